@@ -1,0 +1,142 @@
+"""The codec: a lossless map between text and an operator stream."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cache, cached_property
+from typing import Any, Literal
+
+from fz.codec.decoder import decode_stream, name_operators
+from fz.codec.encoder import factor
+from fz.codec.instructions import OPERATORS, Operator
+from fz.codec.split import cut, llama_split
+from fz.errors import FzError
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "baseline": {"capitalize": False, "serialize": False, "repeat": False},
+    "paper": {},
+    "fused": {"split_operators": False},
+    "compact": {"word_case": True, "split_case": True, "split_operators": False},
+    "hybrid": {"word_case": True, "split_case": True, "fuse_top": 4000},
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Codec:
+    """Turns casing, diacritics and repetition into operator prefixes: `decode(encode(s)) == s` for any `str`.
+
+    Args:
+        capitalize: Replace each capital by CAPITALIZE and its small letter.
+        serialize: Replace 13 diacritics by their operators.
+        repeat: Collapse three or more copies into REPEAT or MULTIREPEAT.
+        split_operators: Keep BPE from merging an instruction with its base.
+        word_case: Use one TITLE for a capitalised word, and one UPPER for a word in capitals.
+        split_case: Cut words at case boundaries, as in get|HTTP|Response.
+        fuse_top: With `split_operators`, leave this many of the most frequent transformed forms fused.
+    """
+
+    capitalize: bool = True
+    serialize: bool = True
+    repeat: bool = True
+    split_operators: bool = True
+    word_case: bool = False
+    split_case: bool = False
+    fuse_top: int = 0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if type(value) is not type(field.default) or value < 0:
+                kind = "true or false" if isinstance(field.default, bool) else "a whole number from 0"
+                raise FzError(f"The codec flag {field.name} must be {kind}, not {value!r}.")
+        if self.fuse_top and not self.split_operators:
+            raise FzError("fuse_top needs split_operators: without it every form is fused already.")
+
+    @classmethod
+    def preset(cls, name: str) -> "Codec":
+        """Return the codec called `baseline`, `paper`, `fused`, `compact` or `hybrid`."""
+        if not isinstance(name, str) or name not in PRESETS:
+            raise FzError(f"Unknown codec preset {name!r}. Choose from: {', '.join(PRESETS)}.")
+        return cls(**PRESETS[name])
+
+    @classmethod
+    def parse(cls, setting: "str | Mapping[str, Any] | Codec") -> "Codec":
+        """Return the codec that a config gives as a preset's name or as a mapping of flags."""
+        if isinstance(setting, Codec):
+            return setting
+        if not isinstance(setting, Mapping):
+            return cls.preset(setting)
+        known = [field.name for field in fields(cls)]
+        if unknown := [name for name in setting if name not in known]:
+            raise FzError(f"Unknown codec flag {unknown[0]!r}. Choose from: {', '.join(known)}.")
+        return cls(**setting)
+
+    @property
+    def name(self) -> str:
+        """The preset that has these flags, or else `custom`."""
+        return next((name for name in PRESETS if self.preset(name) == self), "custom")
+
+    def encode(self, text: str) -> str:
+        """Return the operator stream of `text`."""
+
+        @cache
+        def encode_match(match: str) -> str:
+            return "".join([part for piece in self._cut(match) for part in self._factor(piece)])
+
+        return "".join(map(encode_match, llama_split(text)))
+
+    def decode(self, stream: str, errors: Literal["strict", "ignore"] = "strict") -> str:
+        """Return the text of `stream`. If it is malformed, raise `MalformedStreamError` or ignore the fault."""
+        if errors not in ("strict", "ignore"):
+            raise FzError(f"errors must be 'strict' or 'ignore', not {errors!r}.")
+        return decode_stream(stream, strict=errors == "strict") if self._operators else stream
+
+    def explain(self, text: str) -> list[str]:
+        """Return each piece of `text` with its instructions by name, as in `ACUTE(1) CAPITALIZE(0) hello`."""
+        pieces = [piece for match in llama_split(text) for piece in self._cut(match)]
+        if not self._operators:
+            return pieces
+        return [name_operators("".join(self._factor(piece))) for piece in pieces]
+
+    @cached_property
+    def _operators(self) -> tuple[Operator, ...]:
+        """The operators in use. A codec with none leaves all text as it is, private-use characters too."""
+        used = tuple(op for op in OPERATORS.values() if op.flag is None or getattr(self, op.flag))
+        return used if any(operator.flag for operator in used) else ()
+
+    def _cut(self, match: str) -> list[str]:
+        return cut(match, split_case=self.split_case)
+
+    def _factor(self, piece: str) -> list[str]:
+        """Return each instruction of the piece's prefix, and then its base."""
+        if not self._operators:
+            return [piece]
+        prefix, base = factor(
+            piece,
+            capitalize=self.capitalize,
+            serialize=self.serialize,
+            repeat=self.repeat,
+            word_case=self.word_case,
+        )
+        return [*[instruction.encode() for instruction in prefix], base] if prefix else [base]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.parse, ({field.name: getattr(self, field.name) for field in fields(self)},)
+
+
+def operators_of(codec: Codec) -> tuple[Operator, ...]:
+    """Return the operators that `codec` can emit."""
+    return codec._operators
+
+
+def units_of(codec: Codec, match: str, fused: frozenset[str]) -> list[str]:
+    """Return the parts of one match's stream that BPE may merge within but not across."""
+    units = []
+    for piece in codec._cut(match):
+        parts = codec._factor(piece)
+        units += parts if codec.split_operators and piece not in fused else ["".join(parts)]
+    return units
+
+
+def transformed_pieces(codec: Codec, match: str) -> list[str]:
+    """Return the pieces of one match that get a prefix."""
+    return [piece for piece in codec._cut(match) if len(codec._factor(piece)) > 1]

@@ -1,0 +1,95 @@
+"""Factor one piece into a prefix of instructions and a base (section 3.2 of the paper)."""
+
+import re
+
+from fz.codec.instructions import (
+    CAPITALIZE,
+    DIACRITICS,
+    ESCAPE,
+    MIN_COPIES,
+    MULTIREPEAT,
+    NUM_VALUES,
+    PLACEHOLDER,
+    REPEAT,
+    RESERVED,
+    TITLE,
+    UPPER,
+    Instruction,
+    word_start,
+)
+from fz.codec.letters import remove_capital, remove_marks
+from fz.codec.split import may_end_inside_word
+
+_MARKS = "".join(DIACRITICS)
+# The leftmost run wins, and there the shortest unit. The bound on the unit only spares hopeless tries.
+_REPETITION = re.compile(rf"(.{{1,{NUM_VALUES // MIN_COPIES}}}?)\1{{{MIN_COPIES - 1},}}", re.DOTALL)
+
+
+def factor(
+    piece: str, *, capitalize: bool, serialize: bool, repeat: bool, word_case: bool
+) -> tuple[list[Instruction], str]:
+    """Return the prefix of `piece` (repeats, escapes, diacritics, capitals) and its base."""
+    prefix: list[Instruction] = []
+    base = piece
+    if repeat and _may_repeat(base):
+        base = _collapse_repeats(base, prefix)
+    if not base.isascii():
+        base = _escape(base, prefix)
+        if serialize:
+            base = _strip_diacritics(base, prefix)
+    if (capitalize or word_case) and not base.islower():
+        base = _strip_capitals(base, prefix, piece, capitalize=capitalize, word_case=word_case)
+    return prefix, base
+
+
+def _may_repeat(piece: str) -> bool:
+    """Rule out most words cheaply: a run needs two more characters than the piece has distinct ones."""
+    return len(piece) - len(set(piece)) >= MIN_COPIES - 1
+
+
+def _collapse_repeats(piece: str, prefix: list[Instruction]) -> str:
+    base, done = "", 0
+    for run in _REPETITION.finditer(piece):
+        unit = run[1]
+        base += piece[done : run.start()]
+        start, count = len(base), len(run[0]) // len(unit)
+        prefix.append(REPEAT(start, count) if len(unit) == 1 else MULTIREPEAT(start, start + len(unit), count))
+        base += unit
+        done = run.end()
+    return base + piece[done:]
+
+
+def _escape(base: str, prefix: list[Instruction]) -> str:
+    chars = list(base)
+    for position, code in enumerate(map(ord, base)):
+        if code in RESERVED:
+            prefix.append(ESCAPE(position, *divmod(code - RESERVED.start, NUM_VALUES)))
+            chars[position] = PLACEHOLDER
+    return "".join(chars)
+
+
+def _strip_diacritics(base: str, prefix: list[Instruction]) -> str:
+    chars = list(base)
+    for position, char in enumerate(base):
+        chars[position], marks = remove_marks(char, _MARKS)
+        for mark in marks:
+            prefix.append(DIACRITICS[mark](position))
+    return "".join(chars)
+
+
+def _strip_capitals(base: str, prefix: list[Instruction], piece: str, *, capitalize: bool, word_case: bool) -> str:
+    small = list(map(remove_capital, base))
+    capitals = [position for position, letter in enumerate(small) if letter]
+    start = word_start(base)
+    if not capitals:
+        return base
+    if word_case and capitals == [start]:
+        prefix.append(TITLE())
+    # UPPER has no end of its own, so it must not be able to run on into the next piece.
+    elif word_case and capitals == list(range(start, len(base))) and not may_end_inside_word(piece):
+        prefix.append(UPPER())
+    elif capitalize:
+        prefix += map(CAPITALIZE, capitals)
+    else:
+        return base
+    return "".join([letter or char for letter, char in zip(small, base, strict=True)])

@@ -1,0 +1,39 @@
+"""Cut text into the pieces that the codec encodes one at a time (section 3.4 of the paper)."""
+
+import re
+
+import regex
+
+from fz.codec.instructions import MAX_PIECE_CHARS
+
+_CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
+LLAMA_PATTERN = (
+    _CONTRACTION + r"|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
+)
+
+_find_unicode = regex.compile(LLAMA_PATTERN).findall
+# The standard library's engine is about twice as fast, but knows no Unicode classes.
+_find_ascii = re.compile(
+    LLAMA_PATTERN.replace(r"\p{L}\p{N}", "A-Za-z0-9").replace(r"\p{L}", "[A-Za-z]").replace(r"\p{N}", "[0-9]"),
+    re.ASCII,
+).findall
+_is_contraction = regex.compile(_CONTRACTION).fullmatch
+_at_case_boundaries = regex.compile(r"(?<=\p{Ll})(?=\p{Lu})|(?<=\p{Lu})(?=\p{Lu}\p{Ll})").split
+
+
+def llama_split(text: str) -> list[str]:
+    """Return the matches of the Llama pattern, which together are `text`."""
+    return _find_ascii(text) if text.isascii() else _find_unicode(text)
+
+
+def cut(match: str, *, split_case: bool) -> list[str]:
+    """Cut one match at case boundaries, if asked, and then so that every position fits a parameter."""
+    parts = _at_case_boundaries(match) if split_case and not match.islower() else [match]
+    if len(match) <= MAX_PIECE_CHARS:
+        return parts
+    return [part[at : at + MAX_PIECE_CHARS] for part in parts for at in range(0, len(part), MAX_PIECE_CHARS)]
+
+
+def may_end_inside_word(piece: str) -> bool:
+    """Tell whether small letters can follow `piece` directly, as after the `'LL` of `'LLama`."""
+    return len(piece) == MAX_PIECE_CHARS or _is_contraction(piece) is not None
