@@ -1,0 +1,80 @@
+"""`fz corpus`: show what training would read."""
+
+import json
+import re
+import sys
+from itertools import islice
+from typing import TYPE_CHECKING
+
+from fz.cli.parser import Parser, read_settings
+from fz.cli.source import add_source_arguments
+from fz.data.source import Source
+from fz.terminal import print_table, printable
+
+if TYPE_CHECKING:
+    from fz.data.corpus import Corpus
+
+_NUM_SAMPLES = 3
+_SAMPLE_CHARS = 200
+# What JSON leaves unescaped, but a terminal obeys or a reader takes for a line end.
+_UNSAFE_IN_JSON = re.compile("[\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
+
+def corpus(argv: list[str]) -> None:
+    """Stage a source, and print a summary of it or all of its documents."""
+    parser = Parser("corpus", "Show what training would read from a source.")
+    add_source_arguments(parser)
+    parser.add_argument("--dump", action="store_true", help="Print each document as a JSON line instead.")
+    arguments = parser.parse_args(argv)
+    source = read_settings(Source, arguments)
+
+    from fz.data.staging import stage
+
+    (_dump if arguments.dump else _summarise)(stage(source))
+
+
+def _dump(staged: "Corpus") -> None:
+    ascii_only = (sys.stdout.encoding or "").lower() != "utf-8"
+    starts = True
+    for text, ends in staged.segments():  # a document may be larger than memory
+        body = json.dumps(text, ensure_ascii=ascii_only)[1:-1]
+        body = _UNSAFE_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", body)
+        sys.stdout.write('{"text": "' * starts + body + '"}\n' * ends)
+        starts = ends
+
+
+def _summarise(staged: "Corpus") -> None:
+    splits = {"train": staged.train, "validation": staged.validation}
+    total = sum(split.num_chars for split in splits.values())
+    kind = "Python code" if staged.is_python else "text"
+    plural = "s" * (staged.num_documents != 1)
+    _say(f"{staged.name}: {staged.num_documents:,} document{plural}, {total:,} characters of {kind}\n")
+    print_table(
+        ["split", "documents", "segments", "characters", "share"],
+        [
+            [name, *(f"{n:,}" for n in (s.num_documents, len(s), s.num_chars)), f"{s.num_chars / total:.1%}"]
+            for name, s in splits.items()
+        ],
+    )
+    print()
+    if not len(staged.validation):
+        _say("There is too little distinct text to hold any out, so this corpus cannot be trained on.")
+    elif staged.has_own_validation:
+        _say("The validation split is the source's own.")
+    else:
+        _say("The validation split is chosen by a hash of the content.")
+    if sum(split.num_documents for split in splits.values()) > staged.num_documents:
+        _say("Long documents are divided between the splits, and the table counts each part.")
+    if staged.is_capped:
+        _say("Reading stopped at the cap (max_documents or max_chars).")
+    _say("\n".join(staged.remarks) or "Nothing was skipped.")
+    _say(f"Fingerprint {staged.fingerprint[:16]}, staged in {staged.folder}")
+    for number, text in enumerate(islice(staged.train.documents(10_000_000), _NUM_SAMPLES), 1):
+        _say(
+            f"\n--- sample {number} ---\n{text[:_SAMPLE_CHARS].rstrip()}{' ...' * (len(text) > _SAMPLE_CHARS)}"
+        )
+
+
+def _say(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding))
