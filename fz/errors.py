@@ -3,3 +3,11 @@
 
 class FzError(ValueError):
     """A mistake in input or settings. The message names the cause and the remedy."""
+
+
+def require_at_least(minimum: float, settings: object, *names: str) -> None:
+    """Refuse each named attribute of `settings` that is set and is below `minimum`, or is not finite."""
+    for name in names:
+        value = getattr(settings, name)
+        if value is not None and not minimum <= value < float("inf"):
+            raise FzError(f"{name} must be at least {minimum}, not {value}.")

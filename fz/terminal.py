@@ -41,17 +41,28 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], file: IO[s
 
 
 class Progress:
-    """Show how far a long stage is: a bar on a terminal, a plain line every few seconds elsewhere."""
+    """Show how far a long stage is: a bar on a terminal, a plain line every few seconds elsewhere.
+
+    A stage `within` another shows itself in that one's place, and needs no `with`.
+    """
 
     def __init__(
-        self, stage: str, total: float | None, unit: str, *, done: float = 0, visible: bool = True
+        self,
+        stage: str,
+        total: float | None,
+        unit: str,
+        *,
+        done: float = 0,
+        visible: bool = True,
+        within: "Progress | None" = None,
     ) -> None:
+        self._within = within
         self._stage, self._total, self._unit, self._visible = printable(stage), total, unit, visible
         self._first = self._done = done
         self._detail = ""
         self._started = self._printed = time.monotonic()
         self._bar = None
-        if visible and sys.stderr.isatty():
+        if visible and not within and sys.stderr.isatty():
             from rich import progress
             from rich.console import Console
 
@@ -88,7 +99,9 @@ class Progress:
         if detail is not None:
             self._detail = printable(detail)
         now = time.monotonic()
-        if self._bar and now - self._printed >= 0.1:
+        if self._within:
+            self._within.update(self._within._done, f"({self._stage}: {self._status(now)})")
+        elif self._bar and now - self._printed >= 0.1:
             self._printed = now
             self._bar.update(self._task, completed=done, status=self._status(now))
         elif self._visible and now - self._printed >= _PLAIN_LINE_SECONDS:

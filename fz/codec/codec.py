@@ -5,9 +5,9 @@ from dataclasses import dataclass, fields
 from functools import cache, cached_property
 from typing import Any, Literal
 
-from fz.codec.decoder import decode_stream, name_operators
+from fz.codec.decoder import decode_stream
 from fz.codec.encoder import factor
-from fz.codec.instructions import OPERATORS, Operator
+from fz.codec.instructions import OPERATORS, Instruction, Operator
 from fz.codec.split import cut, llama_split
 from fz.errors import FzError
 
@@ -18,6 +18,7 @@ PRESETS: dict[str, dict[str, Any]] = {
     "compact": {"word_case": True, "split_case": True, "split_operators": False},
     "hybrid": {"word_case": True, "split_case": True, "fuse_top": 4000},
 }
+_VISIBLE = str.maketrans({" ": "␣", "\n": r"\n", "\r": r"\r", "\t": r"\t"})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +81,7 @@ class Codec:
 
         @cache
         def encode_match(match: str) -> str:
-            return "".join([part for piece in self._cut(match) for part in self._factor(piece)])
+            return "".join(units_of(self, match))
 
         return "".join(map(encode_match, llama_split(text)))
 
@@ -91,11 +92,9 @@ class Codec:
         return decode_stream(stream, strict=errors == "strict") if self._operators else stream
 
     def explain(self, text: str) -> list[str]:
-        """Return each piece of `text` with its instructions by name, as in `ACUTE(1) CAPITALIZE(0) hello`."""
-        pieces = [piece for match in llama_split(text) for piece in self._cut(match)]
-        if not self._operators:
-            return pieces
-        return [name_operators("".join(self._factor(piece))) for piece in pieces]
+        """Return a line for each piece of `text`, such as `ACUTE(1) CAPITALIZE(0) hello`. `␣` is a space."""
+        factored = [self._factor(piece) for match in llama_split(text) for piece in self._cut(match)]
+        return [" ".join([*map(str, prefix), base.translate(_VISIBLE)]) for prefix, base in factored]
 
     @cached_property
     def _operators(self) -> tuple[Operator, ...]:
@@ -106,18 +105,16 @@ class Codec:
     def _cut(self, match: str) -> list[str]:
         return cut(match, split_case=self.split_case)
 
-    def _factor(self, piece: str) -> list[str]:
-        """Return each instruction of the piece's prefix, and then its base."""
+    def _factor(self, piece: str) -> tuple[list[Instruction], str]:
         if not self._operators:
-            return [piece]
-        prefix, base = factor(
+            return [], piece
+        return factor(
             piece,
             capitalize=self.capitalize,
             serialize=self.serialize,
             repeat=self.repeat,
             word_case=self.word_case,
         )
-        return [*[instruction.encode() for instruction in prefix], base] if prefix else [base]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.parse, ({field.name: getattr(self, field.name) for field in fields(self)},)
@@ -128,15 +125,16 @@ def operators_of(codec: Codec) -> tuple[Operator, ...]:
     return codec._operators
 
 
-def units_of(codec: Codec, match: str, fused: frozenset[str]) -> list[str]:
+def units_of(codec: Codec, match: str, fused: frozenset[str] = frozenset()) -> list[str]:
     """Return the parts of one match's stream that BPE may merge within but not across."""
     units = []
     for piece in codec._cut(match):
-        parts = codec._factor(piece)
+        prefix, base = codec._factor(piece)
+        parts = [*map(Instruction.encode, prefix), base]
         units += parts if codec.split_operators and piece not in fused else ["".join(parts)]
     return units
 
 
 def transformed_pieces(codec: Codec, match: str) -> list[str]:
     """Return the pieces of one match that get a prefix."""
-    return [piece for piece in codec._cut(match) if len(codec._factor(piece)) > 1]
+    return [piece for piece in codec._cut(match) if codec._factor(piece)[0]]

@@ -48,13 +48,8 @@ def decode_stream(stream: str, *, strict: bool) -> str:
     return _PREFIXED.sub(restore, stream)
 
 
-def name_operators(stream: str) -> str:
-    """Return `stream` with each instruction spelled out, as in `ACUTE(1) CAPITALIZE(0) hello`."""
-    return _PREFIXED.sub(lambda match: "".join(f"{name} " for name in _names(match[1])) + match[2], stream)
-
-
 def bracket_operators(stream: str) -> str:
-    """Return `stream` with each prefix named in brackets, which suits running text: `⟨TITLE⟩hello`."""
+    """Return `stream` with each prefix named in brackets, as in `⟨TITLE⟩hello`."""
     return _PREFIXED.sub(lambda match: f"⟨{' '.join(_names(match[1]))}⟩{match[2]}", stream)
 
 
@@ -112,7 +107,9 @@ def _apply(instructions: list[Instruction], base: str, faults: list[tuple[str, b
         elif changed := operator.effect(chars[position], *arguments[1:]):
             chars[position] = changed
             if operator.scope is Scope.WORD:
-                while (position := position + 1) < len(chars) and (changed := operator.effect(chars[position])):
+                while (position := position + 1) < len(chars) and (
+                    changed := operator.effect(chars[position])
+                ):
                     chars[position] = changed
         else:
             faults.append((f"{instruction} does not apply to {chars[position]!a}", False))

@@ -53,7 +53,9 @@ def _collapse_repeats(piece: str, prefix: list[Instruction]) -> str:
         unit = run[1]
         base += piece[done : run.start()]
         start, count = len(base), len(run[0]) // len(unit)
-        prefix.append(REPEAT(start, count) if len(unit) == 1 else MULTIREPEAT(start, start + len(unit), count))
+        prefix.append(
+            REPEAT(start, count) if len(unit) == 1 else MULTIREPEAT(start, start + len(unit), count)
+        )
         base += unit
         done = run.end()
     return base + piece[done:]
@@ -77,7 +79,9 @@ def _strip_diacritics(base: str, prefix: list[Instruction]) -> str:
     return "".join(chars)
 
 
-def _strip_capitals(base: str, prefix: list[Instruction], piece: str, *, capitalize: bool, word_case: bool) -> str:
+def _strip_capitals(
+    base: str, prefix: list[Instruction], piece: str, *, capitalize: bool, word_case: bool
+) -> str:
     small = list(map(remove_capital, base))
     capitals = [position for position, letter in enumerate(small) if letter]
     start = word_start(base)

@@ -4,13 +4,14 @@ The encoder, the decoder, the decoding constraint, `fz explain` and the referenc
 `OPERATORS`. Stored tokenizers depend on each row, so a code point never changes its meaning.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from enum import Enum
 from functools import partial
 from typing import NamedTuple
 
 from fz.codec.letters import add_capital, add_mark
+from fz.errors import FzError
 
 RESERVED = range(0xE000, 0xF000)  # parameters, then operators
 RESERVED_CLASS = "\ue000-\uefff"  # the same, for use inside a regular expression's brackets
@@ -146,3 +147,12 @@ OPERATORS = {
     for operator in (CAPITALIZE, *DIACRITICS.values(), REPEAT, MULTIREPEAT, ESCAPE, TITLE, UPPER)
 }
 PARAMETER_CHARS = "".join(map(chr, RESERVED[:NUM_VALUES]))
+
+
+def parse_operators(names: str | Iterable[str]) -> frozenset[Operator]:
+    """Return the operators with these names, given as a list or with commas between them, or `all`."""
+    known = {operator.name: operator for operator in OPERATORS.values()}
+    wanted = ",".join([names] if isinstance(names, str) else names).upper().replace(",", " ").split()
+    if unknown := [name for name in wanted if name not in known and name != "ALL"]:
+        raise FzError(f"Unknown operator {unknown[0]!r}. Give `all`, or some of: {', '.join(known)}.")
+    return frozenset(known.values() if "ALL" in wanted else map(known.__getitem__, wanted))

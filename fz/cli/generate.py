@@ -1,0 +1,60 @@
+"""`fz generate`."""
+
+from fz.cli.libraries import quiet_job
+from fz.cli.parser import Parser, read_settings
+from fz.errors import FzError
+from fz.eval.generation import Generator
+from fz.eval.inference import context_length
+from fz.eval.settings import Decoding
+from fz.eval.streaming import TextStream
+from fz.eval.tokenizers import with_start
+from fz.models.hardware import inference_device
+from fz.models.loading import open_model
+from fz.terminal import note, printable
+
+_REASONS = {
+    "sep": "the end of the document",
+    "collapse": "a repeating cycle",
+    "max_new_tokens": "the token limit",
+    "context": "the end of the model's context",
+}
+
+
+def generate(argv: list[str]) -> None:
+    """Run `fz generate`."""
+    parser = Parser("generate", "Print a prompt and stream its continuation.")
+    parser.add_argument(
+        "model", help="A run folder, a checkpoint, an export, or a Hugging Face causal model."
+    )
+    parser.add_argument("--prompt", default="", help="The text to continue. Without one, a document begins.")
+    parser.add_argument(
+        "--show_operators", action="store_true", help="Name the operators instead of applying them."
+    )
+    parser.add_argument("--accelerator", default="auto", help="auto, cuda, mps or cpu.")
+    parser.add_settings(Decoding, "batch_size")
+    arguments = parser.parse_args(argv)
+    decoding, prompt = read_settings(Decoding, arguments), arguments.prompt
+
+    with quiet_job():
+        loaded = open_model(arguments.model)
+        length, context = len(with_start(loaded.tokenizer, prompt)), context_length(loaded.model)
+        if length >= context:
+            raise FzError(
+                f"The prompt takes {length:,} tokens, which fills the model's context of {context}. Shorten it."
+            )
+        generator = Generator(
+            loaded.model.to(inference_device(arguments.accelerator)), loaded.tokenizer, decoding
+        )
+        stream = TextStream(loaded.tokenizer, prompt, show_operators=arguments.show_operators)
+        _show(prompt)
+        [generation] = generator.generate([prompt], on_token=lambda ids: _show(stream.new_text(ids)))
+        _show(stream.new_text(generation.ids, final=True) + "\n")
+        malformed = "; its operator stream is malformed" if generation.malformed else ""
+        note(
+            f"[{len(generation.ids)} tokens, stopped at {_REASONS[generation.stop_reason]}; "
+            f"constraint: {generator.constraint}{malformed}]"
+        )
+
+
+def _show(text: str) -> None:
+    print(printable(text), end="", flush=True)

@@ -1,0 +1,40 @@
+"""Keep the libraries' chatter out of a command's output, and end a job of several processes cleanly."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch.distributed as dist
+import transformers
+
+from fz.errors import FzError
+from fz.models.hardware import reports_through_parent
+
+# Lightning's advice on loaders and resuming assumes a loader with epochs and without cursors.
+_IRRELEVANT_ADVICE = (
+    ".*does not have many workers",
+    ".*resuming from a checkpoint that ended before the epoch ended",
+    ".*args parameter is intended to run from within Python",
+    ".*`srun` command is available on your system",
+    ".*LeafSpec",
+)
+
+
+@contextmanager
+def quiet_job() -> Iterator[None]:
+    """Run a command that may span several processes."""
+    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    for pattern in _IRRELEVANT_ADVICE:
+        warnings.filterwarnings("ignore", pattern)
+    try:
+        yield
+    except FzError:
+        if not reports_through_parent():
+            raise
+    finally:
+        if dist.is_available() and dist.is_initialized():
+            dist.destroy_process_group()

@@ -1,0 +1,149 @@
+"""The LightningDataModule: staged text in, packed windows out, resumable on any number of devices."""
+
+from functools import partial
+from typing import Any
+
+from lightning.pytorch import LightningDataModule
+from torch.utils.data import DataLoader, DistributedSampler
+
+from fz import ranks
+from fz.codec import Tokenizer
+from fz.data.batching import document_batches
+from fz.data.corpus import Corpus
+from fz.data.lanes import Cursor, Lane
+from fz.data.loader import StepLoader
+from fz.data.settings import DataSettings
+from fz.data.staging import stage
+from fz.data.tokenizer_cache import learn_tokenizer
+from fz.errors import FzError
+from fz.storage import check_version
+
+_FORMAT_VERSION = 1
+
+
+class TextDataModule(LightningDataModule):
+    """Stages raw text, and applies the codec and BPE on the fly.
+
+    A training batch is this process's whole share of one optimizer step: `inputs` and `targets` (already
+    shifted), each [windows, context_length], and `num_chars`. A validation batch is a list of documents.
+
+    Args:
+        seed: Decides the order of the text.
+        tokenizer: Use this one instead of learning one.
+    """
+
+    def __init__(self, *, seed: int = 1, tokenizer: Tokenizer | None = None, **settings: Any) -> None:
+        super().__init__()
+        self.settings = DataSettings(**settings)
+        self.seed = seed
+        self.prepare_data_per_node = False
+        self._tokenizer = tokenizer
+        self._corpus: Corpus | None = None
+        self._cursors = [Cursor()] * self.settings.global_batch_size
+        self._loader: StepLoader | None = None
+
+    @property
+    def corpus(self) -> Corpus:
+        """The staged text. The first use stages it, unless the cache has it."""
+        if self._corpus is None:
+            self._corpus = self._checked(stage(self.settings))
+        return self._corpus
+
+    @property
+    def tokenizer(self) -> Tokenizer:
+        """The tokenizer. The first use learns it, unless it was given or the cache has it."""
+        if self._tokenizer is None:
+            self._tokenizer = learn_tokenizer(self.corpus, self.settings)
+        return self._tokenizer
+
+    @tokenizer.setter
+    def tokenizer(self, tokenizer: Tokenizer) -> None:
+        self._tokenizer = tokenizer
+
+    def prepare_data(self) -> None:
+        """Stage the corpus and learn the tokenizer."""
+        _ = self.corpus, self.tokenizer
+
+    def setup(self, stage: str = "fit") -> None:
+        """Give each process the first one's tokenizer, and check that all read the same text."""
+        self._tokenizer = ranks.on_first_rank(lambda: self.tokenizer)
+        if len(set(ranks.gather(self.corpus.fingerprint))) > 1:
+            raise FzError(
+                f"The nodes of this job see different text in {self.settings.source}. "
+                "Put the source and cache_dir on a file system that they share."
+            )
+
+    def train_dataloader(self) -> StepLoader:
+        """Return the endless training batches."""
+        open_lane = partial(
+            Lane, self.corpus.train, self.tokenizer, num_lanes=len(self._cursors), seed=self.seed
+        )
+        self._loader = StepLoader(
+            open_lane,
+            lambda: {lane: self._cursors[lane] for lane in self._own_lanes()},
+            context_length=self.settings.context_length,
+            num_workers=self.settings.num_workers,
+            pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
+        )
+        return self._loader
+
+    def val_dataloader(self) -> DataLoader[list[str]]:
+        """Return this process's validation documents. Empty lists even out the number of batches."""
+        documents = self.corpus.validation.documents(self.settings.max_validation_chars)
+        batches: Any = list(document_batches(documents))
+        batches += [[]] * (-len(batches) % ranks.world_size())
+        sampler: Any = DistributedSampler(batches, ranks.world_size(), ranks.rank(), shuffle=False)
+        return DataLoader(batches, batch_size=None, sampler=sampler)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """Move the cursors. Lightning calls this for the batch that it trains on, never for a prefetched one."""
+        if isinstance(batch, dict):
+            for lane, cursor in zip(self._own_lanes(), batch["cursors"].tolist(), strict=True):
+                self._cursors[lane] = Cursor(*cursor)
+        return batch
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return the cursors of all lanes. Every process must call this."""
+        shares = ranks.gather([list(self._cursors[lane]) for lane in self._own_lanes()])
+        cursors = [cursor for share in shares for cursor in share]
+        return {"format_version": _FORMAT_VERSION, "corpus": self.corpus.fingerprint, "cursors": cursors}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from saved cursors."""
+        check_version(state_dict, _FORMAT_VERSION, "The checkpoint's data position")
+        if state_dict["corpus"] != self.corpus.fingerprint:
+            raise FzError(
+                f"The text of data.source ({self.settings.source}) is not the text that this checkpoint was "
+                "trained on. Restore the source, or start a new run with another --run_dir."
+            )
+        if len(state_dict["cursors"]) != len(self._cursors):
+            raise FzError(f"This checkpoint needs a global_batch_size of {len(state_dict['cursors'])}.")
+        self._cursors = [Cursor(*cursor) for cursor in state_dict["cursors"]]
+
+    def teardown(self, stage: str = "fit") -> None:
+        """End the loader's workers."""
+        if self._loader:
+            self._loader.close()
+
+    def on_exception(self, exception: BaseException) -> None:
+        """End the loader's workers."""
+        self.teardown()
+
+    def _own_lanes(self) -> range:
+        share = self.settings.lanes_per_process(ranks.world_size())
+        return range(ranks.rank() * share, (ranks.rank() + 1) * share)
+
+    def _checked(self, corpus: Corpus) -> Corpus:
+        needed = self.settings.global_batch_size * self.settings.context_length
+        if not len(corpus.validation) or not len(corpus.train):
+            raise FzError(
+                f"The corpus {self.settings.source} is too small to train on: it cannot be split into "
+                "training and validation text. Add more distinct documents."
+            )
+        if corpus.train.num_chars < needed:
+            raise FzError(
+                f"The corpus {self.settings.source} is too small to train on: it has "
+                f"{corpus.train.num_chars:,} training characters, and one step takes {needed:,} tokens. "
+                "Add text, or lower data.global_batch_size or data.context_length."
+            )
+        return corpus

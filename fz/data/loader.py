@@ -1,0 +1,113 @@
+"""Share one process's lanes among loader workers, and join their windows into one batch a step."""
+
+import atexit
+import signal
+import warnings
+from collections.abc import Callable, Generator, Iterator
+from itertools import islice
+from typing import Any, TypedDict
+
+import numpy as np
+import torch
+from torch.utils.data import DataLoader, IterableDataset, get_worker_info
+
+from fz.data.lanes import Cursor, Lane
+
+STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+_PREFETCH_STEPS = 4
+_Share = tuple[np.ndarray, np.ndarray, int]  # windows, cursors, characters
+
+
+class Batch(TypedDict):
+    """One process's part of an optimizer step: a row for each of its lanes.
+
+    `targets` are `inputs` shifted by one already. `cursors` say where each lane goes on after this batch.
+    """
+
+    inputs: torch.Tensor
+    targets: torch.Tensor
+    num_chars: int
+    cursors: np.ndarray
+
+
+class _Shares(IterableDataset[_Share]):
+    def __init__(self, open_lane: Callable[..., Lane], cursors: dict[int, Cursor], length: int) -> None:
+        self._open_lane, self._cursors, self._length = open_lane, cursors, length
+
+    def __iter__(self) -> Iterator[_Share]:
+        indices = list(self._cursors)
+        if worker := get_worker_info():
+            indices = np.array_split(indices, worker.num_workers)[worker.id].tolist()
+        lanes = [self._open_lane(index=index, cursor=self._cursors[index]) for index in indices]
+        while True:
+            windows, chars = zip(*[lane.next_window(self._length) for lane in lanes], strict=True)
+            yield np.array(windows, dtype=np.int32), np.array([lane.cursor for lane in lanes]), sum(chars)
+
+
+class StepLoader:
+    """An endless iterable of `Batch`, starting where `get_cursors` says when iteration begins."""
+
+    def __init__(
+        self,
+        open_lane: Callable[..., Lane],
+        get_cursors: Callable[[], dict[int, Cursor]],
+        *,
+        context_length: int,
+        num_workers: int,
+        pin_memory: bool = False,
+        start_method: str | None = None,
+    ) -> None:
+        self._open_lane, self._get_cursors, self._length = open_lane, get_cursors, context_length
+        self._num_workers, self._pin_memory, self._start_method = num_workers, pin_memory, start_method
+        self._batches: Generator[Batch, None, None] | None = None
+
+    def __iter__(self) -> Iterator[Batch]:
+        self.close()
+        self._batches = self._read(self._get_cursors())
+        atexit.register(self.close)  # workers ignore SIGTERM, which is how Python would end them at exit
+        return self._batches
+
+    def close(self) -> None:
+        """End the workers."""
+        atexit.unregister(self.close)
+        if self._batches is not None:
+            self._batches.close()
+
+    def _read(self, cursors: dict[int, Cursor]) -> Generator[Batch, None, None]:
+        num_workers = min(self._num_workers, len(cursors))
+        options: dict[str, Any] = {
+            "prefetch_factor": _PREFETCH_STEPS,
+            "multiprocessing_context": self._start_method,
+            "worker_init_fn": _ignore_stop_signals,
+        }
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "This DataLoader will create")
+            shares = iter(
+                DataLoader(
+                    _Shares(self._open_lane, cursors, self._length),
+                    batch_size=None,
+                    collate_fn=_as_is,
+                    num_workers=num_workers,
+                    generator=torch.Generator(),  # leaves the global random state alone
+                    **(options if num_workers else {}),
+                )
+            )
+        while True:  # a DataLoader takes its workers in turn, so each round is one step
+            windows, positions, chars = zip(*islice(shares, max(num_workers, 1)), strict=True)
+            ids = torch.from_numpy(np.concatenate(windows, dtype=np.int64))
+            inputs, targets = ids[:, :-1].contiguous(), ids[:, 1:].contiguous()
+            if self._pin_memory:
+                inputs, targets = inputs.pin_memory(), targets.pin_memory()
+            yield Batch(
+                inputs=inputs, targets=targets, num_chars=sum(chars), cursors=np.concatenate(positions)
+            )
+
+
+def _as_is(share: Any) -> Any:
+    return share
+
+
+def _ignore_stop_signals(worker_id: int) -> None:
+    """A terminal or a scheduler signals every process, and training needs its workers until it has saved."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)

@@ -1,0 +1,80 @@
+"""What decides the batches of a run, and how they are shared out."""
+
+from dataclasses import dataclass
+
+from fz.codec import Codec
+from fz.codec.vocabulary import check_vocab_size
+from fz.data.source import Source
+from fz.errors import FzError, require_at_least
+
+
+@dataclass(frozen=True, kw_only=True)
+class TokenizerSettings(Source):
+    """A source, and the tokenizer to learn from it.
+
+    Args:
+        codec: A preset (baseline, paper, fused, compact, hybrid), or flags such as '{repeat: false}'.
+        vocab_size: Entries in the vocabulary, special and byte tokens included.
+        normalize: Put text in Unicode NFC before encoding it.
+        max_tokenizer_chars: Learn the tokenizer from at most this many training characters.
+    """
+
+    codec: str | dict[str, bool | int] = "paper"
+    vocab_size: int = 16_000
+    normalize: bool = True
+    max_tokenizer_chars: int = 200_000_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_vocab_size(Codec.parse(self.codec), self.vocab_size)
+        require_at_least(1, self, "max_tokenizer_chars")
+
+
+@dataclass(frozen=True, kw_only=True)
+class DataSettings(TokenizerSettings):
+    """The corpus, its tokenizer and the shape of a step.
+
+    Args:
+        context_length: Tokens in a window.
+        global_batch_size: Windows in an optimizer step, over all devices.
+        micro_batch_size: Windows in one forward pass. It changes memory use and speed only. Chosen if unset.
+        num_workers: Loader processes for each device. With 0 the training process encodes the text itself.
+        max_validation_chars: Score at most this many validation characters.
+    """
+
+    context_length: int = 512
+    global_batch_size: int = 32
+    micro_batch_size: int | None = None
+    num_workers: int = 0
+    max_validation_chars: int | None = 5_000_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_at_least(2, self, "context_length")
+        require_at_least(1, self, "global_batch_size", "micro_batch_size", "max_validation_chars")
+        require_at_least(0, self, "num_workers")
+
+    def lanes_per_process(self, num_processes: int) -> int:
+        """Return each process's share of the global batch, and refuse a layout that does not divide it."""
+        batch = self.global_batch_size
+        if batch % num_processes:
+            below = batch - batch % num_processes
+            sizes = " or ".join(str(size) for size in (below, below + num_processes) if size)
+            raise FzError(
+                f"global_batch_size {batch} cannot be shared evenly among {num_processes} devices. "
+                f"Use {_nearest_divisors(batch, num_processes)} devices, or a global_batch_size of {sizes}."
+            )
+        lanes = batch // num_processes
+        if self.micro_batch_size and lanes % self.micro_batch_size:
+            raise FzError(
+                f"micro_batch_size {self.micro_batch_size} on {num_processes} device(s) does not divide "
+                f"global_batch_size {batch}. Use a micro_batch_size of "
+                f"{_nearest_divisors(lanes, self.micro_batch_size)}."
+            )
+        return lanes
+
+
+def _nearest_divisors(number: int, near: int) -> str:
+    divisors = [divisor for divisor in range(1, number + 1) if number % divisor == 0]
+    nearest = [d for d in divisors if d < near][-1:] + [d for d in divisors if d > near][:1]
+    return " or ".join(map(str, nearest))

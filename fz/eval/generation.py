@@ -1,0 +1,205 @@
+"""Continue prompts in batches, with a key-value cache, and record why each continuation stopped."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from transformers import TopKLogitsWarper, TopPLogitsWarper
+
+from fz.codec import MalformedStreamError, Tokenizer
+from fz.codec.instructions import parse_operators
+from fz.errors import FzError
+from fz.eval.constraint import TokenGrammar, apply_masks, masked_token_ids
+from fz.eval.grammar import FREE, State
+from fz.eval.inference import context_length, evaluating
+from fz.eval.kv_cache import make_cache
+from fz.eval.measures import collapse_start, cycle_at_end
+from fz.eval.settings import Decoding
+from fz.eval.tokenizers import AnyTokenizer, with_start
+
+StopReason = Literal["sep", "collapse", "max_new_tokens", "context"]
+_QUICK_TRIES = 16
+
+
+@dataclass(frozen=True)
+class Generation:
+    """One continuation. `ids` and `text` leave out the prompt and the closing `[SEP]`."""
+
+    prompt: str
+    text: str
+    stop_reason: StopReason
+    malformed: bool
+    tokens_pre_collapse: int
+    chars_pre_collapse: int
+    ids: list[int]
+
+
+@dataclass
+class _Row:
+    prompt_ids: list[int]
+    limit: int
+    random: np.random.Generator
+    state: State = FREE
+    ids: list[int] = field(default_factory=list)
+    stop_reason: StopReason | None = None
+
+    @property
+    def tokens_left(self) -> int:
+        return self.limit - len(self.ids)
+
+
+class Generator:
+    """Continues prompts with one model and one set of `Decoding` settings."""
+
+    def __init__(self, model: Any, tokenizer: AnyTokenizer, decoding: Decoding) -> None:
+        self._model, self._tokenizer, self._decoding = model, tokenizer, decoding
+        self._grammar: TokenGrammar | None = None
+        self._masked_ids: list[int] = []
+        if isinstance(tokenizer, Tokenizer):
+            masked = parse_operators(decoding.mask_operators or "")
+            self._masked_ids = masked_token_ids(tokenizer, masked)
+            if decoding.constraint == "grammar":
+                self._grammar = TokenGrammar(tokenizer, masked)
+        elif decoding.mask_operators:
+            raise FzError("mask_operators needs a model that fz trained: this one has no operators.")
+        self._accepted = set(inspect.signature(model.forward).parameters)
+
+    @property
+    def constraint(self) -> str:
+        """The constraint in force. A model without fz's tokenizer has no grammar."""
+        return "grammar" if self._grammar else "none"
+
+    def generate(
+        self,
+        prompts: Sequence[str],
+        first_index: int = 0,
+        on_token: Callable[[list[int]], None] | None = None,
+    ) -> list[Generation]:
+        """Continue `prompts` as one batch. A prompt's samples depend on the seed and its index alone."""
+        rows = [self._start(prompt, first_index + index) for index, prompt in enumerate(prompts)]
+        if active := [row for row in rows if row.stop_reason is None]:
+            with evaluating(self._model):
+                self._run(active, on_token)
+        return [self._finish(prompt, row) for prompt, row in zip(prompts, rows, strict=True)]
+
+    def _start(self, prompt: str, index: int) -> _Row:
+        ids = with_start(self._tokenizer, prompt)
+        limit = min(self._decoding.max_new_tokens, context_length(self._model) - len(ids))
+        row = _Row(ids, limit, np.random.default_rng([self._decoding.seed, index]))
+        row.state = self._grammar.after(ids) if self._grammar else FREE
+        row.stop_reason = "context" if limit <= 0 else None
+        return row
+
+    def _run(self, rows: list[_Row], on_token: Callable[[list[int]], None] | None) -> None:
+        device = self._model.device
+        width = max(len(row.prompt_ids) for row in rows)
+        capacity = width + max(row.limit for row in rows)
+        cache = make_cache(self._model, capacity)
+        padding = torch.tensor([width - len(row.prompt_ids) for row in rows], device=device)
+        # Positions count from each prompt's own start, so that its batch does not change its output.
+        positions = torch.arange(capacity, device=device) - padding[:, None]
+        tokens = [[self._tokenizer.sep_id] * (width - len(row.prompt_ids)) + row.prompt_ids for row in rows]
+        while rows:
+            optional = {
+                "position_ids": positions[:, width - len(tokens[0]) : width].clamp(min=0),
+                "logits_to_keep": 1,
+            }
+            logits = self._model(
+                input_ids=torch.tensor(tokens, device=device),
+                attention_mask=positions[:, :width] >= 0,
+                cache=cache,
+                use_cache=True,
+                **{name: value for name, value in optional.items() if name in self._accepted},
+            ).logits[:, -1, : self._tokenizer.vocab_size]
+            for row, token in zip(rows, self._choose(logits.float(), rows), strict=True):
+                self._append(row, token)
+                if on_token:
+                    on_token(row.ids)
+            if any(row.stop_reason for row in rows):
+                kept = _fill_gaps([row.stop_reason is None for row in rows])
+                rows = [rows[index] for index in kept]
+                indices = torch.tensor(kept, dtype=torch.int64, device=device)
+                positions = positions[indices]
+                cache.reorder_cache(indices)  # type: ignore[arg-type]
+            tokens, width = [row.ids[-1:] for row in rows], width + 1
+
+    def _choose(self, logits: torch.Tensor, rows: list[_Row]) -> list[int]:
+        if self._masked_ids:
+            logits[:, self._masked_ids] = -torch.inf
+        grammar = self._grammar
+        if self._decoding.temperature:
+            if grammar:
+                logits = apply_masks(logits, [grammar.allowed(row.state, row.tokens_left) for row in rows])
+            return self._sample(logits, rows)
+        tokens = logits.argmax(1).tolist()
+        if grammar:  # the likeliest token is nearly always allowed, which spares making the mask
+            for index, row in enumerate(rows):
+                if not grammar.allows(row.state, tokens[index], row.tokens_left):
+                    tokens[index] = _best_allowed(grammar, logits[index], row)
+        return tokens
+
+    def _sample(self, logits: torch.Tensor, rows: list[_Row]) -> list[int]:
+        scores: Any = (logits - logits.amax(1, keepdim=True)).cpu().double() / self._decoding.temperature
+        if self._decoding.top_k:
+            scores = TopKLogitsWarper(self._decoding.top_k)(None, scores)  # type: ignore[arg-type]
+        if self._decoding.top_p < 1:
+            scores = TopPLogitsWarper(self._decoding.top_p)(None, scores)  # type: ignore[arg-type]
+        cumulative = scores.softmax(1).cumsum(1)
+        draws = (
+            torch.tensor([[row.random.random()] for row in rows], dtype=torch.float64) * cumulative[:, -1:]
+        )
+        return torch.searchsorted(cumulative, draws, right=True)[:, 0].tolist()
+
+    def _append(self, row: _Row, token: int) -> None:
+        if token == self._tokenizer.sep_id:
+            row.stop_reason = "sep"
+            return
+        row.ids.append(token)
+        if self._grammar:
+            row.state = self._grammar.advance(row.state, token)
+        if cycle_at_end(row.ids) is not None:
+            row.stop_reason = "collapse"
+        elif not row.tokens_left:
+            row.stop_reason = "max_new_tokens" if row.limit == self._decoding.max_new_tokens else "context"
+
+    def _finish(self, prompt: str, row: _Row) -> Generation:
+        assert row.stop_reason is not None
+        return describe_generation(self._tokenizer, prompt, row.ids, row.stop_reason)
+
+
+def describe_generation(
+    tokenizer: AnyTokenizer, prompt: str, ids: list[int], stop_reason: StopReason
+) -> Generation:
+    """Decode and measure the `ids` that were generated after `prompt`."""
+    malformed = False
+    try:
+        tokenizer.decode(tokenizer.encode(prompt) + ids)
+    except MalformedStreamError as error:
+        malformed = stop_reason == "sep" or not error.cut_short
+    before_cycle = ids[: collapse_start(ids)] if stop_reason == "collapse" else ids
+    num_chars = len(continuation(tokenizer, prompt, before_cycle))
+    text = continuation(tokenizer, prompt, ids)
+    return Generation(prompt, text, stop_reason, malformed, len(before_cycle), num_chars, ids)
+
+
+def continuation(tokenizer: AnyTokenizer, prompt: str, ids: list[int]) -> str:
+    """Return the text that `ids` add to `prompt`. They are decoded together, as an operator may span both."""
+    prompt_ids = tokenizer.encode(prompt)
+    return tokenizer.decode(prompt_ids + ids, errors="ignore")[len(tokenizer.decode(prompt_ids)) :]
+
+
+def _best_allowed(grammar: TokenGrammar, logits: torch.Tensor, row: _Row) -> int:
+    for token in logits.topk(_QUICK_TRIES).indices.tolist():
+        if grammar.allows(row.state, token, row.tokens_left):
+            return token
+    return int(apply_masks(logits[None], [grammar.allowed(row.state, row.tokens_left)]).argmax())
+
+
+def _fill_gaps(is_active: list[bool]) -> list[int]:
+    """Return the active rows, with the last ones in the places of the finished, so that few have to move."""
+    count = sum(is_active)
+    spare = (index for index in range(count, len(is_active)) if is_active[index])
+    return [index if is_active[index] else next(spare) for index in range(count)]

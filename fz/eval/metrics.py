@@ -1,0 +1,111 @@
+"""Average the measures of generations, over all processes (Table 4 of the paper, and three of our own)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from fz.eval.generation import Generation
+from fz.eval.measures import is_empty, matched_repetition_rate, parses, repetition_rate, valid_lines
+from fz.eval.sums import Estimate, SumMetric
+
+
+class CollapseRate(SumMetric):
+    """`collapsed_pct`: generations in which a cycle of at most 20 tokens came 4 times in a row."""
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        self._add([[g.stop_reason == "collapse"] for g in generations])
+
+    def _estimates(self) -> dict[str, Estimate]:
+        return {"collapsed_pct": self._percentage()}
+
+
+class LengthBeforeCollapse(SumMetric):
+    """`tokens_pre_collapse` and `chars_pre_collapse`: the mean length before a cycle's first copy."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(2, **options)
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        self._add([[g.tokens_pre_collapse, g.chars_pre_collapse] for g in generations])
+
+    def _estimates(self) -> dict[str, Estimate]:
+        return {"tokens_pre_collapse": self._mean(0), "chars_pre_collapse": self._mean(1)}
+
+
+class EmptyRate(SumMetric):
+    """`empty_pct`: generations that hold nothing but whitespace and operators."""
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        self._add([[is_empty(g.text)] for g in generations])
+
+    def _estimates(self) -> dict[str, Estimate]:
+        return {"empty_pct": self._percentage()}
+
+
+class RepetitionRate(SumMetric):
+    """`repetition_pct`: the mean share of duplicate word n-grams."""
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        self._add([[100 * repetition_rate(g.text)] for g in generations])
+
+    def _estimates(self) -> dict[str, Estimate]:
+        return {"repetition_pct": self._mean(ceiling=100)}
+
+
+class MatchedRepetitionRate(SumMetric):
+    """`repetition_matched_pct`: repetition over the first 32 words, and how many generations have that many."""
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        rates = [matched_repetition_rate(g.text) for g in generations]
+        self._add([[100 * rate] for rate in rates if rate is not None])
+
+    def _estimates(self) -> dict[str, Estimate]:
+        return {
+            "repetition_matched_pct": self._mean(ceiling=100),
+            "repetition_matched_count": Estimate(int(self.count), None),
+        }
+
+
+class MalformedRate(SumMetric):
+    """`malformed_pct`: generations that strict decoding rejects."""
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        self._add([[g.malformed] for g in generations])
+
+    def _estimates(self) -> dict[str, Estimate]:
+        return {"malformed_pct": self._percentage()}
+
+
+class SyntaxSuccess(SumMetric):
+    """`syntax_success_pct`: prompt and generation parse as Python. Empty or collapsed fails."""
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        self._add(
+            [
+                [g.stop_reason != "collapse" and not is_empty(g.text) and parses(g.prompt + g.text)]
+                for g in generations
+            ]
+        )
+
+    def _estimates(self) -> dict[str, Estimate]:
+        return {"syntax_success_pct": self._percentage()}
+
+
+class ValidLines(SumMetric):
+    """`valid_lines`: the mean number of whole generated lines that parse with the prompt."""
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        self._add([[valid_lines(g.prompt, g.text, finished=g.stop_reason == "sep")] for g in generations])
+
+    def _estimates(self) -> dict[str, Estimate]:
+        return {"valid_lines": self._mean()}
+
+
+TEXT_METRICS = (
+    CollapseRate,
+    LengthBeforeCollapse,
+    EmptyRate,
+    RepetitionRate,
+    MatchedRepetitionRate,
+    MalformedRate,
+)
+PYTHON_METRICS = (SyntaxSuccess, ValidLines)

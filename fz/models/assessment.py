@@ -1,0 +1,124 @@
+"""Evaluate a loaded model on a corpus, and choose a place for the result that overwrites nothing else."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any, Literal
+
+from fz import ranks
+from fz.data.batching import document_batches
+from fz.data.corpus import Corpus
+from fz.data.settings import DataSettings
+from fz.data.source import Source
+from fz.data.staging import stage
+from fz.errors import FzError
+from fz.eval.evaluation import Evaluation, evaluate_generation, evaluate_likelihood, text_digest
+from fz.eval.settings import EvaluationSettings
+from fz.eval.tokenizers import AnyTokenizer
+from fz.models.loading import LoadedModel
+from fz.storage import digest
+
+SplitName = Literal["validation", "all"]
+
+
+def assess_likelihood(
+    model: Any,
+    tokenizer: AnyTokenizer,
+    corpus: Corpus,
+    *,
+    split: SplitName = "validation",
+    max_chars: int | None,
+    known: Evaluation | None = None,
+) -> Evaluation:
+    """Return the scores of the paper's Table 3. `known` spares scoring the text again where that is already done."""
+    read = _reader(corpus, split)
+    num_chars = corpus.validation.num_chars + (corpus.train.num_chars if split == "all" else 0)
+    if not num_chars:
+        raise FzError(
+            f"{corpus.name} is too small to have a validation split. Score it whole with --split all."
+        )
+    if known is None:
+        batches = document_batches(read(max_chars))
+        known = evaluate_likelihood(model, tokenizer, batches, min(num_chars, max_chars or num_chars))
+    facts = {
+        "source": corpus.name,
+        "split": split,
+        "text_digest": text_digest(document_batches(read(max_chars))),
+        "vocab_size": tokenizer.vocab_size,
+        "parameters": model.num_parameters(),
+    }
+    return known | Evaluation(facts=facts)
+
+
+def assess_generation(
+    model: Any,
+    tokenizer: AnyTokenizer,
+    corpus: Corpus,
+    settings: EvaluationSettings,
+    split: SplitName = "validation",
+) -> Evaluation:
+    """Return the scores of the paper's Table 4."""
+    return evaluate_generation(
+        model, tokenizer, _reader(corpus, split)(None), settings, python=corpus.is_python
+    )
+
+
+def stage_for(loaded: LoadedModel, source: Source | None, cache_dir: str | None) -> Corpus:
+    """Stage `source`, or else the corpus that the model was trained on, in one process first."""
+    own = source is None and loaded.record
+    if source is None:
+        stored = loaded.record["config"]["data"] if own else {}
+        names = [field.name for field in fields(Source) if field.name in stored]
+        source = Source(**{name: stored[name] for name in names} | {"cache_dir": cache_dir})
+        if not own:
+            ranks.note_once(f"No --source given: scoring {source.source}.")
+    try:
+        ranks.on_first_rank(lambda: stage(source).name)
+    except FzError as error:
+        raise (
+            FzError(f"{error} That is the model's own corpus; --source names another.") if own else error
+        ) from None
+    corpus = stage(source)
+    if own and corpus.fingerprint != loaded.record["corpus"]:
+        ranks.note_once(
+            f"Warning: {source.source} has changed since training, so the scores may not be comparable."
+        )
+    return corpus
+
+
+def default_max_chars(loaded: LoadedModel, split: SplitName) -> int | None:
+    """Return the cap on scored text: the run's own for the validation split, and none for a whole corpus."""
+    if split == "all":
+        return None
+    return (
+        loaded.record["config"]["data"]["max_validation_chars"]
+        if loaded.record
+        else DataSettings.max_validation_chars
+    )
+
+
+def result_folder(name: str, loaded: LoadedModel, result: Evaluation, settings: EvaluationSettings) -> Path:
+    """Return a folder under `evaluations/` whose name depends on all that decides the result."""
+    deciding = [
+        asdict(settings),
+        result.facts["text_digest"],
+        result.facts.get("prompts_digest"),
+        loaded.record,
+    ]
+    label = f"{result.facts['source']}-{result.facts['constraint']}"
+    if loaded.run:
+        return loaded.run.path / "evaluations" / f"{label}-{digest(deciding)[:8]}"
+    model = re.sub(r"[^\w.]+", "-", Path(name).resolve().name)
+    return Path("evaluations", f"{model}-{label}-{digest([name, deciding])[:8]}")
+
+
+def _reader(corpus: Corpus, split: SplitName) -> Callable[[int | None], Iterator[str]]:
+    def whole_corpus(max_chars: int | None) -> Iterator[str]:
+        left = max_chars
+        for document in corpus.documents():
+            yield document[:left]
+            if left is not None and (left := left - len(document)) <= 0:
+                return
+
+    return whole_corpus if split == "all" else corpus.validation.documents

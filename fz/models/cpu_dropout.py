@@ -1,0 +1,75 @@
+"""Cheaper dropout on a CPU, where torch draws one number at a time and has no fused attention with dropout.
+
+On any other device these fall through to torch's own kernels.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from transformers import AttentionInterface, AttentionMaskInterface
+from transformers.integrations.sdpa_attention import sdpa_attention_forward
+from transformers.masking_utils import sdpa_mask
+
+ATTENTION = "fz_sdpa"
+_LEVELS = 1 << 16  # the rate is rounded to a multiple of 1/65,536
+_QUERY_BLOCK = 64
+
+
+def keep_mask(like: torch.Tensor, rate: float) -> tuple[torch.Tensor, float]:
+    """Return ones and zeros in the shape of `like`, and the scale that keeps the mean. Follows torch's seed."""
+    threshold = min(round(rate * _LEVELS), _LEVELS - 1)
+    bits = np.random.SFC64(int(torch.randint(1 << 62, ()))).random_raw((like.numel() + 3) // 4)
+    kept = (bits.view(np.uint16)[: like.numel()] >= threshold).view(np.uint8)
+    return torch.from_numpy(kept).view(like.shape).to(like.dtype), _LEVELS / (_LEVELS - threshold)
+
+
+class Dropout(torch.nn.Dropout):
+    """`torch.nn.Dropout` with a mask that is drawn in bulk."""
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        if not (self.training and self.p and input.device.type == "cpu"):
+            return super().forward(input)
+        mask, scale = keep_mask(input, self.p)
+        return input * mask * scale if mask.dtype != torch.float32 else input * mask.mul_(scale)
+
+
+def causal_attention(
+    query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, *, rate: float, scaling: float
+) -> torch.Tensor:
+    """Return causal attention with dropout, for [batch, heads, tokens, width].
+
+    Each block of queries meets only the keys up to its end, which skips nearly half of the work.
+    """
+    shape = query.shape
+    query, key, value = (tensor.flatten(0, 1) for tensor in (query, key, value))
+    future = query.new_full((shape[2], shape[2]), -torch.inf).triu(1)
+    outputs = []
+    end = 0
+    for block in query.split(_QUERY_BLOCK, dim=1):
+        start, end = end, end + block.shape[1]
+        weights = torch.baddbmm(future[start:end, :end], block, key[:, :end].mT, alpha=scaling).softmax(-1)
+        mask, scale = keep_mask(weights, rate)
+        outputs.append(torch.bmm(weights * mask, value[:, :end]))
+    return (torch.cat(outputs, dim=1) * scale).view(shape)
+
+
+def _attention(
+    module: torch.nn.Module,
+    query: torch.Tensor,
+    key: torch.Tensor,
+    value: torch.Tensor,
+    attention_mask: torch.Tensor | None,
+    dropout: float,
+    scaling: float,
+    **options: Any,
+) -> tuple[torch.Tensor, None]:
+    if dropout and query.device.type == "cpu" and attention_mask is None and query.shape == key.shape:
+        return causal_attention(query, key, value, rate=dropout, scaling=scaling).transpose(1, 2), None
+    return sdpa_attention_forward(
+        module, query, key, value, attention_mask, dropout=dropout, scaling=scaling, **options
+    )
+
+
+AttentionInterface.register(ATTENTION, _attention)
+AttentionMaskInterface.register(ATTENTION, sdpa_mask)

@@ -1,0 +1,106 @@
+"""Open a model from a run folder, a lone checkpoint, an export, or any Hugging Face causal model."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from transformers import AutoModelForCausalLM, AutoTokenizer, GPT2Config, GPT2LMHeadModel
+
+from fz.codec import Tokenizer
+from fz.codec.tokenizer import FILE_NAME, restore_tokenizer
+from fz.errors import FzError
+from fz.eval.tokenizers import AnyTokenizer, ForeignTokenizer
+from fz.models.checkpoints import read_checkpoint
+from fz.models.run_folder import RunFolder
+from fz.storage import check_version, read_json
+
+EXPORT_RECORD = "fz_export.json"
+EXPORT_VERSION = 1
+
+
+@dataclass(frozen=True)
+class LoadedModel:
+    """A model in float32 on the CPU, with what is known of its training.
+
+    `record` has the run's `config`, its `training` totals and the hash of its `corpus`; it is empty for a
+    model that fz did not train.
+    """
+
+    model: Any
+    tokenizer: AnyTokenizer
+    record: dict[str, Any]
+    run: RunFolder | None = None
+
+
+def load_model(name: str | PathLike[str]) -> tuple[GPT2LMHeadModel, Tokenizer]:
+    """Return the stock GPT-2 and the tokenizer of a run folder, a checkpoint or an export."""
+    loaded = open_model(name, foreign=False)
+    assert isinstance(loaded.tokenizer, Tokenizer)
+    return loaded.model, loaded.tokenizer
+
+
+def open_model(name: str | PathLike[str], *, foreign: bool = True) -> LoadedModel:
+    """Return whatever model `name` stands for; unless `foreign`, only one that fz trained."""
+    path = Path(name).expanduser()
+    run = RunFolder(path)
+    if path.is_file():
+        return _from_checkpoint(path, None)
+    if run.last.is_file():
+        return _from_checkpoint(run.last, run)
+    if (path / FILE_NAME).is_file() and (path / "config.json").is_file():
+        return _from_export(path)
+    if run.config.is_file():
+        raise FzError(
+            f"The run in {path} has no checkpoints/last.ckpt. Train it with `fz fit`, or name a checkpoint."
+        )
+    if not path.exists() and (not foreign or _looks_like_path(str(name))):
+        raise FzError(f"{name} does not exist. Give a run folder, a checkpoint or a model folder.")
+    if not foreign or (path.is_dir() and not (path / "config.json").is_file()):
+        raise FzError(f"{path} is no run folder, checkpoint or export of fz. Check the path.")
+    model = _pretrained(AutoModelForCausalLM, str(path) if path.is_dir() else str(name), dtype=torch.float32)
+    return LoadedModel(model, ForeignTokenizer(_pretrained(AutoTokenizer, model.name_or_path)), {})
+
+
+def _looks_like_path(name: str) -> bool:
+    first, *rest = name.split("/")
+    in_folder = bool(rest) and (first in ("", "runs") or Path(first).expanduser().is_dir())
+    return in_folder or len(rest) > 1 or name.endswith((".ckpt", ".pt", ".pth"))
+
+
+def _from_checkpoint(path: Path, run: RunFolder | None) -> LoadedModel:
+    checkpoint = read_checkpoint(path)
+    try:
+        stored = checkpoint["fz"]
+        model = GPT2LMHeadModel(GPT2Config(**stored["gpt2_config"]))
+        model.load_state_dict(
+            {key.removeprefix("model."): value for key, value in checkpoint["state_dict"].items()}
+        )
+        corpus = checkpoint["TextDataModule"]["corpus"]
+        record = {"config": stored["config"], "training": stored["spent"], "corpus": corpus}
+        state = stored["tokenizer"]
+    except (KeyError, TypeError, RuntimeError) as error:
+        raise FzError(f"The checkpoint {path} is damaged ({error!r}). Use another one of the run.") from error
+    return LoadedModel(model.eval(), restore_tokenizer(state, f"The tokenizer in {path}"), record, run)
+
+
+def _from_export(path: Path) -> LoadedModel:
+    """Read an export's data with this release's code. The code inside the export is never run."""
+    record: dict[str, Any] = {}
+    if (path / EXPORT_RECORD).is_file():  # `save_pretrained` copies the model and tokenizer without it
+        record = read_json(path / EXPORT_RECORD, "export record")
+        check_version(record, EXPORT_VERSION, f"The export {path}")
+    return LoadedModel(
+        _pretrained(AutoModelForCausalLM, str(path), dtype=torch.float32), Tokenizer.load(path), record
+    )
+
+
+def _pretrained(auto_class: Any, name: str, **options: Any) -> Any:
+    try:
+        return auto_class.from_pretrained(name, trust_remote_code=False, **options)
+    except Exception as error:  # the hub client, safetensors and transformers each have their own kinds
+        cause = str(error).strip().partition("\n")[0]
+        raise FzError(
+            f"Cannot load {name!r} as a run folder, a checkpoint or a Hugging Face causal model: {cause}"
+        ) from error

@@ -1,0 +1,118 @@
+"""A run's folder: its name, its lock, and the settings that may not change once it has a checkpoint."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import yaml
+from filelock import FileLock, Timeout
+
+from fz.codec import Codec
+from fz.errors import FzError
+from fz.models.checkpoints import read_checkpoint
+from fz.models.hardware import normalize_precision
+from fz.recipes import read_config
+from fz.storage import check_version, digest, remove_partial_files, write_text
+
+FORMAT_VERSION = 1
+_FREE_DATA_SETTINGS = ("micro_batch_size", "num_workers", "cache_dir")
+
+
+def deciding_settings(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings that decide the trained weights and their score, by dotted name."""
+    settings = {name: config[name] for name in ("seed_everything", "init_from")}
+    for section in ("data", "model", "budget"):
+        settings |= {f"{section}.{name}": value for name, value in config[section].items()}
+    for name in _FREE_DATA_SETTINGS:
+        del settings[f"data.{name}"]
+    codec = Codec.parse(config["data"]["codec"])
+    settings["data.codec"] = asdict(codec) if codec.name == "custom" else codec.name
+    settings["trainer.precision"] = normalize_precision(config["trainer"].get("precision"))
+    if not any(config["budget"].values()):
+        settings["trainer.max_steps"] = config["trainer"]["max_steps"]
+    return settings
+
+
+def default_run_dir(config: Mapping[str, Any]) -> Path:
+    """Return a readable name under `runs/` that ends in a hash of the deciding settings."""
+    stated = {name: value for name, value in deciding_settings(config).items() if value is not None}
+    source = re.sub(r"[^\w.]+", "-", Path(config["data"]["source"]).name).strip("-.")[:40] or "corpus"
+    codec = Codec.parse(config["data"]["codec"]).name
+    return Path(
+        "runs",
+        f"{source}-{codec}-{config['model']['size']}-seed{config['seed_everything']}-{digest(stated)[:8]}",
+    )
+
+
+class RunFolder:
+    """The files of one run."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.config = path / "config.yaml"
+        self.tokenizer = path / "tokenizer"
+        self.last = path / "checkpoints" / "last.ckpt"
+        self.best = path / "checkpoints" / "best.ckpt"
+        self.metrics = path / "metrics.csv"
+        self.evaluation = path / "evaluation.json"
+        self._lock = FileLock(path / ".lock", blocking=False)
+
+    def claim(self, config: Mapping[str, Any]) -> None:
+        """Become the folder's only writer, and refuse `config` if the run there has other settings.
+
+        The operating system frees the lock when its holder dies, so a dead job never blocks the next.
+        """
+        if self._lock.is_locked:
+            return
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+        except Timeout:
+            raise FzError(
+                f"Another job is writing the run folder {self.path}, and holds its lock. "
+                "Wait for it to end, or choose another --run_dir."
+            ) from None
+        except OSError as error:
+            raise FzError(
+                f"Cannot use {self.path} as a run folder: {error.strerror}. Choose another --run_dir."
+            ) from error
+        if self.config.exists():
+            stored = read_config(self.config)
+            check_version(stored, FORMAT_VERSION, f"The file {self.config}")
+            if self.evaluation.exists() and not self.last.exists():
+                self._refuse_changes(stored, config)
+        elif self.metrics.exists() and not self.last.exists():
+            raise FzError(f"{self.path} holds a metrics.csv that is not a run's. Choose another --run_dir.")
+        if self.last.exists():
+            self._refuse_changes(read_checkpoint(self.last)["fz"]["config"], config)
+        remove_partial_files(self.path)
+
+    def release(self) -> None:
+        """Give up the lock, if this process has it."""
+        self._lock.release()
+
+    def write_config(self, config: Mapping[str, Any]) -> None:
+        """Store the settings in a form that `fz fit --config` reads."""
+        write_text(self.config, yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False))
+
+    def _refuse_changes(self, stored: Mapping[str, Any], config: Mapping[str, Any]) -> None:
+        before, now = deciding_settings(stored), deciding_settings(config)
+        # Files may move with the job. The checkpoint's hash of the text then tells whether they are the same.
+        if not self.evaluation.exists() and all(_is_path(side["data.source"]) for side in (before, now)):
+            del before["data.source"]
+        changes = [
+            f"{name} is {now[name]} but was {value}"
+            for name, value in before.items()
+            if now.get(name, value) != value
+        ]
+        if changes:
+            raise FzError(
+                f"The run in {self.path} has other settings: {'; '.join(changes)}. Repeat its settings "
+                f"(--config {self.config}), or start a new run with another --run_dir."
+            )
+
+
+def _is_path(source: str) -> bool:
+    return Path(source).is_absolute()

@@ -1,0 +1,46 @@
+"""How far a run has come within its budget, and the learning rate that follows from that."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+_LONGEST_WARMUP_SHARE = 0.1
+
+
+@dataclass
+class Spent:
+    """What training has used so far, over all processes."""
+
+    steps: int = 0
+    chars_seen: int = 0
+    tokens_seen: int = 0
+    seconds: float = 0.0
+
+
+class Budget(NamedTuple):
+    """A limit on one field of `Spent`."""
+
+    unit: Literal["steps", "chars_seen", "seconds"]
+    limit: float
+
+    def used(self, spent: Spent) -> float:
+        """Return how much of the limit is used, in its unit."""
+        return getattr(spent, self.unit)
+
+    def is_exhausted(self, spent: Spent) -> bool:
+        """Tell whether training is over."""
+        return self.used(spent) >= self.limit
+
+    def expected_steps(self, spent: Spent) -> float:
+        """Return how many steps the whole budget lasts at the pace so far."""
+        if self.unit == "steps":
+            return self.limit
+        return spent.steps * self.limit / self.used(spent) if self.used(spent) else math.inf
+
+
+def learning_rate_factor(step: int, total_steps: float, warmup_steps: int) -> float:
+    """Return the share of the peak rate for the step after `step` others: up in a line, then down to 0."""
+    warmup = min(warmup_steps, total_steps * _LONGEST_WARMUP_SHARE)
+    if step < warmup:
+        return min((step + 1) / warmup, 1.0)
+    return max(1 - (step - warmup) / (total_steps - warmup), 0.0)
