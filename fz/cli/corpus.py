@@ -1,5 +1,6 @@
 """`fz corpus`: show what training would read."""
 
+import io
 import json
 import re
 import sys
@@ -34,10 +35,11 @@ def corpus(argv: list[str]) -> None:
 
 
 def _dump(staged: "Corpus") -> None:
-    ascii_only = (sys.stdout.encoding or "").lower() != "utf-8"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # JSON is UTF-8 in any locale
     starts = True
     for text, ends in staged.segments():  # a document may be larger than memory
-        body = json.dumps(text, ensure_ascii=ascii_only)[1:-1]
+        body = json.dumps(text, ensure_ascii=False)[1:-1]
         body = _UNSAFE_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", body)
         sys.stdout.write('{"text": "' * starts + body + '"}\n' * ends)
         starts = ends
@@ -70,9 +72,8 @@ def _summarise(staged: "Corpus") -> None:
     _say("\n".join(staged.remarks) or "Nothing was skipped.")
     _say(f"Fingerprint {staged.fingerprint[:16]}, staged in {staged.folder}")
     for number, text in enumerate(islice(staged.train.documents(10_000_000), _NUM_SAMPLES), 1):
-        _say(
-            f"\n--- sample {number} ---\n{text[:_SAMPLE_CHARS].rstrip()}{' ...' * (len(text) > _SAMPLE_CHARS)}"
-        )
+        more = " ..." if len(text) > _SAMPLE_CHARS else ""
+        _say(f"\n--- sample {number} ---\n{text[:_SAMPLE_CHARS].rstrip()}{more}")
 
 
 def _say(text: str) -> None:

@@ -24,12 +24,15 @@ class Split:
         num_documents: Documents. Each contiguous part of a divided document counts as one.
     """
 
-    def __init__(self, folder: Path, name: str, num_chars: int, num_documents: int) -> None:
+    def __init__(
+        self, folder: Path, name: str, num_chars: int, num_documents: int, cut_rows: list[int]
+    ) -> None:
         self._folder, self._name = folder, name
+        self._cut_rows = cut_rows  # where a cap, not the document, made the end
         self.num_chars, self.num_documents = num_chars, num_documents
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Split, (self._folder, self._name, self.num_chars, self.num_documents)
+        return Split, (self._folder, self._name, self.num_chars, self.num_documents, self._cut_rows)
 
     def __len__(self) -> int:
         """Return the number of segments."""
@@ -38,7 +41,7 @@ class Split:
     def segment(self, index: int) -> tuple[str, bool]:
         """Return a segment's text, and whether its document truly ends there."""
         row = int(self._rows[index])
-        return self._store.text(row), bool(self._store.segments["last"][row])
+        return self._store.text(row), bool(self._store.segments["last"][row]) and row not in self._cut_rows
 
     def documents(self, max_chars: int | None = None) -> Iterator[str]:
         """Yield documents in a fixed pseudo-random order, so that any prefix is a fair sample.
@@ -104,8 +107,9 @@ class Corpus:
         self.has_own_validation: bool = manifest["has_own_validation"]
         self.is_capped: bool = manifest["is_capped"]
         self.remarks: list[str] = manifest["remarks"]
+        cut_rows = manifest.get("cut_rows", [])
         self.train, self.validation = (
-            Split(folder, name, manifest[name]["num_chars"], manifest[name]["num_documents"])
+            Split(folder, name, manifest[name]["num_chars"], manifest[name]["num_documents"], cut_rows)
             for name in ("train", "validation")
         )
 

@@ -21,6 +21,7 @@ _BLOCK_BYTES = 1 << 20
 _SNIFF_BYTES = 8_192
 _ZSTD_FEED_BYTES = 1_024  # these can expand to 32 MB at most
 _COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd")
+_TEXT_SUFFIXES = (".txt", ".md", ".csv", ".tsv", ".json", ".jsonl")
 _BOMS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -33,13 +34,14 @@ _CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _SURROGATE = re.compile("[\ud800-\udfff]")
 # Other scripts show as long runs of high bytes, and other Latin code pages as symbols inside words.
 _NOT_WESTERN = re.compile(
-    rb"[\x81\x8d\x8f\x90\x9d]|[\xc0-\xff]{4}|(?:[\x80-\x9f\xa1-\xff][^ \n]?){8}"
+    rb"[\x81\x8d\x8f\x90\x9d]|(?<![a-zA-Z])\xff|\xff\xfe"
+    rb"|(?!(.)\1)(?:[\xa1-\xff]{4}|(?:[\x80-\x9f\xa1-\xff][^ \n]?){8})"
     rb"|[a-z][\x83\x86-\x89\xa3\xa5\xb1\xb3\xb6\xb9\xbc\xbe\xbf][a-z]"
 )
 
 # Bytes that do not decode become a lone surrogate, so that a reader can tell which row is broken.
 _MARK = "fz.mark"
-codecs.register_error(_MARK, lambda error: ("\udcff", error.end))  # type: ignore[attr-defined]
+codecs.register_error(_MARK, lambda error: ("\udcff", error.end))
 
 
 class BinaryFileError(Exception):
@@ -82,7 +84,8 @@ def read_text(path: Path, encoding: str | None, ledger: Ledger) -> Iterator[str]
     blocks = read_bytes(path)
     head = next(blocks, b"")
     encoding = _declared_encoding(path, head) or encoding or _unmarked_utf16(head)
-    if not (encoding and len("\n\n".encode(encoding)) - len("\n".encode(encoding)) > 1) and _is_binary(head):
+    holds_nuls = encoding is not None and b"\0" in "a".encode(encoding)
+    if not holds_nuls and _is_binary(path, head):
         raise BinaryFileError
     newlines = io.IncrementalNewlineDecoder(None, translate=True)
     decoder = None
@@ -173,9 +176,10 @@ def _unmarked_utf16(head: bytes) -> str | None:
     return encoding if has_gaps and "".join(words).isprintable() else None
 
 
-def _is_binary(head: bytes) -> bool:
+def _is_binary(path: Path, head: bytes) -> bool:
     sample = head[:_SNIFF_BYTES]
-    if sample.startswith(_BINARY_MAGIC) or b"\0" in sample:
+    stray_nuls = len(sample) // 20 if format_suffix(path) in _TEXT_SUFFIXES else 0
+    if sample.startswith(_BINARY_MAGIC) or sample.count(0) > stray_nuls:
         return True
     return len(_CONTROL.findall(sample)) > max(len(sample) / 20, 4)
 

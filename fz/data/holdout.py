@@ -83,7 +83,8 @@ def _hold_out(units: np.ndarray, order: np.ndarray, held: np.ndarray, total: int
                 return
         elif size < smallest[0]:
             smallest = (size, group)
-    if not taken:
+    # Every unit left overshoots the target, which is still better than holding out a scrap or nothing.
+    if not taken or (taken < target / 2 and taken + smallest[0] <= total / 2):
         held[order[smallest[1]]] = True
 
 

@@ -21,6 +21,7 @@ from fz.data.source import HUB_PREFIX, Source
 from fz.errors import FzError
 
 _ARTICLE_TITLE = re.compile(r" = [^=].* = \n?")
+_CHILD_SETTINGS = {"USE_TORCH": "0", "USE_TF": "0", "USE_JAX": "0", "HF_HUB_ETAG_TIMEOUT": "30"}
 
 
 def hub_dataset(source: Source) -> HubDataset:
@@ -34,7 +35,7 @@ def hub_dataset(source: Source) -> HubDataset:
 
 def read_hub(dataset: HubDataset, split: str, ledger: Ledger) -> Generator[Document, None, None]:
     """Yield the documents of "train" or "validation". A dataset may have none of the latter."""
-    if split == "validation" and dataset.data_files:
+    if split == "validation" and dataset.train_only:
         return
     with closing(_stream(dataset, split)) as values:
         cells = (
@@ -61,7 +62,7 @@ def join_articles(rows: Iterable[str]) -> Iterator[str]:
 
 def _stream(dataset: HubDataset, split: str) -> Generator[object, None, None]:
     command = [sys.executable, "-P", "-m", "fz.data.hub_stream", json.dumps(asdict(dataset)), split]
-    environment = {**os.environ, "USE_TORCH": "0", "USE_TF": "0", "USE_JAX": "0"}
+    environment = {**os.environ, **_CHILD_SETTINGS}
     with (
         tempfile.TemporaryFile() as log,
         subprocess.Popen(

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from fz.data.columns import TEXT_NAMES, cell_text, choose_column, plain_name
-from fz.data.decoding import row_too_long, split_lines
+from fz.data.decoding import ENCODING_REMEDY, first_invalid, format_suffix, row_too_long, split_lines
 from fz.data.reading import MAX_NESTING, MAX_ROW_CHARS, BrokenFileError, Ledger
 
 _SAMPLE_ROWS = 20
@@ -20,22 +20,32 @@ _TOO_DEEP = f"the JSON is nested deeper than the limit of {MAX_NESTING} levels"
 _Rows = Iterator[tuple[int, Any]]  # the line on which each value starts, and the value
 
 
+class _BrokenLine(NamedTuple):
+    """Faults travel as rows, so that looking ahead for the text column reports none past a cap."""
+
+    problem: str
+    remedy: str = "Correct it"
+
+
 def read_json_texts(path: Path, chunks: Iterator[str], column: str | None, ledger: Ledger) -> Iterator[str]:
     """Yield the text of each row. The content, not the suffix, tells JSON lines from JSON."""
     head = next(chunks, "")
     chunks = chain([head], chunks)
-    if _is_line_delimited(head):
-        rows = _line_rows(path, chunks, ledger)
-    else:
-        rows = _streamed_rows(_Scanner(path, chunks))
+    rows = _line_rows(path, chunks) if _is_line_delimited(head) else _streamed_rows(_Scanner(path, chunks))
+    rows = _fault_as_row(rows)
     sample = list(islice(rows, _SAMPLE_ROWS))
-    if len(sample) == 1:
+    if len(sample) == 1 and format_suffix(path) == ".json":
         line, value = sample[0]
         rows = ((line, row) for row in _unwrap(value, column))
         sample = list(islice(rows, _SAMPLE_ROWS))
     name = _choose_key(path, [row for _, row in sample], column)
     for line, row in chain(sample, rows):
         where = f"{path}, line {line}"
+        if isinstance(row, BrokenFileError):
+            raise row
+        if isinstance(row, _BrokenLine):
+            ledger.broken("row", f"{where}: {row.problem}", row.remedy)
+            continue
         if name is not None and isinstance(row, dict):
             key = name if name in row else next((k for k in row if plain_name(k) == plain_name(name)), None)
             if key is None:
@@ -52,6 +62,8 @@ def read_json_texts(path: Path, chunks: Iterator[str], column: str | None, ledge
 def _is_line_delimited(head: str) -> bool:
     """Tell whether the first row, or failing that most of the next ones, has a line to itself."""
     lines = [line for line in head.lstrip().split("\n", _SAMPLE_ROWS)[:_SAMPLE_ROWS] if line.strip()]
+    if len(lines) == 1:  # it may go on past `head`
+        return not lines[0].startswith("[")
     whole = 0
     for number, line in enumerate(lines):
         with suppress(ValueError, RecursionError):
@@ -95,21 +107,28 @@ def _is_too_deep(value: Any) -> bool:
     return True
 
 
-def _line_rows(path: Path, chunks: Iterable[str], ledger: Ledger) -> _Rows:
+def _line_rows(path: Path, chunks: Iterable[str]) -> _Rows:
     for number, line in enumerate(split_lines(path, chunks), 1):
         if not (start := _CONTENT.search(line)):
             continue
         try:
             value = _DECODER.decode(line[start.start() :].rstrip())
-            problem = _TOO_DEEP if len(line) > 2 * MAX_NESTING and _is_too_deep(value) else None
+            if len(line) > 2 * MAX_NESTING and _is_too_deep(value):
+                value = _BrokenLine(_TOO_DEEP)
         except json.JSONDecodeError as error:
-            problem = f"not valid JSON ({error.msg.removesuffix(' at')} at column {error.colno})"
+            value = _BrokenLine(f"not valid JSON ({error.msg.removesuffix(' at')} at column {error.colno})")
+            if first_invalid(line) is not None:
+                value = _BrokenLine("some bytes are not valid in the encoding used", ENCODING_REMEDY)
         except RecursionError:
-            problem = _TOO_DEEP
-        if problem:
-            ledger.broken("row", f"{path}, line {number}: {problem}")
-        else:
-            yield number, value
+            value = _BrokenLine(_TOO_DEEP)
+        yield number, value
+
+
+def _fault_as_row(rows: _Rows) -> _Rows:
+    try:
+        yield from rows
+    except BrokenFileError as error:
+        yield 0, error
 
 
 class _Scanner:
@@ -155,6 +174,9 @@ class _Scanner:
             return line, value
 
     def error(self, problem: str) -> BrokenFileError:
+        if first_invalid(self._text[max(self._position - 200, 0) : self._position + 200]) is not None:
+            problem += ", near bytes that do not decode"
+            return BrokenFileError(f"{self._path}, line {self._line}: {problem}", ENCODING_REMEDY)
         return BrokenFileError(f"{self._path}, line {self._line}: {problem}")
 
     def _move_to(self, position: int) -> None:

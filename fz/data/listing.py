@@ -24,7 +24,7 @@ def list_files(source: Source) -> list[Path]:
         return _stdlib_files()
     spelled, cache = source.absolute_source(), os.path.realpath(source.cache_root())
     matches = glob.glob(spelled, recursive=True) if is_pattern(spelled) else [spelled]
-    if not matches or not os.path.exists(matches[0] if len(matches) == 1 else os.curdir):
+    if not any(map(os.path.exists, matches)):
         raise _not_found(source)
     found: set[Path] = set()
     seen = {os.path.join(cache, name) for name in ("corpora", "tokenizers")}
@@ -64,7 +64,8 @@ def _stdlib_files() -> list[Path]:
         return name not in _NOT_STDLIB and not name.startswith(("_sysconfigdata", "config-", "sitecustomize"))
 
     files = _walk(sysconfig.get_path("stdlib"), wanted, set())
-    return sorted((path for path in files if path.suffix == ".py"), key=lambda path: path.parts)
+    modules = (path for path in files if path.suffix == ".py" and path.is_file() and path.stat().st_size)
+    return sorted(modules, key=lambda path: path.parts)
 
 
 def _walk(top: str, wanted: Callable[[str], bool], seen: set[str]) -> Iterator[Path]:

@@ -18,17 +18,21 @@ class HubDataset:
     builder: str | None = None  # reads `data_files` directly, past the repository's loading script
     path_suffix: str | None = None  # keeps the rows whose `path` ends so
     rows_are_lines: bool = False
+    train_only: bool = False
     is_python: bool = False
 
 
 HUB_DATASETS = {
-    "fineweb-edu": HubDataset(repository="HuggingFaceFW/fineweb-edu", subset="sample-10BT", column="text"),
+    "fineweb-edu": HubDataset(
+        repository="HuggingFaceFW/fineweb-edu", subset="sample-10BT", column="text", train_only=True
+    ),
     "github-code-python": HubDataset(
         repository="codeparrot/github-code",
         data_files="data/train-*-of-01126.parquet",
         builder="parquet",
         column="content",
         path_suffix=".py",
+        train_only=True,
         is_python=True,
     ),
     "wikitext": HubDataset(
@@ -38,6 +42,7 @@ HUB_DATASETS = {
         repository="flytech/python-codes-25k",
         data_files="python-codes-25k.jsonl",
         column="text",
+        train_only=True,
         is_python=True,
     ),
 }

@@ -79,9 +79,12 @@ class Source:
         if not self.is_local():
             return self.source
         path = os.path.expanduser(self.source)
-        if is_pattern(path):
-            return os.path.normpath(os.path.join(glob.escape(os.getcwd()), path))
-        return os.path.abspath(path)
+        absolute = Path(os.path.abspath(path))
+        if not is_pattern(path):
+            return str(absolute)
+        # Brackets in the folders that exist are part of their names.
+        base = next(folder for folder in absolute.parents if os.path.isdir(folder))
+        return os.path.join(glob.escape(str(base)), absolute.relative_to(base))
 
 
 def is_pattern(path: str) -> bool:

@@ -7,6 +7,7 @@ import shutil
 from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import asdict, fields
+from functools import cache
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -51,9 +52,14 @@ def stage(source: Source) -> Corpus:
             "Free some space, or choose another place with the cache_dir setting or FZ_CACHE_DIR."
         ) from error
     corpus = Corpus(folder)
-    for remark in corpus.remarks:
-        note(remark)
+    _note_once(folder, *corpus.remarks)
     return corpus
+
+
+@cache
+def _note_once(folder: Path, *remarks: str) -> None:
+    for remark in remarks:
+        note(remark)
 
 
 def _label(source: Source) -> str:
@@ -135,13 +141,14 @@ def _write_corpus(source: Source, files: list[Path] | None, name: str, folder: P
         "format_version": FORMAT_VERSION,
         "name": name,
         "source": source.absolute_source(),
-        "fingerprint": digest([writer.content_hash.hexdigest(), splits]),
+        "fingerprint": digest([writer.content_hash.hexdigest(), splits, intake.cut_rows]),
         "is_python": (files is None and hub_dataset(source).is_python)
         or 2 * intake.python_chars > writer.num_chars
         or is_mostly_python(_samples(Store(folder))),
         "num_documents": writer.num_documents,
         "has_own_validation": has_own_validation,
         "is_capped": intake.is_capped,
+        "cut_rows": intake.cut_rows,
         "remarks": ledger.remarks(),
         **splits,
     }
@@ -179,6 +186,7 @@ class _Intake:
         self._room = 0
         self.python_chars = 0
         self.is_capped = False
+        self.cut_rows: list[int] = []
 
     def take(self, documents: _Documents) -> None:
         """Store one split. The caps apply to each split by itself."""
@@ -203,10 +211,13 @@ class _Intake:
             if len(opening) < _MAX_BLANK_SEGMENTS:
                 self._ledger.count("Skipped empty documents")
                 return
-        for segment in chain(opening, segments):
+        segments = chain(opening, segments)
+        for segment in segments:
             kept = shorten(segment, self._room)
             self._room = self._room - len(kept) if kept == segment else 0
             self._progress.advance(len(kept))
             yield kept
             if not self._room:
+                if kept != segment or next(segments, None):
+                    self.cut_rows.append(self._writer.num_segments - 1)
                 return
