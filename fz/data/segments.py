@@ -39,7 +39,7 @@ def shorten(text: str, max_chars: int) -> str:
 
 
 def _boundary(window: str) -> int:
-    for pattern in _BOUNDARIES:
+    for pattern in _BOUNDARIES if " " in window or "\n" in window else ():
         if match := pattern.match(window, _SHORTEST):
             return match.end()
     places = range(SEGMENT_CHARS, _SHORTEST, -1)

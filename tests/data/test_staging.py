@@ -145,7 +145,10 @@ def test_no_duplicate_is_on_both_sides():
 @pytest.mark.parametrize("fraction", [0.001, 0.5, 0.999])
 def test_two_distinct_texts_fill_both_sides(fraction):
     corpus = staged(["a"] * 9 + ["b"], validation_fraction=fraction)
-    assert sorted(list(split.documents()) for split in (corpus.train, corpus.validation)) == [["a"] * 9, ["b"]]
+    assert sorted(list(split.documents()) for split in (corpus.train, corpus.validation)) == [
+        ["a"] * 9,
+        ["b"],
+    ]
 
 
 def test_validation_is_more_than_a_scrap():
@@ -153,14 +156,9 @@ def test_validation_is_more_than_a_scrap():
     assert corpus.validation.num_chars == 704
 
 
-@pytest.mark.parametrize(("max_chars", "expected"), [(6, ("one
-", False)), (8, ("one
-two
-", True))])
+@pytest.mark.parametrize(("max_chars", "expected"), [(6, ("one\n", False)), (8, ("one\ntwo\n", True))])
 def test_a_cut_at_the_cap_is_not_a_true_end(max_chars, expected):
-    assert segments(staged(["one
-two
-"], max_chars=max_chars).train) == [expected]
+    assert segments(staged(["one\ntwo\n"], max_chars=max_chars).train) == [expected]
 
 
 def test_a_corpus_too_small_to_split_still_stages():
