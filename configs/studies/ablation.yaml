@@ -1,0 +1,15 @@
+# Which family of operators does the work? Each alone, beside none (baseline) and all three (paper).
+# Python's library has almost no diacritics: to test those, give --sources a text that has them.
+base: quickstart
+sources: [python-stdlib]
+codecs:
+  - baseline
+  - {name: capitalize-only, capitalize: true, serialize: false, repeat: false}
+  - {name: serialize-only, capitalize: false, serialize: true, repeat: false}
+  - {name: repeat-only, capitalize: false, serialize: false, repeat: true}
+  - paper
+seeds: [1, 2, 3]
+budget:
+  chars: 6_000_000
+settings:
+  trainer.val_check_interval: 100

@@ -1,0 +1,90 @@
+import csv
+import fcntl
+import signal
+import sys
+
+import pytest
+from study import scripted_fit
+from study.made_up_runs import write_study
+
+from fz.cli import main
+from fz.study import processes, runner
+from fz.study.definition import load_study
+from fz.study.records import write_record
+
+
+@pytest.fixture
+def compare(tmp_path, monkeypatch):
+    monkeypatch.setattr(processes, "FIT_COMMAND", (sys.executable, scripted_fit.__file__))
+    config = write_study(tmp_path, codecs=["baseline"])
+    return lambda *more: main(["compare", "--config", config, "--run_dir", str(tmp_path), *map(str, more)])
+
+
+def attempts(folder):
+    return {
+        f"{path.parent.parent.name}/{path.parent.name}": len(path.read_text())
+        for path in folder.glob("*/*/*/attempts")
+    }
+
+
+def test_adding_a_seed_and_a_codec_trains_nothing_twice(compare, tmp_path):
+    assert compare("--seeds", 1) == 0
+    assert compare("--seeds", 1, 2, "--codecs", "baseline", "paper") == 0
+    names = ["baseline/seed-1", "baseline/seed-2", "paper/seed-1", "paper/seed-2"]
+    assert attempts(tmp_path) == dict.fromkeys(names, 1)
+
+
+def test_failures_are_reported_and_do_not_stop_the_others(compare, tmp_path):
+    seeds = ["--seeds", scripted_fit.REFUSES, scripted_fit.CRASHES, scripted_fit.KILLED, 1]
+    assert compare(*seeds) == 1
+    with (tmp_path / "results.csv").open() as file:
+        refused, crashed, killed, finished = csv.DictReader(file)
+    assert (refused["state"], refused["problem"]) == ("failed", "The corpus is empty. Add text.")
+    assert "MemoryError: out of memory" in crashed["problem"]
+    assert "signal 9" in killed["problem"]
+    assert finished["bits_per_byte"] == "2.1"
+    assert compare(*seeds) == 1
+    assert sorted(attempts(tmp_path).values()) == [1, 2, 2, 2]
+
+
+def test_an_array_task_trains_one_run_and_the_last_writes_the_report(compare, tmp_path):
+    assert compare("--index", 1) == 0
+    assert attempts(tmp_path) == {"baseline/seed-2": 1}
+    assert compare("--index", 2) == 0
+    assert not (tmp_path / "report.html").exists()
+    assert compare("--index", 0) == 0
+    assert len((tmp_path / "results.csv").read_text().splitlines()) == 4
+
+
+@pytest.mark.parametrize(
+    ("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGUSR1, 0)]
+)
+def test_a_signal_reaches_the_run_and_stops_the_study(compare, tmp_path, number, status):
+    seed = scripted_fit.SIGNALLED + number
+    assert compare("--seeds", seed, 1) == status
+    assert (tmp_path / f"python-stdlib/baseline/seed-{seed}/saved").read_text() == str(int(number))
+    assert list(attempts(tmp_path)) == [f"baseline/seed-{seed}"]
+
+
+def test_a_run_that_is_out_of_time_stops_the_study_without_failing(compare, tmp_path, capsys):
+    assert compare("--seeds", scripted_fit.OUT_OF_TIME, 1) == 0
+    assert "stopped early" in capsys.readouterr().err
+    assert "baseline/seed-1" not in attempts(tmp_path)
+
+
+def test_a_run_that_another_job_holds_is_left_to_it(compare, tmp_path, monkeypatch):
+    folder = tmp_path / "python-stdlib" / "baseline"
+    folder.mkdir(parents=True)
+    with (folder / ".seed-1.study-lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+
+        def finish_when_waited_for(message):
+            if message.startswith("Waiting"):
+                assert attempts(tmp_path) == {"baseline/seed-2": 1}
+                write_record(load_study(str(tmp_path / "study.yaml"), tmp_path).runs[0])
+                scripted_fit.fit(1, folder / "seed-1")
+                lock.close()
+
+        monkeypatch.setattr(runner, "note", finish_when_waited_for)
+        assert compare("--seeds", 1, 2) == 0
+    assert attempts(tmp_path) == {"baseline/seed-1": 1, "baseline/seed-2": 1}
