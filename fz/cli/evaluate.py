@@ -68,7 +68,7 @@ def evaluate(argv: list[str]) -> None:
         corpus = stage_for(
             loaded, read_settings(Source, arguments) if arguments.source else None, arguments.cache_dir
         )
-        model, split = loaded.model.to(device), arguments.split
+        model, split = loaded.ready_on(device), arguments.split
         cap = arguments.max_validation_chars or default_max_chars(loaded, split)
         result = assess_likelihood(model, loaded.tokenizer, corpus, split=split, max_chars=cap)
         result |= assess_generation(model, loaded.tokenizer, corpus, settings, split)

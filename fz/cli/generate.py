@@ -43,7 +43,7 @@ def generate(argv: list[str]) -> None:
                 f"The prompt takes {length:,} tokens, which fills the model's context of {context}. Shorten it."
             )
         generator = Generator(
-            loaded.model.to(inference_device(arguments.accelerator)), loaded.tokenizer, decoding
+            loaded.ready_on(inference_device(arguments.accelerator)), loaded.tokenizer, decoding
         )
         stream = TextStream(loaded.tokenizer, prompt, show_operators=arguments.show_operators)
         _show(prompt)

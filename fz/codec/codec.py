@@ -2,11 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any, Literal
 
 from fz.codec.decoder import decode_stream
-from fz.codec.encoder import factor
+from fz.codec.encoder import factor, is_plain
 from fz.codec.instructions import OPERATORS, Instruction, Operator
 from fz.codec.split import cut, llama_split
 from fz.errors import FzError
@@ -16,8 +16,9 @@ PRESETS: dict[str, dict[str, Any]] = {
     "paper": {},
     "fused": {"split_operators": False},
     "compact": {"word_case": True, "split_case": True, "split_operators": False},
-    "hybrid": {"word_case": True, "split_case": True, "fuse_top": 4000},
+    "hybrid": {"word_case": True, "split_case": True, "fuse_top": 2000, "fuse_shorter": True},
 }
+_spell = lru_cache(maxsize=1 << 12)(Instruction.encode)
 _VISIBLE = str.maketrans({" ": "␣", "\n": r"\n", "\r": r"\r", "\t": r"\t"})
 
 
@@ -33,6 +34,7 @@ class Codec:
         word_case: Use one TITLE for a capitalised word, and one UPPER for a word in capitals.
         split_case: Cut words at case boundaries, as in get|HTTP|Response.
         fuse_top: With `split_operators`, leave this many of the most frequent transformed forms fused.
+        fuse_shorter: With `fuse_top`, fuse any other form too if the learned merges then give fewer tokens.
     """
 
     capitalize: bool = True
@@ -42,6 +44,7 @@ class Codec:
     word_case: bool = False
     split_case: bool = False
     fuse_top: int = 0
+    fuse_shorter: bool = False
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -51,6 +54,8 @@ class Codec:
                 raise FzError(f"The codec flag {field.name} must be {kind}, not {value!r}.")
         if self.fuse_top and not self.split_operators:
             raise FzError("fuse_top needs split_operators: without it every form is fused already.")
+        if self.fuse_shorter and not self.fuse_top:
+            raise FzError("fuse_shorter needs fuse_top: it reuses the merges that those forms teach.")
 
     @classmethod
     def preset(cls, name: str) -> "Codec":
@@ -81,7 +86,7 @@ class Codec:
 
         @cache
         def encode_match(match: str) -> str:
-            return "".join(units_of(self, match))
+            return "".join([part for _, parts in parts_of(self, match) for part in parts])
 
         return "".join(map(encode_match, llama_split(text)))
 
@@ -125,16 +130,17 @@ def operators_of(codec: Codec) -> tuple[Operator, ...]:
     return codec._operators
 
 
-def units_of(codec: Codec, match: str, fused: frozenset[str] = frozenset()) -> list[str]:
-    """Return the parts of one match's stream that BPE may merge within but not across."""
-    units = []
+def parts_of(codec: Codec, match: str) -> list[tuple[str, list[str]]]:
+    """Return each piece of one match with its stream in parts: each instruction, and then the base."""
+    if is_plain(match):
+        return [(match, [match])]
+    pieces = []
     for piece in codec._cut(match):
         prefix, base = codec._factor(piece)
-        parts = [*map(Instruction.encode, prefix), base]
-        units += parts if codec.split_operators and piece not in fused else ["".join(parts)]
-    return units
+        pieces.append((piece, [*map(_spell, prefix), base]))
+    return pieces
 
 
-def transformed_pieces(codec: Codec, match: str) -> list[str]:
-    """Return the pieces of one match that get a prefix."""
-    return [piece for piece in codec._cut(match) if codec._factor(piece)[0]]
+def stands_alone(codec: Codec, piece: str, fused: frozenset[str]) -> bool:
+    """Tell whether BPE learns from the parts of `piece` one by one, and so never merges across them."""
+    return codec.split_operators and piece not in fused

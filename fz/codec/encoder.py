@@ -1,11 +1,13 @@
 """Factor one piece into a prefix of instructions and a base (section 3.2 of the paper)."""
 
 import re
+from functools import cache
 
 from fz.codec.instructions import (
     CAPITALIZE,
     DIACRITICS,
     ESCAPE,
+    MAX_PIECE_CHARS,
     MIN_COPIES,
     MULTIREPEAT,
     NUM_VALUES,
@@ -21,8 +23,11 @@ from fz.codec.letters import remove_capital, remove_marks
 from fz.codec.split import may_end_inside_word
 
 _MARKS = "".join(DIACRITICS)
-# The leftmost run wins, and there the shortest unit. The bound on the unit only spares hopeless tries.
-_REPETITION = re.compile(rf"(.{{1,{NUM_VALUES // MIN_COPIES}}}?)\1{{{MIN_COPIES - 1},}}", re.DOTALL)
+
+
+def is_plain(match: str) -> bool:
+    """Tell, quickly and for most words, that no codec would cut or transform `match`."""
+    return match.isascii() and match.islower() and len(match) <= MAX_PIECE_CHARS and not _has_repeat(match)
 
 
 def factor(
@@ -31,7 +36,7 @@ def factor(
     """Return the prefix of `piece` (repeats, escapes, diacritics, capitals) and its base."""
     prefix: list[Instruction] = []
     base = piece
-    if repeat and _may_repeat(base):
+    if repeat and _has_repeat(base):
         base = _collapse_repeats(base, prefix)
     if not base.isascii():
         base = _escape(base, prefix)
@@ -42,14 +47,20 @@ def factor(
     return prefix, base
 
 
-def _may_repeat(piece: str) -> bool:
-    """Rule out most words cheaply: a run needs two more characters than the piece has distinct ones."""
-    return len(piece) - len(set(piece)) >= MIN_COPIES - 1
+@cache
+def _repetition(length: int) -> re.Pattern[str]:
+    """Return the pattern of a run in a piece this long. The leftmost run wins, and there the shortest unit."""
+    return re.compile(rf"(.{{1,{max(length // MIN_COPIES, 1)}}}?)\1{{{MIN_COPIES - 1},}}", re.DOTALL)
+
+
+def _has_repeat(piece: str) -> bool:
+    enough_duplicates = len(piece) - len(set(piece)) >= MIN_COPIES - 1
+    return enough_duplicates and _repetition(len(piece)).search(piece) is not None
 
 
 def _collapse_repeats(piece: str, prefix: list[Instruction]) -> str:
     base, done = "", 0
-    for run in _REPETITION.finditer(piece):
+    for run in _repetition(len(piece)).finditer(piece):
         unit = run[1]
         base += piece[done : run.start()]
         start, count = len(base), len(run[0]) // len(unit)

@@ -4,15 +4,18 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
-from functools import cached_property
-from itertools import chain
+from functools import cached_property, reduce
+from operator import attrgetter, iadd
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-from fz.codec.blocks import blocks, normalized
-from fz.codec.codec import Codec, units_of
+from tokenizers.models import BPE
+
+from fz.codec.chunks import chunk_blocks
+from fz.codec.codec import Codec, parts_of, stands_alone
 from fz.codec.decoder import MalformedStreamError
+from fz.codec.normalization import normalized
 from fz.codec.split import LLAMA_PATTERN, llama_split
 from fz.codec.vocabulary import (
     FIRST_BYTE_ID,
@@ -30,20 +33,21 @@ from fz.storage import check_version, read_json, write_json
 FORMAT_VERSION = 1
 FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries would read without the codec
 _CACHE_ENTRIES = 1 << 17
-_CACHE_KEY_CHARS = 96
+_CACHE_KEY_BYTES = 96
 _CACHE_IDS = 1 << 21
+_get_id = attrgetter("id")
 
 
-class _Memo(dict[str, tuple[int, ...]]):
-    """Remembers the ids of short strings, and starts afresh when full. A hit runs no Python code."""
+class _Memo(dict[bytes, tuple[int, ...]]):
+    """Remembers the ids of short chunks, and starts afresh when full. A hit runs no Python code."""
 
-    def __init__(self, compute: Callable[[str], tuple[int, ...]]) -> None:
+    def __init__(self, compute: Callable[[bytes], tuple[int, ...]]) -> None:
         self._compute = compute
         self._num_ids = 0
 
-    def __missing__(self, key: str) -> tuple[int, ...]:
+    def __missing__(self, key: bytes) -> tuple[int, ...]:
         ids = self._compute(key)
-        if len(key) <= _CACHE_KEY_CHARS:
+        if len(key) <= _CACHE_KEY_BYTES:
             if len(self) >= _CACHE_ENTRIES or self._num_ids >= _CACHE_IDS:
                 self.clear()
                 self._num_ids = 0
@@ -66,15 +70,13 @@ class Tokenizer:
     sep_id = SEP_ID
 
     def __init__(self, codec: Codec, vocabulary: Vocabulary, normalize: bool = True) -> None:
-        from tokenizers.models import BPE
-
         self.codec, self.normalize, self._vocabulary = codec, normalize, vocabulary
         self._unicode_version = unicodedata.unidata_version
         self._tokens = [*RESERVED_NAMES, *vocabulary.tokens()]
         ids = {token: index for index, token in enumerate(self._tokens) if index >= FIRST_BYTE_ID}
         self._whole = {token: (index,) for token, index in ids.items() if index >= FIRST_TEXT_ID}
         self._bpe = BPE(ids, list(vocabulary.merges), byte_fallback=True, cache_capacity=0)
-        self._memo = _Memo(self._encode_match)
+        self._memo = _Memo(self._encode_chunk)
 
     @classmethod
     def train(
@@ -96,8 +98,8 @@ class Tokenizer:
     def encode(self, text: str) -> list[int]:
         """Return the ids of `text`, with no special token added."""
         ids: list[int] = []
-        for block in blocks(normalized(text, nfc=self.normalize)):
-            ids += chain.from_iterable(map(self._memo.__getitem__, llama_split(block)))
+        for chunks in chunk_blocks(normalized(text, nfc=self.normalize)):
+            reduce(iadd, map(self._memo.__getitem__, chunks), ids)
         return ids
 
     def decode(self, ids: Iterable[int], errors: Literal["strict", "ignore"] = "strict") -> str:
@@ -131,11 +133,23 @@ class Tokenizer:
         path = path if path.is_file() else path / FILE_NAME
         return restore_tokenizer(read_json(path, "fz tokenizer"), f"The tokenizer at {path}")
 
-    def _encode_match(self, match: str) -> tuple[int, ...]:
-        ids: list[int] = []
-        for unit in units_of(self.codec, match, self._vocabulary.fused):
-            ids += self._whole.get(unit) or [token.id for token in self._bpe.tokenize(unit)]
-        return tuple(ids)
+    def _encode_chunk(self, chunk: bytes) -> tuple[int, ...]:
+        matches = llama_split(chunk.decode())
+        if len(matches) != 1:
+            return tuple(reduce(iadd, map(self._memo.__getitem__, map(str.encode, matches)), []))
+        pieces = parts_of(self.codec, matches[0])
+        if len(pieces) == 1:
+            return self._encode_piece(*pieces[0])
+        return tuple([token for piece in pieces for token in self._encode_piece(*piece)])
+
+    def _encode_piece(self, piece: str, parts: list[str]) -> tuple[int, ...]:
+        if len(parts) == 1 or not stands_alone(self.codec, piece, self._vocabulary.fused):
+            return self._merge("".join(parts))
+        apart = sum(map(self._merge, parts), ())
+        return min(apart, self._merge("".join(parts)), key=len) if self.codec.fuse_shorter else apart
+
+    def _merge(self, unit: str) -> tuple[int, ...]:
+        return self._whole.get(unit) or tuple(map(_get_id, self._bpe.tokenize(unit)))
 
     @cached_property
     def _bytes(self) -> dict[int, bytes]:

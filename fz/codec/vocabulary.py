@@ -6,9 +6,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
 
-from fz.codec.blocks import blocks, normalized
-from fz.codec.codec import Codec, operators_of, transformed_pieces, units_of
+from tokenizers import Tokenizer, models, pre_tokenizers, trainers
+
+from fz.codec.chunks import chunk_blocks
+from fz.codec.codec import Codec, operators_of, parts_of, stands_alone
 from fz.codec.instructions import PARAMETER_CHARS
+from fz.codec.normalization import normalized
 from fz.codec.split import llama_split
 from fz.errors import FzError
 
@@ -38,10 +41,15 @@ class Vocabulary:
 
 def count_matches(texts: Iterable[str], *, nfc: bool) -> Counter[str]:
     """Count the matches of the split, which is all that learning needs from the text, for any codec."""
-    counts: Counter[str] = Counter()
+    chunks: Counter[bytes] = Counter()
     for text in [texts] if isinstance(texts, str) else texts:
-        for block in blocks(normalized(text, nfc=nfc)):
-            counts.update(llama_split(block))
+        for block in chunk_blocks(normalized(text, nfc=nfc)):
+            chunks.update(block)
+    counts: Counter[str] = Counter()
+    while chunks:
+        chunk, count = chunks.popitem()
+        for match in llama_split(chunk.decode()):
+            counts[match] += count
     return counts
 
 
@@ -55,18 +63,24 @@ def check_vocab_size(codec: Codec, vocab_size: int) -> None:
         )
 
 
+def alphabet_limit(codec: Codec, vocab_size: int) -> int:
+    """Return how many single characters get an entry, so that rare ones cannot crowd out the merges."""
+    num_required = len(_codec_chars(codec))
+    free = vocab_size - FIRST_TEXT_ID - num_required
+    return num_required + min(free, max(free // _ALPHABET_SHARE, _ALPHABET_FLOOR))
+
+
 def learn_vocabulary(matches: Counter[str], codec: Codec, vocab_size: int) -> Vocabulary:
     """Return at most `vocab_size` entries; fewer if the text runs out of merges. Equal input, equal result."""
-    from tokenizers import Tokenizer, models, pre_tokenizers, trainers
-
     check_vocab_size(codec, vocab_size)
     if not matches:
         raise FzError("There is no text to learn a tokenizer from. Give at least one non-empty document.")
     fused = _most_frequent_forms(matches, codec)
     units: Counter[str] = Counter()
     for match, count in matches.items():
-        for unit in units_of(codec, match, fused):
-            units[unit] += count
+        for piece, parts in parts_of(codec, match):
+            for unit in parts if stands_alone(codec, piece, fused) else ["".join(parts)]:
+                units[unit] += count
     alphabet = _choose_alphabet(units, codec, vocab_size)
     known = set(alphabet)
     delimiter = next(char for char in map(chr, range(0x110000)) if char not in known)
@@ -95,8 +109,9 @@ def _most_frequent_forms(matches: Counter[str], codec: Codec) -> frozenset[str]:
     forms: Counter[str] = Counter()
     if codec.fuse_top:
         for match, count in matches.items():
-            for piece in transformed_pieces(codec, match):
-                forms[piece] += count
+            for piece, parts in parts_of(codec, match):
+                if len(parts) > 1:
+                    forms[piece] += count
     return frozenset(_top(forms, codec.fuse_top))
 
 
@@ -108,9 +123,7 @@ def _choose_alphabet(units: Counter[str], codec: Codec, vocab_size: int) -> str:
             counts[char] += count
     for char in required:
         del counts[char]
-    free = vocab_size - FIRST_TEXT_ID - len(required)
-    limit = min(free, max(free // _ALPHABET_SHARE, _ALPHABET_FLOOR))
-    return "".join(sorted([*required, *_top(counts, limit)]))
+    return "".join(sorted([*required, *_top(counts, alphabet_limit(codec, vocab_size) - len(required))]))
 
 
 def _feed(units: Counter[str], alphabet: set[str], delimiter: str) -> Iterator[str]:

@@ -8,7 +8,7 @@ from hashlib import blake2b
 from typing import NamedTuple
 
 from fz.codec import Tokenizer
-from fz.codec.blocks import normalized
+from fz.codec.normalization import normalized
 from fz.data.corpus import Split
 
 _FEISTEL_ROUNDS = 4

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 
-from fz.codec.blocks import normalized
+from fz.codec.normalization import normalized
 from fz.eval.inference import context_length, evaluating
 from fz.eval.sums import Estimate, SumMetric
 from fz.eval.tokenizers import AnyTokenizer, with_start

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from fz.codec.blocks import normalized
+from fz.codec.normalization import normalized
 from fz.codec.split import llama_split
 from fz.eval.measures import parses
 from fz.storage import digest

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from fz.codec import Tokenizer
-from fz.codec.blocks import normalized
+from fz.codec.normalization import normalized
 from fz.errors import FzError
 
 

@@ -7,6 +7,7 @@ from transformers import GPT2Config, GPT2LMHeadModel
 
 from fz.codec.vocabulary import PAD_ID, SEP_ID
 from fz.models.cpu_dropout import ATTENTION, Dropout
+from fz.models.cpu_matmul import speed_up_linear_layers
 from fz.models.settings import ModelSettings
 
 
@@ -29,10 +30,11 @@ def gpt2_config(settings: ModelSettings, vocab_size: int, context_length: int) -
 
 
 def trainable_gpt2(config: dict[str, Any]) -> GPT2LMHeadModel:
-    """Return a fresh GPT-2 with the faster dropout."""
+    """Return a fresh GPT-2 with the faster dropout and products."""
     model = GPT2LMHeadModel(GPT2Config(**config))
     model.set_attn_implementation(ATTENTION)
     for name, module in list(model.named_modules()):
         if isinstance(module, torch.nn.Dropout):
             model.set_submodule(name, Dropout(module.p))
+    speed_up_linear_layers(model)
     return model

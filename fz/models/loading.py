@@ -13,6 +13,7 @@ from fz.codec.tokenizer import FILE_NAME, restore_tokenizer
 from fz.errors import FzError
 from fz.eval.tokenizers import AnyTokenizer, ForeignTokenizer
 from fz.models.checkpoints import read_checkpoint
+from fz.models.cpu_matmul import speed_up_linear_layers
 from fz.models.run_folder import RunFolder
 from fz.storage import check_version, read_json
 
@@ -32,6 +33,11 @@ class LoadedModel:
     tokenizer: AnyTokenizer
     record: dict[str, Any]
     run: RunFolder | None = None
+
+    def ready_on(self, device: torch.device) -> Any:
+        """Return the model on `device`, set up for speed."""
+        speed_up_linear_layers(self.model)
+        return self.model.to(device)
 
 
 def load_model(name: str | PathLike[str]) -> tuple[GPT2LMHeadModel, Tokenizer]:

@@ -4,6 +4,8 @@ from typing import Any
 
 import torch
 
+from fz.models.cpu_matmul import onednn_matmul, uses_onednn
+
 _CHUNK_LOGITS_CPU, _CHUNK_LOGITS_GPU = 1 << 22, 1 << 26
 
 
@@ -24,27 +26,24 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
     ) -> torch.Tensor:
         budget = _CHUNK_LOGITS_CPU if hidden.device.type == "cpu" else _CHUNK_LOGITS_GPU
         size = min(max(budget // len(weight), 1), len(hidden))
-        hidden_grad, weight_grad = torch.empty_like(hidden), torch.zeros_like(weight)
+        hidden_grad, weight_grad = torch.empty_like(hidden), weight.new_zeros(weight.T.shape)
         matrix = weight.to(dtype)
-        buffer = matrix.new_empty(size, len(weight))
+        multiply = onednn_matmul if uses_onednn(hidden.to(dtype)) else torch.mm
         total = hidden.new_zeros((), dtype=torch.float32)
         for rows, wanted, rows_grad in zip(
             *(t.split(size) for t in (hidden, targets, hidden_grad)), strict=True
         ):
             rows, wanted = rows.to(dtype), wanted[:, None]
-            scores = torch.mm(rows, matrix.T, out=buffer[: len(rows)]).float()
-            torch.log_softmax(scores, 1, out=scores)
-            picked = scores.gather(1, wanted)
-            total -= picked.sum()
-            errors = (
-                scores.exp_().scatter_(1, wanted, picked.expm1()).to(dtype)
-            )  # probabilities less the truth
-            rows_grad.copy_(errors @ matrix)
-            if dtype == weight.dtype:
-                weight_grad.addmm_(errors.T, rows)
-            else:
-                weight_grad += errors.T @ rows
-        ctx.save_for_backward(hidden_grad, weight_grad)
+            scores = multiply(rows, matrix.T).float()
+            picked, highest = scores.gather(1, wanted), scores.amax(1, keepdim=True)
+            torch.softmax(scores, 1, out=scores)
+            # The largest probability gives the normaliser without underflow, and without a second exp.
+            log_probabilities = picked - highest + scores.amax(1, keepdim=True).log()
+            total -= log_probabilities.sum()
+            errors = scores.scatter_(1, wanted, log_probabilities.expm1()).to(dtype)  # less the truth
+            rows_grad.copy_(multiply(errors, matrix))
+            weight_grad += multiply(rows.T, errors)
+        ctx.save_for_backward(hidden_grad, weight_grad.T.contiguous())
         return total / len(hidden)
 
     @staticmethod

@@ -1,0 +1,75 @@
+"""Cut text quickly at most of the points where the Llama split would, and at no others.
+
+A regular expression spends most of its time starting each match. Three of the split's rules need only a look
+at neighbouring bytes, which NumPy does for a whole block at once. The chunks between those points split
+alone as they do in the text, so only each distinct chunk has to meet the regular expression.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from fz.codec.split import llama_split
+
+_BLOCK_BYTES = 1 << 16
+_SHORT_TEXT_CHARS = 256  # below this, NumPy's set-up costs more than it saves
+_CUT = b"\xff"  # never occurs in UTF-8
+# Kinds of byte. A wide one is part of a character outside ASCII, and some of those begin whitespace.
+_LETTER, _DIGIT, _SYMBOL, _SPACE, _CONTROL, _WIDE, _WIDE_MAYBE_SPACE = range(7)
+_WIDE_SPACE_LEADS = b"\xc2\xe1\xe2\xe3"
+
+
+def chunk_blocks(text: str) -> Iterator[list[bytes]]:
+    """Yield the UTF-8 chunks of `text`, a bounded number at a time."""
+    if len(text) < _SHORT_TEXT_CHARS:
+        yield list(map(str.encode, llama_split(text)))
+        return
+    data = text.encode()
+    unfinished: list[bytes] = []
+    for start in range(0, len(data), _BLOCK_BYTES):
+        chunks = _cut(data[start : start + _BLOCK_BYTES])
+        unfinished.append(chunks[0])  # a block's edge is no cut
+        if len(chunks) > 1:
+            chunks[0], unfinished = b"".join(unfinished), [chunks.pop()]
+            yield chunks
+    yield [b"".join(unfinished)]
+
+
+def _cut(block: bytes) -> list[bytes]:
+    *byte_tables, rules = _tables()
+    kinds, visible = (np.frombuffer(block.translate(table), np.uint8) for table in byte_tables)
+    codes = kinds[:-2] * 16 + kinds[1:-1] * 2 + visible[2:]
+    cuts = np.flatnonzero(np.frombuffer(codes.tobytes().translate(rules), np.bool_))
+    cuts += np.arange(1, len(cuts) + 1)
+    is_text = np.ones(len(block) + len(cuts), np.bool_)
+    is_text[cuts] = False
+    marked = np.full(len(is_text), _CUT[0], np.uint8)
+    marked[is_text] = np.frombuffer(block, np.uint8)
+    return marked.tobytes().split(_CUT)
+
+
+def _kind(byte: int) -> int:
+    if byte >= 0x80:
+        return _WIDE_MAYBE_SPACE if byte in _WIDE_SPACE_LEADS else _WIDE
+    char = chr(byte)
+    if char.isalnum():
+        return _LETTER if char.isalpha() else _DIGIT
+    return _SPACE if char == " " else _SYMBOL if char.isprintable() else _CONTROL
+
+
+def _cuts_before(previous: int, current: int, *, visible_follows: bool) -> bool:
+    """A piece ends with a word or a digit, and one begins at a space that something visible follows."""
+    word_ends = previous == _LETTER and current in (_DIGIT, _SYMBOL, _SPACE, _CONTROL)
+    return word_ends or previous == _DIGIT or (current == _SPACE and visible_follows)
+
+
+@cache
+def _tables() -> tuple[bytes, bytes, bytes]:
+    """Return `bytes.translate` tables: a byte's kind, whether it is visible, and the rule for both."""
+    kinds = bytes(map(_kind, range(256)))
+    visible = bytes(kind in (_LETTER, _DIGIT, _SYMBOL, _WIDE) for kind in kinds)
+    rules = bytes(
+        _cuts_before(code // 16, code // 2 % 8, visible_follows=code % 2 == 1) for code in range(256)
+    )
+    return kinds, visible, rules
