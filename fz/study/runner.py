@@ -82,7 +82,9 @@ def _fit(study: Study, run: Run, lock: IO[bytes]) -> Exit:
 
 def _settle(run: Run, ended: Exit, outcome: Outcome) -> None:
     if ended.stop_signal:
-        outcome.stop_status = 0 if ended.stop_signal == signal.SIGUSR1 else 128 + ended.stop_signal
+        # SIGUSR1 is SLURM's warning, after which a run that has requeued its job exits with 0.
+        requeued = ended.stop_signal == signal.SIGUSR1 and ended.status == 0
+        outcome.stop_status = 0 if requeued else 128 + ended.stop_signal
     elif ended.status in _STOP_STATUSES or (ended.status == 0 and not run.finished):
         outcome.stop_status = ended.status
     elif not run.finished:

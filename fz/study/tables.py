@@ -33,7 +33,7 @@ def score_tables(findings: Findings, source: str) -> list[Table]:
         title = f"Generation {CONSTRAINTS[constraint]}"
         if constraint == "none":
             title += " (the paper's Table 4)"
-        note = "Shorter output repeats less. Repetition in the first 32 words holds the length equal."
+        note = "Shorter output repeats less, so read repetition together with length."
         if shown:
             tables.append(Table(title, ["Codec", *(m.label for m in shown)], rows, note))
     return tables
