@@ -5,11 +5,11 @@ from fz.data.named import NAMES
 from fz.data.source import Source
 
 
-def add_source_arguments(parser: Parser) -> None:
-    """Add a positional SOURCE and the flags of `Source`. `read_settings(Source, ...)` reads them back."""
+def add_source_arguments(parser: Parser, settings: type[Source] = Source) -> None:
+    """Add a positional SOURCE and the flags of `settings`. `read_settings` reads them back."""
     parser.add_argument(
         "source",
         metavar="SOURCE",
         help=f"A file, a folder, a glob, a hub dataset (owner/name), or one of: {', '.join(NAMES)}.",
     )
-    parser.add_settings(Source, "source")
+    parser.add_settings(settings, "source")

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from fz.cli.parser import Parser, read_settings
+from fz.cli.source import add_source_arguments
 from fz.codec import Tokenizer
 from fz.codec.tokenizer import FILE_NAME, tokenizer_state
 from fz.data.settings import TokenizerSettings
@@ -17,12 +18,11 @@ def tokenizer(argv: list[str]) -> None:
     if argv[:1] not in (["train"], ["-h"], ["--help"]):
         raise FzError("`fz tokenizer` has one action. Run `fz tokenizer train SOURCE`.")
     parser = Parser("tokenizer train", "Learn the tokenizer that `fz fit` would, and save it.")
-    parser.add_argument("source", help="A corpus name, a file, a folder, a glob or a hub dataset.")
+    add_source_arguments(parser, TokenizerSettings)
     parser.add_argument(
         "--output", type=str | None, help="The folder. By default tokenizers/SOURCE-CODEC-SIZE."
     )
     parser.add_argument("--overwrite", action="store_true", help="Replace another tokenizer in that folder.")
-    parser.add_settings(TokenizerSettings, "source")
     arguments = parser.parse_args(argv[1:] if argv[0] == "train" else argv)
     settings = read_settings(TokenizerSettings, arguments)
     corpus = stage(settings)

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import asdict, fields
 from functools import cache
 from itertools import chain, islice
@@ -54,6 +54,15 @@ def stage(source: Source) -> Corpus:
     corpus = Corpus(folder)
     _note_once(folder, *corpus.remarks)
     return corpus
+
+
+def find_staged(fingerprint: str, cache_root: Path) -> Corpus | None:
+    """Return the cached corpus with this content and split, wherever its source has gone since."""
+    for folder in sorted((cache_root / "corpora").glob("[!.]*")):
+        with suppress(FzError):
+            if (corpus := Corpus(folder)).fingerprint == fingerprint and _is_complete(folder):
+                return corpus
+    return None
 
 
 @cache

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +9,7 @@ from transformers import LogitsProcessor
 
 from fz.codec.codec import operators_of
 from fz.codec.instructions import RESERVED, Operator, parse_operators
-from fz.codec.tokenizer import Tokenizer, restore_tokenizer, token_names
+from fz.codec.tokenizer import Tokenizer, token_names
 from fz.codec.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, PAD_ID, SEP_ID
 from fz.errors import FzError
 from fz.eval.grammar import FREE, Grammar, State
@@ -123,7 +122,7 @@ class GrammarConstraint(LogitsProcessor):
     """Keeps `generate` from producing a malformed operator stream. It works with sampling and beam search.
 
     Args:
-        tokenizer: An fz `Tokenizer`, or the tokenizer of an export.
+        tokenizer: The model's tokenizer.
         max_length: The length, with the prompt, at which generation stops. No prefix begins that cannot be
             finished by then.
         mask_operators: Names of operators to ban outright, or `all`.
@@ -131,13 +130,14 @@ class GrammarConstraint(LogitsProcessor):
 
     def __init__(
         self,
-        tokenizer: Tokenizer | Any,
+        tokenizer: Tokenizer,
         max_length: int | None = None,
         mask_operators: str | Sequence[str] = (),
     ) -> None:
-        tokenizer = getattr(tokenizer, "fz_tokenizer", tokenizer)
         if not isinstance(tokenizer, Tokenizer):
-            tokenizer = _own_copy(tokenizer)
+            raise FzError(
+                "GrammarConstraint takes an fz Tokenizer. With an export, call tokenizer.grammar_constraint()."
+            )
         self._grammar = TokenGrammar(tokenizer, parse_operators(mask_operators))
         self.max_length = max_length
         self._known: dict[tuple[int, ...], State] = {}  # the rows of the last call, to spare rereading them
@@ -159,10 +159,3 @@ def apply_masks(scores: torch.Tensor, masks: Sequence[np.ndarray]) -> torch.Tens
     banned = np.ones(scores.shape, dtype=bool)  # a model may have more outputs than its vocabulary
     banned[:, : len(masks[0])] = ~np.stack(masks)
     return scores.masked_fill(torch.from_numpy(banned).to(scores.device), -torch.inf)
-
-
-def _own_copy(tokenizer: Any) -> Tokenizer:
-    """An export runs its own copy of the codec's classes, so its tokenizer comes over in the stored form."""
-    if not hasattr(tokenizer, "codec"):
-        raise FzError("GrammarConstraint needs an fz Tokenizer, or the tokenizer of an fz export.")
-    return restore_tokenizer(*tokenizer.__reduce__()[1])

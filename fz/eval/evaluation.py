@@ -17,7 +17,7 @@ from fz.eval.prompts import choose_prompts
 from fz.eval.settings import EvaluationSettings
 from fz.eval.sums import SumMetric
 from fz.eval.tokenizers import AnyTokenizer
-from fz.storage import digest, write_json, write_text
+from fz.storage import check_version, digest, read_json, write_json, write_text
 from fz.terminal import Progress
 
 FORMAT_VERSION = 1
@@ -54,6 +54,13 @@ class Evaluation:
         lines = [json.dumps(asdict(generation)) + "\n" for generation in self.generations]
         write_text(folder / "generations.jsonl", "".join(lines))
         write_json(folder / "evaluation.json", self.record())
+
+
+def read_evaluation(path: Path) -> dict[str, Any]:
+    """Return the content of an `evaluation.json`."""
+    record = read_json(path, "evaluation")
+    check_version(record, FORMAT_VERSION, f"The evaluation {path}")
+    return record
 
 
 def text_digest(batches: Iterable[Sequence[str]]) -> str:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,7 +11,7 @@ from fz.data.batching import document_batches
 from fz.data.corpus import Corpus
 from fz.data.settings import DataSettings
 from fz.data.source import Source
-from fz.data.staging import stage
+from fz.data.staging import find_staged, stage
 from fz.errors import FzError
 from fz.eval.evaluation import Evaluation, evaluate_generation, evaluate_likelihood, text_digest
 from fz.eval.settings import EvaluationSettings
@@ -65,26 +65,33 @@ def assess_generation(
 
 
 def stage_for(loaded: LoadedModel, source: Source | None, cache_dir: str | None) -> Corpus:
-    """Stage `source`, or else the corpus that the model was trained on, in one process first."""
-    own = source is None and loaded.record
-    if source is None:
-        stored = loaded.record["config"]["data"] if own else {}
-        names = [field.name for field in fields(Source) if field.name in stored]
-        source = Source(**{name: stored[name] for name in names} | {"cache_dir": cache_dir})
-        if not own:
-            ranks.note_once(f"No --source given: scoring {source.source}.")
-    try:
-        ranks.on_first_rank(lambda: stage(source).name)
-    except FzError as error:
-        raise (
-            FzError(f"{error} That is the model's own corpus; --source names another.") if own else error
-        ) from None
-    corpus = stage(source)
-    if own and corpus.fingerprint != loaded.record["corpus"]:
-        ranks.note_once(
-            f"Warning: {source.source} has changed since training, so the scores may not be comparable."
-        )
+    """Return the corpus of `source`, or else the one that the model was trained on. One process stages first."""
+
+    def find() -> Corpus:
+        if source is None and loaded.record:
+            return _training_corpus(loaded.record, cache_dir)
+        return stage(source or Source(cache_dir=cache_dir))
+
+    name = ranks.on_first_rank(lambda: find().name)
+    corpus = find()
+    if source is None and not loaded.record:
+        ranks.note_once(f"No --source given: scoring {name}.")
+    elif source is None and corpus.fingerprint != loaded.record["corpus"]:
+        ranks.note_once(f"Warning: {name} has changed since training, so its validation text may have too.")
     return corpus
+
+
+def _training_corpus(record: dict[str, Any], cache_dir: str | None) -> Corpus:
+    stored = record["config"]["data"]
+    source = Source(**{field.name: stored[field.name] for field in fields(Source) if field.name in stored})
+    if cache_dir or not source.cache_root().is_dir():  # the run's own cache may be on another machine
+        source = replace(source, cache_dir=cache_dir)
+    try:
+        return find_staged(record["corpus"], source.cache_root()) or stage(source)
+    except FzError as error:
+        raise FzError(
+            f"Cannot read the corpus that this model was trained on; give one with --source. {error}"
+        ) from error
 
 
 def default_max_chars(loaded: LoadedModel, split: SplitName) -> int | None:

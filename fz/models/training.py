@@ -10,7 +10,7 @@ from fz import ranks
 from fz.codec import Tokenizer
 from fz.codec.tokenizer import restore_tokenizer
 from fz.data.datamodule import TextDataModule
-from fz.eval.evaluation import FORMAT_VERSION, Evaluation
+from fz.eval.evaluation import Evaluation, read_evaluation
 from fz.models.assessment import assess_generation, assess_likelihood
 from fz.models.checkpoints import read_checkpoint
 from fz.models.hardware import join_processes, tune_process
@@ -22,7 +22,6 @@ from fz.models.settings import BudgetSettings, CheckpointSettings, FinalEvaluati
 from fz.models.signals import Stopped, StopSignals, requeue
 from fz.models.supervisor import Supervisor
 from fz.models.trainer import check_trainer_settings, make_trainer, max_seconds
-from fz.storage import check_version, read_json
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Run:
                     self._train(trainer, budget)
                     signals.defer(False)
                     self._evaluate(trainer, evaluation)
-                return ranks.on_first_rank(self._read_result)
+                return ranks.on_first_rank(partial(read_evaluation, self.folder.evaluation))
             except Stopped as stop:
                 self._after(stop)
                 raise
@@ -142,11 +141,6 @@ class Run:
             chosen = replace(settings, constraint=constraint)  # type: ignore[arg-type]
             result = scores | assess_generation(model, module.tokenizer, corpus, chosen)
             ranks.on_first_rank(partial((result | training).save, place))
-
-    def _read_result(self) -> dict[str, Any]:
-        record = read_json(self.folder.evaluation, "evaluation")
-        check_version(record, FORMAT_VERSION, f"The evaluation {self.folder.evaluation}")
-        return record
 
     def _after(self, stop: Stopped) -> None:
         saved = "Stopped." if stop.step is None else f"Stopped and saved at step {stop.step:,}."

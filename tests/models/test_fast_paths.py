@@ -1,0 +1,84 @@
+import copy
+import math
+
+import pytest
+import torch
+import torch.nn.functional as F
+from transformers import GPT2Config, GPT2LMHeadModel
+
+from fz.models import cpu_dropout, cpu_matmul, loss
+from fz.models.gpt2 import gpt2_config, trainable_gpt2
+from fz.models.settings import ModelSettings
+
+
+@pytest.fixture(params=[False, True], ids=["mkl", "onednn"])
+def library(request, monkeypatch):
+    if request.param and not hasattr(torch.ops.mkldnn, "_linear_pointwise"):
+        pytest.skip("this build of torch has no oneDNN")
+    monkeypatch.setattr(cpu_matmul, "_prefers_onednn", lambda: request.param)
+
+
+def models(dropout, length=150):
+    torch.manual_seed(0)
+    config = gpt2_config(ModelSettings(num_layers=2, width=32, num_heads=2, dropout=dropout), 300, length)
+    fast = trainable_gpt2(config)
+    stock = GPT2LMHeadModel(GPT2Config(**config | {"activation_function": "gelu_new", "attn_pdrop": 0}))
+    stock.load_state_dict(fast.state_dict(), strict=True)
+    return fast.train(), stock.eval()
+
+
+def fast_loss(model, ids):
+    hidden = model.transformer(input_ids=ids[:, :-1], use_cache=False).last_hidden_state
+    return loss.chunked_cross_entropy(hidden, model.lm_head.weight, ids[:, 1:])
+
+
+def test_loss_and_gradients_equal_those_of_the_stock_model(library, monkeypatch):
+    monkeypatch.setattr(loss, "_CHUNK_LOGITS_CPU", 300 * 70)  # several chunks, the last one short
+    fast, stock = models(dropout=1e-9)  # takes the dropout path, and rounds to keeping everything
+    ids = torch.randint(300, (3, 150))
+    ours, theirs = fast_loss(fast, ids), stock(ids, labels=ids).loss
+    (3 * ours).backward()
+    (3 * theirs).backward()
+    assert ours.item() == pytest.approx(theirs.item(), abs=1e-5)
+    for (name, a), b in zip(fast.named_parameters(), stock.parameters(), strict=True):
+        torch.testing.assert_close(a.grad, b.grad, atol=1e-6, rtol=1e-4, msg=name)
+
+
+def test_mixed_precision_stays_close_to_float32():
+    fast, _ = models(dropout=1e-9)
+    mixed, ids = copy.deepcopy(fast), torch.randint(300, (2, 100))
+    exact = fast_loss(fast, ids)
+    with torch.autocast("cpu", torch.bfloat16):
+        rough = fast_loss(mixed, ids)
+    (exact + rough).backward()
+    assert rough.item() == pytest.approx(exact.item(), abs=0.01)
+    gradients = [model.lm_head.weight.grad.flatten() for model in (fast, mixed)]
+    assert F.cosine_similarity(*gradients, dim=0) > 0.999
+
+
+def test_loss_survives_a_target_whose_probability_underflows():
+    logits = torch.tensor([[0.0, 500.0]])
+    assert loss.chunked_cross_entropy(logits, torch.eye(2), torch.tensor([0])).item() == 500
+
+
+def test_dropout_drops_its_share_keeps_the_mean_and_follows_the_seed():
+    layer, ones = cpu_dropout.Dropout(0.1), torch.ones(1001, 999)
+    torch.manual_seed(1)
+    first, second = layer(ones), layer(ones)
+    torch.manual_seed(1)
+    assert torch.equal(layer(ones), first)
+    assert (first == 0).double().mean().item() == pytest.approx(0.1, abs=4 * math.sqrt(0.09 / ones.numel()))
+    assert first.max().item() == pytest.approx(1 / 0.9, abs=1e-4)
+    assert ((first == 0) & (second == 0)).double().mean().item() == pytest.approx(0.01, abs=1e-3)
+    assert torch.equal(layer.eval()(ones), ones)
+
+
+def test_attention_dropout_acts_on_the_weights_of_past_tokens_only():
+    torch.manual_seed(0)
+    zeros, values = torch.zeros(40, 1, 100, 100), torch.eye(100).expand(40, 1, 100, 100)
+    weights = cpu_dropout.causal_attention(zeros, zeros, values, rate=0.25, scaling=1.0)
+    past = torch.ones(100, 100).tril().bool()
+    scaled = (weights * torch.arange(1, 101)[:, None])[:, 0, past]  # each weight is 1 / (tokens so far)
+    assert not weights[:, 0, ~past].any()
+    assert scaled.round(decimals=3).unique().tolist() == pytest.approx([0, 1.333])
+    assert (scaled == 0).double().mean().item() == pytest.approx(0.25, abs=0.005)
