@@ -5,6 +5,14 @@ sources: [python-stdlib]
 codecs: [baseline, paper, compact, hybrid]
 seeds: [1, 2, 3]
 budget:
-  chars: 6_000_000
+  chars: 3_000_000
 settings:
-  trainer.val_check_interval: 100
+  model.num_layers: 3
+  model.width: 128
+  model.num_heads: 2
+  model.dropout: 0.0  # no text is seen twice
+  model.learning_rate: 0.003
+  data.global_batch_size: 8
+  trainer.val_check_interval: 250
+  checkpoint.every_steps: 250
+  evaluation.prompts: 128
