@@ -117,7 +117,7 @@ class _FitCLI(LightningCLI):
 
     def as_run(self) -> Run:
         """Return the run that the arguments describe."""
-        config = yaml.safe_load(self.parser.dump(self.config, skip_none=False))
+        config = yaml.safe_load(self.parser.dump(self.config, skip_unset=False))
         run_dir = config.pop("run_dir")
         folder = RunFolder(Path(run_dir).expanduser() if run_dir else default_run_dir(config))
         return Run(config, self.model, self.datamodule, dict(vars(self.config_init.trainer)), folder)

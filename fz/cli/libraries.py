@@ -28,6 +28,7 @@ def quiet_job() -> Iterator[None]:
         logging.getLogger(name).setLevel(logging.WARNING)
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
+    warnings.filterwarnings("ignore", category=DeprecationWarning, module="lightning")
     for pattern in _IRRELEVANT_ADVICE:
         warnings.filterwarnings("ignore", pattern)
     try:

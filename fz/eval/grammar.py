@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 from fz.codec.instructions import (
     DIACRITICS,
-    NUM_VALUES,
     OPERATORS,
     PLACEHOLDER,
     RESERVED,
@@ -72,29 +71,30 @@ class Grammar:
         self._operators, self._alphabet = operators, alphabet
         self._reserved = RESERVED if has_codec else range(0)
         remember = lru_cache(maxsize=_CACHED_STATES)
-        self.step: Callable[[State, str], State | None] = remember(self._step)
-        self.step_byte: Callable[[State, int], State | None] = remember(self._step_byte)
+        self._after_reserved = remember(self._after_reserved_char)
         self.cost: Callable[[State], int] = remember(self._cost)
         self._cheapest = remember(self._cheapest_char)
         self._can_complete = remember(self._can_complete_char)
 
-    def _step(self, state: State, char: str) -> State | None:
+    def step(self, state: State, char: str) -> State | None:
         """Return the state after `char`, or None if no valid stream goes on that way."""
         if state.partial_char:
             return None
         if ord(char) not in self._reserved:
             return None if state.instruction else _after_base_char(state, char)
-        if (value := ord(char) - RESERVED.start) < NUM_VALUES:
-            return self._after_argument(state, value)
-        operator = OPERATORS.get(char)
-        if operator not in self._operators or state.instruction or not (state.in_prefix or state == FREE):
+        if state.instruction or (char in OPERATORS and (state.in_prefix or state == FREE)):
+            return self._after_reserved(state, char)
+        return None
+
+    def _after_reserved_char(self, state: State, char: str) -> State | None:
+        if state.instruction:
+            return self._after_argument(state, state.instruction, ord(char) - RESERVED.start)
+        if (operator := OPERATORS[char]) not in self._operators:
             return None
         return self._with_instruction(state._replace(in_prefix=True), Instruction(operator, ()))
 
-    def _after_argument(self, state: State, value: int) -> State | None:
-        if state.instruction is None:
-            return None
-        operator, arguments = state.instruction
+    def _after_argument(self, state: State, instruction: Instruction, value: int) -> State | None:
+        operator, arguments = instruction
         parameter = operator.parameters[len(arguments)]
         if value not in parameter.values:
             return None
@@ -136,11 +136,13 @@ class Grammar:
         values = parameter.values if parameter.is_position else parameter.values[:1]
         return next(filter(None, (self.step(state, chr(RESERVED.start + value)) for value in values)), None)
 
-    def _step_byte(self, state: State, byte: int) -> State | None:
+    def step_byte(self, state: State, byte: int) -> State | None:
         """Return the state after a byte token. Bytes spell whole characters, and never an operator."""
+        if state.instruction:
+            return None
         data = state.partial_char + bytes([byte])
         codes = _code_points(data)
-        if state.instruction or not codes or codes[0] in self._reserved:
+        if not codes or codes[0] in self._reserved:
             return None
         if len(data) == _utf8_length(data[0]):
             return _after_base_char(state, chr(codes[0]))
@@ -170,8 +172,16 @@ class Grammar:
 
 
 def _after_base_char(state: State, char: str) -> State | None:
-    met = next((option for option in state.options if _applies(option.chain(0), char)), None)
-    return None if met is None else State((met.rest(),))
+    for chain, after in _base_moves(state.options):
+        if not chain or _applies(chain, char):
+            return after
+    return None
+
+
+@lru_cache(maxsize=_CACHED_STATES)
+def _base_moves(options: tuple[_Demands, ...]) -> list[tuple[_Chain, State]]:
+    """Return, for each option, what it asks of the next character and the state after that."""
+    return [(option.chain(0), State((option.rest(),))) for option in options]
 
 
 def _applies(chain: _Chain, char: str) -> bool:
@@ -215,6 +225,7 @@ def _utf8_length(lead: int) -> int:
     )
 
 
+@lru_cache(maxsize=_CACHED_STATES)
 def _code_points(data: bytes) -> range:
     """Return the characters whose UTF-8 begins with `data`."""
     length = _utf8_length(data[0])

@@ -13,7 +13,7 @@ from transformers import GenerationConfig
 from fz.codec import Tokenizer
 from fz.errors import FzError
 from fz.eval.evaluation import read_evaluation
-from fz.models.hf_tokenizer import FzTokenizer
+from fz.models.hf_tokenizer import FzTokenizer, block_stock_tokenizers
 from fz.models.loading import EXPORT_RECORD, EXPORT_VERSION, LoadedModel, open_model
 from fz.models.model_card import model_card
 from fz.storage import write_json, write_text
@@ -54,7 +54,7 @@ def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
     model.save_pretrained(folder)
     tokenizer.save(folder)
     entry = _copy_source(FzTokenizer.__module__, folder)
-    # No stock class is named, and no stock tokenizer file is there: without the code, loading has to fail.
+    block_stock_tokenizers(folder)
     write_json(
         folder / "tokenizer_config.json",
         {

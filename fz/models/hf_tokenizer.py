@@ -12,6 +12,16 @@ from fz.eval.constraint import GrammarConstraint
 from fz.storage import write_json
 
 
+def block_stock_tokenizers(folder: Path) -> Path:
+    """Write a `tokenizer.json` that makes each stock class fail with the remedy, instead of giving other ids."""
+    remedy = "this model needs its own tokenizer code: use AutoTokenizer with trust_remote_code=True"
+    path = folder / "tokenizer.json"
+    write_json(
+        path, {"version": remedy, "added_tokens": [], "model": {"type": "BPE", "vocab": {}, "merges": []}}
+    )
+    return path
+
+
 class FzTokenizer(PreTrainedTokenizer):
     """Gives fz's ids and adds no special token. `[SEP]` in a text stays text."""
 
@@ -60,10 +70,10 @@ class FzTokenizer(PreTrainedTokenizer):
                 run.append(self._ids[token])
         return "".join([*texts, self._tokenizer.decode(run, errors="ignore")])
 
-    def save_vocabulary(self, save_directory: str, filename_prefix: str | None = None) -> tuple[str]:
+    def save_vocabulary(self, save_directory: str, filename_prefix: str | None = None) -> tuple[str, ...]:
         path = Path(save_directory, f"{filename_prefix}-{FILE_NAME}" if filename_prefix else FILE_NAME)
         write_json(path, tokenizer_state(self._tokenizer))
-        return (str(path),)
+        return str(path), str(block_stock_tokenizers(path.parent))
 
     def _tokenize(self, text: str, **options: Any) -> list[str]:
         return [self._names[index] for index in self._tokenizer.encode(text)]

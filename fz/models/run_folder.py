@@ -38,7 +38,7 @@ def deciding_settings(config: Mapping[str, Any]) -> dict[str, Any]:
 def default_run_dir(config: Mapping[str, Any]) -> Path:
     """Return a readable name under `runs/` that ends in a hash of the deciding settings."""
     stated = {name: value for name, value in deciding_settings(config).items() if value is not None}
-    source = re.sub(r"[^\w.]+", "-", Path(config["data"]["source"]).name).strip("-.")[:40] or "corpus"
+    source = re.sub(r"\W+", "-", Path(config["data"]["source"]).name).strip("-")[:40] or "corpus"
     codec = Codec.parse(config["data"]["codec"]).name
     return Path(
         "runs",

@@ -1,0 +1,60 @@
+import subprocess
+import sys
+
+import pytest
+from commands import FZ
+from samples import HARD_TEXTS
+
+import fz as package
+
+
+def pipe(data, *arguments):
+    return subprocess.run([*FZ, *arguments], input=data, capture_output=True, env={"LC_ALL": "C"})
+
+
+@pytest.mark.parametrize("codec", ["paper", "hybrid", "{repeat: false}"])
+def test_encode_and_decode_are_inverse_filters_byte_for_byte(codec):
+    data = ("\ufeff" + "\r\n".join(HARD_TEXTS)).encode()
+    stream = pipe(data, "encode", "--codec", codec).stdout
+    assert stream != data
+    assert pipe(stream, "decode", "--codec", codec).stdout == data
+
+
+@pytest.mark.parametrize(
+    ("data", "arguments", "message"),
+    [
+        ("a\ue100".encode(), ["decode"], b"Malformed operator stream at character 1"),
+        (b"caf\xe9", ["encode"], b"not UTF-8 text (byte 3)"),
+        (b"", ["encode", "--codec", "nope"], b"Unknown codec preset"),
+        (b"", ["nope"], b"Unknown command"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_status_2(data, arguments, message):
+    result = pipe(data, *arguments)
+    assert (result.returncode, result.stdout, result.stderr.count(b"\n")) == (2, b"", 1)
+    assert message in result.stderr
+
+
+def test_explain_lists_a_piece_a_line(fz):
+    assert fz("explain", "Héllo\x1b").out == "ACUTE(1) CAPITALIZE(0) hello\n\\x1b\n"
+    assert fz("explain", "getURL", "--codec", "compact").out == "get\nUPPER url\n"
+
+
+def test_version_and_help(fz):
+    assert fz("--version").out == f"fz {package.__version__}\n"
+    assert "compare" in fz().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "heavy"),
+    [
+        (["--help"], "numpy"),
+        (["explain", "Hi"], "numpy"),
+        (["vocab", "{}", "--codecs=paper", "--vocab_size=700"], "torch"),
+        (["tokenizer", "train", "{}", "--vocab_size=700"], "torch"),
+    ],
+)
+def test_light_commands_leave_heavy_libraries_alone(arguments, heavy, corpus_file, tmp_path):
+    script = f"import sys; from fz.cli import main; sys.exit(main() or {heavy!r} in sys.modules)"
+    command = [sys.executable, "-c", script, *(argument.format(corpus_file) for argument in arguments)]
+    assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0
