@@ -24,4 +24,4 @@ lint: install
 
 bench: install
 	$(INSTALL) '.[bench]'
-	$(BIN)/python -m benchmarks $(ONLY)
+	$(BIN)/python -m benchmarks $(BENCH)

@@ -75,7 +75,7 @@ class Progress:
                 redirect_stdout=False,
                 transient=True,
             )
-            self._task = self._bar.add_task(self._stage, total=total, completed=done, status="")
+            self._task = self._bar.add_task(self._stage, total=total, completed=int(done), status="")
 
     def __enter__(self) -> Self:
         if self._bar:

@@ -14,7 +14,7 @@ from fz.codec.split import llama_split
 
 _BLOCK_BYTES = 1 << 16
 _SHORT_TEXT_CHARS = 256  # below this, NumPy's set-up costs more than it saves
-_CUT = b"\xff"  # never occurs in UTF-8
+_CUT, _NO_CUT = b"\xff", b"\xfe"  # neither occurs in UTF-8
 # Kinds of byte. A wide one is part of a character outside ASCII, and some of those begin whitespace.
 _LETTER, _DIGIT, _SYMBOL, _SPACE, _CONTROL, _WIDE, _WIDE_MAYBE_SPACE = range(7)
 _WIDE_SPACE_LEADS = b"\xc2\xe1\xe2\xe3"
@@ -40,13 +40,10 @@ def _cut(block: bytes) -> list[bytes]:
     *byte_tables, rules = _tables()
     kinds, visible = (np.frombuffer(block.translate(table), np.uint8) for table in byte_tables)
     codes = kinds[:-2] * 16 + kinds[1:-1] * 2 + visible[2:]
-    cuts = np.flatnonzero(np.frombuffer(codes.tobytes().translate(rules), np.bool_))
-    cuts += np.arange(1, len(cuts) + 1)
-    is_text = np.ones(len(block) + len(cuts), np.bool_)
-    is_text[cuts] = False
-    marked = np.full(len(is_text), _CUT[0], np.uint8)
-    marked[is_text] = np.frombuffer(block, np.uint8)
-    return marked.tobytes().split(_CUT)
+    marked = bytearray(_NO_CUT) * (2 * len(block))  # a mark before each byte
+    marked[1::2] = block
+    marked[2 : 2 * len(codes) + 2 : 2] = codes.tobytes().translate(rules)
+    return bytes(marked.translate(None, _NO_CUT)).split(_CUT)
 
 
 def _kind(byte: int) -> int:
@@ -66,10 +63,8 @@ def _cuts_before(previous: int, current: int, *, visible_follows: bool) -> bool:
 
 @cache
 def _tables() -> tuple[bytes, bytes, bytes]:
-    """Return `bytes.translate` tables: a byte's kind, whether it is visible, and the rule for both."""
+    """Return `bytes.translate` tables: a byte's kind, whether it is visible, and the mark that both lead to."""
     kinds = bytes(map(_kind, range(256)))
     visible = bytes(kind in (_LETTER, _DIGIT, _SYMBOL, _WIDE) for kind in kinds)
-    rules = bytes(
-        _cuts_before(code // 16, code // 2 % 8, visible_follows=code % 2 == 1) for code in range(256)
-    )
-    return kinds, visible, rules
+    cuts = (_cuts_before(code // 16, code // 2 % 8, visible_follows=code % 2 == 1) for code in range(256))
+    return kinds, visible, b"".join(_CUT if cut else _NO_CUT for cut in cuts)

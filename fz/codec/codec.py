@@ -49,7 +49,7 @@ class Codec:
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if type(value) is not type(field.default) or value < 0:
+            if not isinstance(value, int) or type(value) is not type(field.default) or value < 0:
                 kind = "true or false" if isinstance(field.default, bool) else "a whole number from 0"
                 raise FzError(f"The codec flag {field.name} must be {kind}, not {value!r}.")
         if self.fuse_top and not self.split_operators:

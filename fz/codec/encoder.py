@@ -2,6 +2,7 @@
 
 import re
 from functools import cache
+from itertools import compress
 
 from fz.codec.instructions import (
     CAPITALIZE,
@@ -23,6 +24,7 @@ from fz.codec.letters import remove_capital, remove_marks
 from fz.codec.split import may_end_inside_word
 
 _MARKS = "".join(DIACRITICS)
+_CAPITALS = [CAPITALIZE(position) for position in range(NUM_VALUES)]
 
 
 def is_plain(match: str) -> bool:
@@ -93,18 +95,19 @@ def _strip_diacritics(base: str, prefix: list[Instruction]) -> str:
 def _strip_capitals(
     base: str, prefix: list[Instruction], piece: str, *, capitalize: bool, word_case: bool
 ) -> str:
-    small = list(map(remove_capital, base))
-    capitals = [position for position, letter in enumerate(small) if letter]
-    start = word_start(base)
+    is_ascii = base.isascii()
+    has_small = str.isupper if is_ascii else remove_capital
+    capitals = list(compress(range(len(base)), map(has_small, base)))
     if not capitals:
         return base
+    start = word_start(base)
     if word_case and capitals == [start]:
         prefix.append(TITLE())
     # UPPER has no end of its own, so it must not be able to run on into the next piece.
     elif word_case and capitals == list(range(start, len(base))) and not may_end_inside_word(piece):
         prefix.append(UPPER())
     elif capitalize:
-        prefix += map(CAPITALIZE, capitals)
+        prefix += map(_CAPITALS.__getitem__, capitals)
     else:
         return base
-    return "".join([letter or char for letter, char in zip(small, base, strict=True)])
+    return base.lower() if is_ascii else "".join([remove_capital(char) or char for char in base])

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict
 from functools import cached_property, reduce
-from operator import attrgetter, iadd
+from operator import iadd
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
@@ -35,7 +35,6 @@ FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries wou
 _CACHE_ENTRIES = 1 << 17
 _CACHE_KEY_BYTES = 96
 _CACHE_IDS = 1 << 21
-_get_id = attrgetter("id")
 
 
 class _Memo(dict[bytes, tuple[int, ...]]):
@@ -73,7 +72,8 @@ class Tokenizer:
         self.codec, self.normalize, self._vocabulary = codec, normalize, vocabulary
         self._unicode_version = unicodedata.unidata_version
         self._tokens = [*RESERVED_NAMES, *vocabulary.tokens()]
-        ids = {token: index for index, token in enumerate(self._tokens) if index >= FIRST_BYTE_ID}
+        self._ids = list(range(len(self._tokens)))  # one object for each id, however often it is returned
+        ids = {self._tokens[index]: index for index in self._ids[FIRST_BYTE_ID:]}
         self._whole = {token: (index,) for token, index in ids.items() if index >= FIRST_TEXT_ID}
         self._bpe = BPE(ids, list(vocabulary.merges), byte_fallback=True, cache_capacity=0)
         self._memo = _Memo(self._encode_chunk)
@@ -149,7 +149,7 @@ class Tokenizer:
         return min(apart, self._merge("".join(parts)), key=len) if self.codec.fuse_shorter else apart
 
     def _merge(self, unit: str) -> tuple[int, ...]:
-        return self._whole.get(unit) or tuple(map(_get_id, self._bpe.tokenize(unit)))
+        return self._whole.get(unit) or tuple([self._ids[token.id] for token in self._bpe.tokenize(unit)])
 
     @cached_property
     def _bytes(self) -> dict[int, bytes]:

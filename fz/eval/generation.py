@@ -144,9 +144,9 @@ class Generator:
     def _sample(self, logits: torch.Tensor, rows: list[_Row]) -> list[int]:
         scores: Any = (logits - logits.amax(1, keepdim=True)).cpu().double() / self._decoding.temperature
         if self._decoding.top_k:
-            scores = TopKLogitsWarper(self._decoding.top_k)(None, scores)  # type: ignore[arg-type]
+            scores = TopKLogitsWarper(self._decoding.top_k)(None, scores)
         if self._decoding.top_p < 1:
-            scores = TopPLogitsWarper(self._decoding.top_p)(None, scores)  # type: ignore[arg-type]
+            scores = TopPLogitsWarper(self._decoding.top_p)(None, scores)
         cumulative = scores.softmax(1).cumsum(1)
         draws = (
             torch.tensor([[row.random.random()] for row in rows], dtype=torch.float64) * cumulative[:, -1:]

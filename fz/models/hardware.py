@@ -70,7 +70,7 @@ def placement(trainer: dict[str, Any]) -> dict[str, Any]:
     if strategy == "ddp" or count * num_nodes > 1:
         if accelerator == "mps":
             raise FzError("Apple's GPU cannot train in several processes. Add --trainer.accelerator cpu.")
-        strategy = DDPStrategy(broadcast_buffers=False, gradient_as_bucket_view=True)
+        strategy = DDPStrategy(gradient_as_bucket_view=True)
     plugins = [environment] if environment else []
     return {
         "accelerator": accelerator,

@@ -69,7 +69,9 @@ class Supervisor(Callback):
         module, step = self._module, self._module.spent.steps
         self._losses += module.last_loss
         trainer.should_stop |= module.budget.is_exhausted(module.spent)
-        validates = trainer.enable_validation and (trainer.should_stop or step % trainer.val_check_batch == 0)
+        validates = trainer.enable_validation and (
+            trainer.should_stop or step % self._config["trainer"]["val_check_interval"] == 0
+        )
         if validates:
             self._check_losses()
         else:
@@ -94,7 +96,7 @@ class Supervisor(Callback):
         module, step = self._module, self._module.spent.steps
         signalled, late = ranks.total([self._signals.received > 0, time.monotonic() >= self._deadline])
         validation = module.validation.figures if module.validation else {}
-        logs = trainer.should_stop or validation or step % trainer.log_every_n_steps == 0  # type: ignore[attr-defined]
+        logs = trainer.should_stop or validation or step % self._config["trainer"]["log_every_n_steps"] == 0
         saves = (
             trainer.should_stop or signalled or late or step % self._config["checkpoint"]["every_steps"] == 0
         )

@@ -127,7 +127,7 @@ class Run:
 
     def _evaluate(self, trainer: Trainer, settings: FinalEvaluationSettings) -> None:
         module, cap = self.module, self.data.settings.max_validation_chars
-        model = module.model.to(trainer.strategy.root_device)  # type: ignore[arg-type]
+        model = module.model.to(trainer.strategy.root_device)
         training = Evaluation(facts={"training": asdict(module.spent)})
         other = "none" if settings.constraint == "grammar" else "grammar"
         places = (

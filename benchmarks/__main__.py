@@ -1,0 +1,23 @@
+"""Run the benchmarks, and exit with status 1 if a ratio misses its target."""
+
+import argparse
+import importlib
+import os
+import sys
+
+from benchmarks import harness
+
+NAMES = ["tokenizing", "loading", "training", "generating", "staging", "long_runs"]
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all by default")
+parser.add_argument("--prose", help="a source of prose; by default the text of Python's reference manual")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - set(NAMES):
+    parser.error(f"no benchmark is called {', '.join(unknown)}")
+if arguments.prose:
+    os.environ[harness.PROSE_VARIABLE] = arguments.prose
+for name in arguments.names or NAMES:
+    print(f"\n{name}", flush=True)
+    importlib.import_module(f"benchmarks.{name}").run()
+sys.exit(f"\nMissed: {'; '.join(harness.missed)}" if harness.missed else 0)

@@ -1,0 +1,91 @@
+"""The `fz fit` command, against a stock `GPT2LMHeadModel` loop on the same windows. Uses a GPU if there is one.
+
+Each side runs in a process of its own, and its first step is left out.
+"""
+
+import csv
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from itertools import islice
+from pathlib import Path
+
+import torch
+from transformers import GPT2Config, GPT2LMHeadModel
+
+from benchmarks.harness import in_turn, report
+from fz.data import TextDataModule
+from fz.models.hardware import choose_accelerator, default_precision, peak_memory_mb
+from fz.models.settings import SIZES
+
+LENGTH = 512
+
+
+def fit_command(folder: Path, **settings: object) -> list[str]:
+    """Return an `fz fit` on one device that logs each step and evaluates next to nothing."""
+    fixed = {"trainer.devices": 1, "trainer.log_every_n_steps": 1, "trainer.limit_val_batches": 0}
+    fixed |= {"data.max_validation_chars": 100, "evaluation.prompts": 0, "run_dir": folder}
+    return [
+        sys.executable,
+        "-m",
+        "fz",
+        "fit",
+        *(f"--{name}={value}" for name, value in (fixed | settings).items()),
+    ]
+
+
+def run() -> None:
+    on_gpu = choose_accelerator("auto") == "cuda"
+    windows = 16 if on_gpu else 4  # the micro-batch that fz chooses
+    for size, steps, target in (("small", 3, 1.2), ("tiny", 10, 1.5)):
+        shape = size, windows, 50 if on_gpu else steps
+        rates = in_turn(lambda s=shape: _fz(*s)[0], lambda s=shape: _peer(*s)[0], repeats=3)
+        report(f"training {size}, {windows} × {LENGTH}", *rates, "tokens/s", at_least=target)
+    memories = in_turn(lambda: _fz("tiny", 32, 2)[1], lambda: _peer("tiny", 32, 2)[1], repeats=2)
+    report(f"peak memory, tiny, 32 × {LENGTH}", *memories, "MB", at_most=0.5)
+
+
+def _fz(size: str, windows: int, steps: int) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        shape = {"model.size": size, "data.global_batch_size": windows, "data.micro_batch_size": windows}
+        subprocess.run(
+            fit_command(Path(folder), **shape, **{"trainer.max_steps": steps}),
+            check=True,
+            capture_output=True,
+        )
+        first, *_, last = csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines())
+    elapsed = float(last["train/seconds"]) - float(first["train/seconds"])
+    return (steps - 1) * windows * LENGTH / elapsed, float(last["train/peak_memory_mb"])
+
+
+def _peer(*shape: object) -> tuple[float, float]:
+    command = [sys.executable, "-m", __name__, json.dumps(shape)]
+    return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+
+
+def _stock_loop(size: str, windows: int, steps: int) -> tuple[float, float]:
+    device = torch.device(choose_accelerator("auto"))
+    dtype = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}.get(default_precision(device.type))
+    loader = TextDataModule(global_batch_size=windows).train_dataloader()
+    batches = [batch["inputs"].to(device) for batch in islice(loader, steps)]
+    layers, width, heads = SIZES[size]
+    config = GPT2Config(vocab_size=16_000, n_positions=LENGTH, n_layer=layers, n_embd=width, n_head=heads)
+    model = GPT2LMHeadModel(config).to(device).train()
+    optimizer = torch.optim.AdamW(model.parameters(), lr=4e-4)
+    ends = []
+    for ids in batches:
+        with torch.autocast(device.type, dtype, enabled=dtype is not None):
+            loss = model(ids, labels=ids, use_cache=False).loss
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step()
+        optimizer.zero_grad()
+        loss.item()  # as fz does when it logs a step
+        ends.append(time.perf_counter())
+    return (steps - 1) * windows * LENGTH / (ends[-1] - ends[0]), peak_memory_mb(device)
+
+
+if __name__ == "__main__":
+    print(json.dumps(_stock_loop(*json.loads(sys.argv[1]))))
