@@ -45,21 +45,15 @@ def run() -> None:
     trained, tokenizer = load_model(RUN_DIR)
     prompts = choose_prompts(TextDataModule().corpus.validation.documents(), 1000, python=True)
     prompts = [prompt for prompt in prompts if len(tokenizer.encode(prompt)) < 60]
-    _against_generate(
-        "the quickstart's model", trained.to(device), tokenizer, prompts[: 2 * BATCH], 2 * BATCH
-    )
+    _against_generate("the quickstart's model", trained.to(device), tokenizer, prompts[: 2 * BATCH], 2 * BATCH)
 
     # Wide random weights neither end nor collapse, and pick operators blindly: the constraint's worst case.
     torch.manual_seed(0)
-    config = transformers.GPT2Config(
-        **gpt2_config(ModelSettings(), tokenizer.vocab_size, 512), initializer_range=0.2
-    )
+    config = transformers.GPT2Config(**gpt2_config(ModelSettings(), tokenizer.vocab_size, 512), initializer_range=0.2)
     small = transformers.GPT2LMHeadModel(config).to(device).eval()
     _against_generate("small, random weights", small, tokenizer, prompts[:BATCH], 4)
     speed_up_linear_layers(small)
-    measures = [
-        partial(_rate, _ours, small, tokenizer, prompts[:BATCH], name) for name in ("none", "grammar")
-    ]
+    measures = [partial(_rate, _ours, small, tokenizer, prompts[:BATCH], name) for name in ("none", "grammar")]
     report(
         "time per token under grammar, small, against none",
         *in_turn(*measures, repeats=5),
@@ -68,9 +62,7 @@ def run() -> None:
     )
 
 
-def _against_generate(
-    name: str, stock: Any, tokenizer: Tokenizer, prompts: list[str], num_single: int
-) -> None:
+def _against_generate(name: str, stock: Any, tokenizer: Tokenizer, prompts: list[str], num_single: int) -> None:
     fast = copy.deepcopy(stock)
     speed_up_linear_layers(fast)
     ours, single, batched = in_turn(
@@ -99,16 +91,12 @@ def _peer(model: Any, tokenizer: Tokenizer, prompts: list[str], batch_size: int)
     for start in range(0, len(prompts), batch_size):
         rows = [with_start(tokenizer, prompt) for prompt in prompts[start : start + batch_size]]
         width = max(map(len, rows))
-        ids = torch.tensor(
-            [[tokenizer.pad_id] * (width - len(row)) + row for row in rows], device=model.device
-        )
+        ids = torch.tensor([[tokenizer.pad_id] * (width - len(row)) + row for row in rows], device=model.device)
 
         def collapsed(so_far: torch.Tensor, scores: Any, width: int = width) -> torch.Tensor:
             cycles = [cycle_at_end(row) is not None for row in so_far[:, width:].tolist()]
             return torch.tensor(cycles, device=so_far.device)
 
-        output = model.generate(
-            ids, attention_mask=ids > 0, max_new_tokens=NEW_TOKENS, stopping_criteria=[collapsed]
-        )
+        output = model.generate(ids, attention_mask=ids > 0, max_new_tokens=NEW_TOKENS, stopping_criteria=[collapsed])
         count += int((output[:, width:] > tokenizer.sep_id).sum())
     return count

@@ -31,12 +31,8 @@ def run() -> None:
             module.on_before_batch_transfer(batch, 0)
             if step in (10, LATE_STEP):
                 states[step] = module.state_dict()
-        times = in_turn(
-            *(partial(seconds, _resume, data, states[step]) for step in (LATE_STEP, 10)), repeats=9
-        )
-        report(
-            f"time to the first batch, resuming at step {LATE_STEP:,} against 10", *times, "s", at_most=1.2
-        )
+        times = in_turn(*(partial(seconds, _resume, data, states[step]) for step in (LATE_STEP, 10)), repeats=9)
+        report(f"time to the first batch, resuming at step {LATE_STEP:,} against 10", *times, "s", at_most=1.2)
 
 
 def _resume(data: dict[str, Any], state: dict[str, Any]) -> None:

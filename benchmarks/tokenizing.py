@@ -28,9 +28,7 @@ def learn_peer(texts: list[str]) -> tokenizers.Tokenizer:
 
 def run() -> None:
     for name, texts in (("code", code()), ("prose", prose())):
-        times = in_turn(
-            partial(seconds, Tokenizer.train, texts), partial(seconds, learn_peer, texts), repeats=3
-        )
+        times = in_turn(partial(seconds, Tokenizer.train, texts), partial(seconds, learn_peer, texts), repeats=3)
         report(f"learning time, {name}, against tokenizers", *times, "s", at_most=1.5)
         with one_core():
             _encode(name, texts)
@@ -59,9 +57,7 @@ def _encode(name: str, texts: list[str]) -> None:
     cold, hot, first, second = in_turn(
         lambda: rate(pickle.loads(stored).encode), lambda: rate(warm.encode), plain, compiled, repeats=5
     )
-    report(
-        f"encoding {megabytes:.1f} MB of {name}, cold, against tokenizers", cold, first, "MB/s", at_least=4
-    )
+    report(f"encoding {megabytes:.1f} MB of {name}, cold, against tokenizers", cold, first, "MB/s", at_least=4)
     report(f"encoding {name}, cold, against tiktoken", cold, second, "MB/s")
     report(f"encoding {name}, warm, against tiktoken", hot, second, "MB/s")
 
@@ -83,10 +79,7 @@ def _scale(stored: bytes) -> None:
         "distinct words": "".join(rng.choices(string.ascii_lowercase + "   ", k=size)),
     }
     for name, text in kinds.items():
-        measures = [
-            lambda part=part: seconds(pickle.loads(stored).encode, part)
-            for part in (text, text[: size // 10])
-        ]
+        measures = [lambda part=part: seconds(pickle.loads(stored).encode, part) for part in (text, text[: size // 10])]
         report(f"time of 10 MB against 1 MB, {name}", *in_turn(*measures, repeats=1), "s", at_most=15)
     tokenizer = pickle.loads(stored)
     tracemalloc.start()

@@ -33,9 +33,7 @@ def fit_arguments(source, run_dir, **changes):
 
 
 def run_process(arguments, prefix=FZ, **options):
-    return subprocess.run(
-        [*prefix, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options
-    )
+    return subprocess.run([*prefix, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
 
 
 def checkpoint(run_dir, name="last"):

@@ -52,12 +52,7 @@ def finished_run(tmp_path_factory, corpus_file):
     run_dir = tmp_path_factory.mktemp("finished") / "run"
     changes = {"trainer__max_steps": 80, "trainer__val_check_interval": 40, "checkpoint__every_steps": 40}
     assert (
-        main(
-            fit_arguments(
-                corpus_file, run_dir, evaluation__prompts=6, evaluation__max_new_tokens=12, **changes
-            )
-        )
-        == 0
+        main(fit_arguments(corpus_file, run_dir, evaluation__prompts=6, evaluation__max_new_tokens=12, **changes)) == 0
     )
     return run_dir
 

@@ -60,6 +60,4 @@ def python_documents(count, seed=0):
             f"    return {b}.{c}\n"
         )
 
-    return [
-        f"# {'-' * rng.randrange(3, 30)}\n" + "\n\n".join(function() for _ in range(3)) for _ in range(count)
-    ]
+    return [f"# {'-' * rng.randrange(3, 30)}\n" + "\n\n".join(function() for _ in range(3)) for _ in range(count)]

@@ -28,9 +28,7 @@ def blocks(page, language):
 
 
 def test_the_readmes_commands_and_then_the_python_examples_run(fz, tmp_path):
-    lines = [
-        shlex.split(line, comments=True) for block in blocks(PAGES[0], "sh") for line in block.splitlines()
-    ]
+    lines = [shlex.split(line, comments=True) for block in blocks(PAGES[0], "sh") for line in block.splitlines()]
     commands = [line[1:] for line in lines if line[0] == "fz"]
     assert len(commands) >= 8
     for command in commands:
@@ -39,9 +37,7 @@ def test_the_readmes_commands_and_then_the_python_examples_run(fz, tmp_path):
     makefile = (ROOT / "Makefile").read_text()
     assert all(f"\n{line[1]}: " in makefile for line in lines if line[0] == "make")
 
-    examples = [
-        block for page in [*PAGES, tmp_path / "my-model" / "README.md"] for block in blocks(page, "python")
-    ]
+    examples = [block for page in [*PAGES, tmp_path / "my-model" / "README.md"] for block in blocks(page, "python")]
     assert len(examples) >= 5
     script = (
         "\n".join(examples)
@@ -74,6 +70,4 @@ def test_links_and_named_files_exist(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)$", path.read_text(), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
-    assert not [
-        name for name in re.findall(r"`((?:fz|tests|configs)/[\w/.]*)`", text) if not (ROOT / name).exists()
-    ]
+    assert not [name for name in re.findall(r"`((?:fz|tests|configs)/[\w/.]*)`", text) if not (ROOT / name).exists()]

@@ -11,9 +11,7 @@ from fz.terminal import printable
 
 def encode(argv: list[str]) -> None:
     """Run `fz encode`."""
-    arguments = _Parser("encode", "Encode UTF-8 text from standard input to standard output.").parse_args(
-        argv
-    )
+    arguments = _Parser("encode", "Encode UTF-8 text from standard input to standard output.").parse_args(argv)
     _write(read_codec(arguments.codec).encode(_read()))
 
 
@@ -46,9 +44,7 @@ def read_codec(setting: str) -> Codec:
     try:
         return Codec.parse(yaml.safe_load(setting))
     except yaml.YAMLError:
-        raise FzError(
-            f"Cannot read the codec flags {setting!r}. Write them like '{{repeat: false}}'."
-        ) from None
+        raise FzError(f"Cannot read the codec flags {setting!r}. Write them like '{{repeat: false}}'.") from None
 
 
 class _Parser(argparse.ArgumentParser):
@@ -67,7 +63,7 @@ def _read() -> str:
         return data.decode("utf-16" if data.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8")
     except UnicodeDecodeError as error:
         raise FzError(
-            f"Standard input is not {error.encoding.upper()} text (byte {error.start}). Convert it first, as with iconv."
+            f"Standard input is not {error.encoding.upper()} text (byte {error.start}). Convert it with iconv."
         ) from error
 
 

@@ -29,21 +29,13 @@ from fz.terminal import note, printable
 def evaluate(argv: list[str]) -> None:
     """Run `fz evaluate`."""
     parser = Parser("evaluate", "Score a model's likelihood and its generations.")
-    parser.add_argument(
-        "model", help="A run folder, a checkpoint, an export, or a Hugging Face causal model."
-    )
-    parser.add_argument(
-        "--source", type=str | None, help="The corpus. By default the one that the model trained on."
-    )
-    parser.add_argument(
-        "--split", type=Literal["validation", "all"], default="validation", help="What to score."
-    )
+    parser.add_argument("model", help="A run folder, a checkpoint, an export, or a Hugging Face causal model.")
+    parser.add_argument("--source", type=str | None, help="The corpus. By default the one that the model trained on.")
+    parser.add_argument("--split", type=Literal["validation", "all"], default="validation", help="What to score.")
     parser.add_argument(
         "--max_validation_chars", type=int | None, help="A cap on the scored text. By default the run's."
     )
-    parser.add_argument(
-        "--output", type=str | None, help="Where to save. By default a folder under evaluations/."
-    )
+    parser.add_argument("--output", type=str | None, help="Where to save. By default a folder under evaluations/.")
     parser.add_argument("--json", action="store_true", help="Print only the JSON.")
     parser.add_argument("--devices", type=int, default=1, help="How many devices share the work.")
     parser.add_argument("--accelerator", default="auto", help="auto, cuda, mps or cpu.")
@@ -65,9 +57,7 @@ def evaluate(argv: list[str]) -> None:
     with quiet_job():
         device = inference_device(arguments.accelerator, arguments.devices)
         loaded = open_model(arguments.model)
-        corpus = stage_for(
-            loaded, read_settings(Source, arguments) if arguments.source else None, arguments.cache_dir
-        )
+        corpus = stage_for(loaded, read_settings(Source, arguments) if arguments.source else None, arguments.cache_dir)
         model, split = loaded.ready_on(device), arguments.split
         cap = arguments.max_validation_chars or default_max_chars(loaded, split)
         result = assess_likelihood(model, loaded.tokenizer, corpus, split=split, max_chars=cap)

@@ -42,11 +42,7 @@ def fit(argv: list[str]) -> int:
         try:
             record = run.complete()
         except Stopped as stop:
-            return (
-                128 + stop.number
-                if stop.number and not (stop.wants_requeue or reports_through_parent())
-                else 0
-            )
+            return 128 + stop.number if stop.number and not (stop.wants_requeue or reports_through_parent()) else 0
         if ranks.rank() == 0:
             _print_result(record, run.folder.path)
     return 0
@@ -75,9 +71,7 @@ class _FitCLI(LightningCLI):
         )
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument(
-            "--run_dir", type=str | None, help="The run folder. By default a name under runs/."
-        )
+        parser.add_argument("--run_dir", type=str | None, help="The run folder. By default a name under runs/.")
         parser.add_argument(
             "--init_from",
             type=str | None,

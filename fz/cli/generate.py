@@ -23,13 +23,9 @@ _REASONS = {
 def generate(argv: list[str]) -> None:
     """Run `fz generate`."""
     parser = Parser("generate", "Print a prompt and stream its continuation.")
-    parser.add_argument(
-        "model", help="A run folder, a checkpoint, an export, or a Hugging Face causal model."
-    )
+    parser.add_argument("model", help="A run folder, a checkpoint, an export, or a Hugging Face causal model.")
     parser.add_argument("--prompt", default="", help="The text to continue. Without one, a document begins.")
-    parser.add_argument(
-        "--show_operators", action="store_true", help="Name the operators instead of applying them."
-    )
+    parser.add_argument("--show_operators", action="store_true", help="Name the operators instead of applying them.")
     parser.add_argument("--accelerator", default="auto", help="auto, cuda, mps or cpu.")
     parser.add_settings(Decoding, "batch_size")
     arguments = parser.parse_args(argv)
@@ -42,9 +38,7 @@ def generate(argv: list[str]) -> None:
             raise FzError(
                 f"The prompt takes {length:,} tokens, which fills the model's context of {context}. Shorten it."
             )
-        generator = Generator(
-            loaded.ready_on(inference_device(arguments.accelerator)), loaded.tokenizer, decoding
-        )
+        generator = Generator(loaded.ready_on(inference_device(arguments.accelerator)), loaded.tokenizer, decoding)
         stream = TextStream(loaded.tokenizer, prompt, show_operators=arguments.show_operators)
         _show(prompt)
         [generation] = generator.generate([prompt], on_token=lambda ids: _show(stream.new_text(ids)))

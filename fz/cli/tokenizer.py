@@ -19,9 +19,7 @@ def tokenizer(argv: list[str]) -> None:
         raise FzError("`fz tokenizer` has one action. Run `fz tokenizer train SOURCE`.")
     parser = Parser("tokenizer train", "Learn the tokenizer that `fz fit` would, and save it.")
     add_source_arguments(parser, TokenizerSettings)
-    parser.add_argument(
-        "--output", type=str | None, help="The folder. By default tokenizers/SOURCE-CODEC-SIZE."
-    )
+    parser.add_argument("--output", type=str | None, help="The folder. By default tokenizers/SOURCE-CODEC-SIZE.")
     parser.add_argument("--overwrite", action="store_true", help="Replace another tokenizer in that folder.")
     arguments = parser.parse_args(argv[1:] if argv[0] == "train" else argv)
     settings = read_settings(TokenizerSettings, arguments)

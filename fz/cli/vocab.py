@@ -37,9 +37,7 @@ def vocab(argv: list[str]) -> None:
     parser.add_argument(
         "--vocab_size", type=int, default=16_000, help="The size at which to measure, beside exhaustion."
     )
-    parser.add_argument(
-        "--plot", nargs="?", const="vocab.png", help="Draw the curves into this file, or vocab.png."
-    )
+    parser.add_argument("--plot", nargs="?", const="vocab.png", help="Draw the curves into this file, or vocab.png.")
     parser.add_argument("--json", action="store_true", help="Print only the JSON.")
     arguments = parser.parse_args(argv)
     codecs = {name: read_codec(name) for name in _CODEC.findall(arguments.codecs) or [""]}

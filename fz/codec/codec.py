@@ -1,7 +1,7 @@
 """The codec: a lossless map between text and an operator stream."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from functools import cache, cached_property, lru_cache
 from typing import Any, Literal
 
@@ -122,7 +122,12 @@ class Codec:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.parse, ({field.name: getattr(self, field.name) for field in fields(self)},)
+        return self.parse, (asdict(self),)
+
+
+def codec_setting(codec: Codec) -> str | dict[str, Any]:
+    """Invert `Codec.parse`: return the preset's name, or else the flags."""
+    return asdict(codec) if codec.name == "custom" else codec.name
 
 
 def operators_of(codec: Codec) -> tuple[Operator, ...]:

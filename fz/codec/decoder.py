@@ -107,9 +107,7 @@ def _apply(instructions: list[Instruction], base: str, faults: list[tuple[str, b
         elif changed := operator.effect(chars[position], *arguments[1:]):
             chars[position] = changed
             if operator.scope is Scope.WORD:
-                while (position := position + 1) < len(chars) and (
-                    changed := operator.effect(chars[position])
-                ):
+                while (position := position + 1) < len(chars) and (changed := operator.effect(chars[position])):
                     chars[position] = changed
         else:
             faults.append((f"{instruction} does not apply to {chars[position]!a}", False))

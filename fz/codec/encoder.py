@@ -66,9 +66,7 @@ def _collapse_repeats(piece: str, prefix: list[Instruction]) -> str:
         unit = run[1]
         base += piece[done : run.start()]
         start, count = len(base), len(run[0]) // len(unit)
-        prefix.append(
-            REPEAT(start, count) if len(unit) == 1 else MULTIREPEAT(start, start + len(unit), count)
-        )
+        prefix.append(REPEAT(start, count) if len(unit) == 1 else MULTIREPEAT(start, start + len(unit), count))
         base += unit
         done = run.end()
     return base + piece[done:]
@@ -92,9 +90,7 @@ def _strip_diacritics(base: str, prefix: list[Instruction]) -> str:
     return "".join(chars)
 
 
-def _strip_capitals(
-    base: str, prefix: list[Instruction], piece: str, *, capitalize: bool, word_case: bool
-) -> str:
+def _strip_capitals(base: str, prefix: list[Instruction], piece: str, *, capitalize: bool, word_case: bool) -> str:
     is_ascii = base.isascii()
     has_small = str.isupper if is_ascii else remove_capital
     capitals = list(compress(range(len(base)), map(has_small, base)))

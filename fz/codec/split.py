@@ -7,16 +7,12 @@ import regex
 from fz.codec.instructions import MAX_PIECE_CHARS
 
 _CONTRACTION = r"(?i:'s|'t|'re|'ve|'m|'ll|'d)"
-LLAMA_PATTERN = (
-    _CONTRACTION + r"|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
-)
+LLAMA_PATTERN = _CONTRACTION + r"|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
 
 _find_unicode = regex.compile(LLAMA_PATTERN).findall
 # The standard library's engine is about twice as fast, but knows no Unicode classes.
 _find_ascii = re.compile(
-    LLAMA_PATTERN.replace(r"\p{L}\p{N}", "A-Za-z0-9")
-    .replace(r"\p{L}", "[A-Za-z]")
-    .replace(r"\p{N}", "[0-9]"),
+    LLAMA_PATTERN.replace(r"\p{L}\p{N}", "A-Za-z0-9").replace(r"\p{L}", "[A-Za-z]").replace(r"\p{N}", "[0-9]"),
     re.ASCII,
 ).findall
 _is_contraction = regex.compile(_CONTRACTION).fullmatch

@@ -24,9 +24,7 @@ class Split:
         num_documents: Documents. Each contiguous part of a divided document counts as one.
     """
 
-    def __init__(
-        self, folder: Path, name: str, num_chars: int, num_documents: int, cut_rows: list[int]
-    ) -> None:
+    def __init__(self, folder: Path, name: str, num_chars: int, num_documents: int, cut_rows: list[int]) -> None:
         self._folder, self._name = folder, name
         self._cut_rows = cut_rows  # where a cap, not the document, made the end
         self.num_chars, self.num_documents = num_chars, num_documents

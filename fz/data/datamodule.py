@@ -75,9 +75,7 @@ class TextDataModule(LightningDataModule):
 
     def train_dataloader(self) -> StepLoader:
         """Return the endless training batches."""
-        open_lane = partial(
-            Lane, self.corpus.train, self.tokenizer, num_lanes=len(self._cursors), seed=self.seed
-        )
+        open_lane = partial(Lane, self.corpus.train, self.tokenizer, num_lanes=len(self._cursors), seed=self.seed)
         self._loader = StepLoader(
             open_lane,
             lambda: {lane: self._cursors[lane] for lane in self._own_lanes()},

@@ -14,6 +14,7 @@ from fz.data.source import HUB_PREFIX, Source, is_pattern
 from fz.errors import FzError
 
 _CLUTTER = {"__pycache__", "__MACOSX", "desktop.ini", "Thumbs.db"}
+_RUN_FILES = {"config.yaml", ".lock"}  # a run inside its own source would change the text that it resumes on
 _NOT_STDLIB = {"test", "tests", "idle_test", "site-packages", "dist-packages"}
 _SPLIT_NAME = re.compile(r"(?:\w+[._-])?(train|validation|valid|val|dev|test)(?:[._-]?\d[\w-]*)?(?:\..*)?")
 
@@ -36,8 +37,7 @@ def list_files(source: Source) -> list[Path]:
     files = sorted((path for path in found if path.is_file()), key=lambda path: path.parts)
     if not files:
         raise FzError(
-            f"{source.source} holds no regular file, apart from hidden ones. "
-            "Give a file or a folder with text in it."
+            f"{source.source} holds no regular file, apart from hidden ones. Give a file or a folder with text in it."
         )
     return files
 
@@ -77,8 +77,9 @@ def _walk(top: str, wanted: Callable[[str], bool], seen: set[str]) -> Iterator[P
 
     for folder, folders, names in os.walk(top, onerror=refuse, followlinks=True):
         real = os.path.realpath(folder)
-        folders[:] = [] if real in seen else sorted(filter(keep, folders))
-        if real not in seen:
+        is_skipped = real in seen or (folder != top and _RUN_FILES.issubset(names))
+        folders[:] = [] if is_skipped else sorted(filter(keep, folders))
+        if not is_skipped:
             seen.add(real)
             yield from (Path(folder, name) for name in names if keep(name))
 

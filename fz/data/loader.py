@@ -98,9 +98,7 @@ class StepLoader:
             inputs, targets = ids[:, :-1].contiguous(), ids[:, 1:].contiguous()
             if self._pin_memory:
                 inputs, targets = inputs.pin_memory(), targets.pin_memory()
-            yield Batch(
-                inputs=inputs, targets=targets, num_chars=sum(chars), cursors=np.concatenate(positions)
-            )
+            yield Batch(inputs=inputs, targets=targets, num_chars=sum(chars), cursors=np.concatenate(positions))
 
 
 def _as_is(share: Any) -> Any:

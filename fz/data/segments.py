@@ -10,8 +10,7 @@ _SHORTEST = 1_000
 
 # Best first. Each is greedy, so it ends at the last such place.
 _BOUNDARIES = [
-    re.compile(pattern, re.DOTALL)
-    for pattern in (r".*\n(?=[^\S\r\n]*\S)", r".*\S(?= \S)", r".*\n", r".*(?= )")
+    re.compile(pattern, re.DOTALL) for pattern in (r".*\n(?=[^\S\r\n]*\S)", r".*\S(?= \S)", r".*\n", r".*(?= )")
 ]
 
 

@@ -49,9 +49,7 @@ class Source:
             if cap is not None and cap < 1:
                 raise FzError(f"{name} is {cap}. Set it to 1 or more, or leave it out.")
         if not 0 < self.validation_fraction < 1:
-            raise FzError(
-                f"validation_fraction is {self.validation_fraction}. Set it between 0 and 1, such as 0.05."
-            )
+            raise FzError(f"validation_fraction is {self.validation_fraction}. Set it between 0 and 1, such as 0.05.")
         if self.encoding is not None:
             try:
                 "a".encode(self.encoding).decode(self.encoding, "replace")

@@ -102,9 +102,7 @@ def evaluate_generation(
     prompts = choose_prompts(documents, settings.prompts, python=python) if settings.prompts else []
     if len(prompts) < settings.prompts:
         kind = "`def` lines" if python else "prompts"
-        ranks.note_once(
-            f"The text has only {len(prompts)} distinct {kind} of the {settings.prompts} asked for."
-        )
+        ranks.note_once(f"The text has only {len(prompts)} distinct {kind} of the {settings.prompts} asked for.")
     generator = Generator(model, tokenizer, settings)
     facts = {"constraint": generator.constraint, "num_prompts": len(prompts), "python": python}
     result = Evaluation(facts=facts | {"settings": asdict(settings) | {"constraint": generator.constraint}})
@@ -113,9 +111,7 @@ def evaluate_generation(
 
     starts = range(0, len(prompts), settings.batch_size)
     own: dict[int, list[Generation]] = {}
-    with Progress(
-        f"Generating ({generator.constraint})", len(prompts), "prompts", visible=ranks.rank() == 0
-    ) as bar:
+    with Progress(f"Generating ({generator.constraint})", len(prompts), "prompts", visible=ranks.rank() == 0) as bar:
         for start in starts[ranks.rank() :: ranks.world_size()]:
             own[start] = generator.generate(prompts[start : start + settings.batch_size], start)
             bar.update(min(start + settings.batch_size * ranks.world_size(), len(prompts)))

@@ -148,9 +148,7 @@ class Generator:
         if self._decoding.top_p < 1:
             scores = TopPLogitsWarper(self._decoding.top_p)(None, scores)
         cumulative = scores.softmax(1).cumsum(1)
-        draws = (
-            torch.tensor([[row.random.random()] for row in rows], dtype=torch.float64) * cumulative[:, -1:]
-        )
+        draws = torch.tensor([[row.random.random()] for row in rows], dtype=torch.float64) * cumulative[:, -1:]
         return torch.searchsorted(cumulative, draws, right=True)[:, 0].tolist()
 
     def _append(self, row: _Row, token: int) -> None:
@@ -170,9 +168,7 @@ class Generator:
         return describe_generation(self._tokenizer, prompt, row.ids, row.stop_reason)
 
 
-def describe_generation(
-    tokenizer: AnyTokenizer, prompt: str, ids: list[int], stop_reason: StopReason
-) -> Generation:
+def describe_generation(tokenizer: AnyTokenizer, prompt: str, ids: list[int], stop_reason: StopReason) -> Generation:
     """Decode and measure the `ids` that were generated after `prompt`."""
     malformed = False
     try:

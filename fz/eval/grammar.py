@@ -113,9 +113,7 @@ class Grammar:
         state = state._replace(instruction=None)
         if operator.scope is Scope.SPAN:
             end = instruction.span()[1]
-            return state._replace(
-                options=(demands._replace(length=max(demands.length, end)),), repeats_end=end
-            )
+            return state._replace(options=(demands._replace(length=max(demands.length, end)),), repeats_end=end)
         if operator.scope is Scope.CHARACTER:
             options = [demands.plus(operator, arguments[:1])]
         else:  # a word operator ends its prefix
@@ -212,17 +210,7 @@ def _operands() -> tuple[str, ...]:
 
 def _utf8_length(lead: int) -> int:
     """Return how many bytes a character with this first byte has, or 0 if none begins so."""
-    return (
-        1
-        if lead < 0x80
-        else 0
-        if lead < 0xC2
-        else 2
-        if lead < 0xE0
-        else 3
-        if lead < 0xF0
-        else 4 * (lead < 0xF5)
-    )
+    return 1 if lead < 0x80 else 0 if lead < 0xC2 else 2 if lead < 0xE0 else 3 if lead < 0xF0 else 4 * (lead < 0xF5)
 
 
 @lru_cache(maxsize=_CACHED_STATES)

@@ -42,7 +42,5 @@ class _InPlaceLayer(DynamicLayer):
 def make_cache(model: Any, capacity: int) -> DynamicCache:
     """Return a cache for up to `capacity` tokens a row. Layers of a special kind keep their stock cache."""
     cache = DynamicCache(config=model.config)
-    cache.layers = [
-        _InPlaceLayer(capacity) if type(layer) is DynamicLayer else layer for layer in cache.layers
-    ]
+    cache.layers = [_InPlaceLayer(capacity) if type(layer) is DynamicLayer else layer for layer in cache.layers]
     return cache

@@ -38,9 +38,7 @@ def score_documents(model: Any, tokenizer: AnyTokenizer, documents: Sequence[str
     ]
     nll_nats = [0.0] * len(texts)
     with evaluating(model):
-        for batch in _batches(
-            windows, _BATCH_TOKENS_CPU if model.device.type == "cpu" else _BATCH_TOKENS_GPU
-        ):
+        for batch in _batches(windows, _BATCH_TOKENS_CPU if model.device.type == "cpu" else _BATCH_TOKENS_GPU):
             width = len(batch[0][1])
             ids = torch.tensor([w + [_IGNORED] * (width - len(w)) for _, w in batch], device=model.device)
             # Padding is on the right, where causal attention keeps it from the text.

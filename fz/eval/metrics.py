@@ -80,10 +80,7 @@ class SyntaxSuccess(SumMetric):
 
     def update(self, generations: Sequence[Generation]) -> None:
         self._add(
-            [
-                [g.stop_reason != "collapse" and not is_empty(g.text) and parses(g.prompt + g.text)]
-                for g in generations
-            ]
+            [[g.stop_reason != "collapse" and not is_empty(g.text) and parses(g.prompt + g.text)] for g in generations]
         )
 
     def _estimates(self) -> dict[str, Estimate]:

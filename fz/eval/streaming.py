@@ -14,9 +14,7 @@ class TextStream:
     def __init__(self, tokenizer: AnyTokenizer, prompt: str, *, show_operators: bool = False) -> None:
         self._tokenizer, self._prompt = tokenizer, prompt
         self._prompt_ids = tokenizer.encode(prompt)
-        self._shows_operators = (
-            show_operators and isinstance(tokenizer, Tokenizer) and operators_of(tokenizer.codec)
-        )
+        self._shows_operators = show_operators and isinstance(tokenizer, Tokenizer) and operators_of(tokenizer.codec)
         self._num_given = 0
 
     def new_text(self, ids: list[int], *, final: bool = False) -> str:
@@ -33,8 +31,6 @@ class TextStream:
     def _is_unsettled(self, ids: list[int]) -> bool:
         try:
             self._tokenizer.decode(self._prompt_ids + ids)
-        except (
-            MalformedStreamError
-        ):  # a prefix is still open; or the stream is broken, and the end will show it
+        except MalformedStreamError:  # a prefix is still open; or the stream is broken, and the end will show it
             return True
         return False

@@ -76,9 +76,7 @@ class SumMetric(Metric):
         """The mean of a column, with Student's interval."""
         total = float(self.sums[column])
         mean = total / int(self.count)
-        return self._around(
-            mean, float(self.products[column, column]) - mean * total, int(self.count), ceiling
-        )
+        return self._around(mean, float(self.products[column, column]) - mean * total, int(self.count), ceiling)
 
     def _ratio(self, top: int, bottom: int) -> Estimate:
         """The ratio of two columns' sums, with the delta method's interval."""

@@ -35,9 +35,7 @@ def assess_likelihood(
     read = _reader(corpus, split)
     num_chars = corpus.validation.num_chars + (corpus.train.num_chars if split == "all" else 0)
     if not num_chars:
-        raise FzError(
-            f"{corpus.name} is too small to have a validation split. Score it whole with --split all."
-        )
+        raise FzError(f"{corpus.name} is too small to have a validation split. Score it whole with --split all.")
     if known is None:
         batches = document_batches(read(max_chars))
         known = evaluate_likelihood(model, tokenizer, batches, min(num_chars, max_chars or num_chars))
@@ -59,9 +57,7 @@ def assess_generation(
     split: SplitName = "validation",
 ) -> Evaluation:
     """Return the scores of the paper's Table 4."""
-    return evaluate_generation(
-        model, tokenizer, _reader(corpus, split)(None), settings, python=corpus.is_python
-    )
+    return evaluate_generation(model, tokenizer, _reader(corpus, split)(None), settings, python=corpus.is_python)
 
 
 def stage_for(loaded: LoadedModel, source: Source | None, cache_dir: str | None) -> Corpus:
@@ -99,9 +95,7 @@ def default_max_chars(loaded: LoadedModel, split: SplitName) -> int | None:
     if split == "all":
         return None
     return (
-        loaded.record["config"]["data"]["max_validation_chars"]
-        if loaded.record
-        else DataSettings.max_validation_chars
+        loaded.record["config"]["data"]["max_validation_chars"] if loaded.record else DataSettings.max_validation_chars
     )
 
 

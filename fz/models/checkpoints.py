@@ -56,13 +56,9 @@ class SafeCheckpointIO(TorchCheckpointIO):
         except FzError as error:
             self._failure = error  # raising now would leave the other processes at Lightning's barrier
 
-    def load_checkpoint(
-        self, path: Any, map_location: Any = None, weights_only: Any = None
-    ) -> dict[str, Any]:
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
         checkpoint = read_checkpoint(Path(os.fspath(path)))
-        for state in checkpoint[
-            "optimizer_states"
-        ]:  # the optimizer keeps these, and so would pin the old file
+        for state in checkpoint["optimizer_states"]:  # the optimizer keeps these, and so would pin the old file
             for moments in state["state"].values():
                 moments.update({name: tensor.clone() for name, tensor in moments.items()})
         _mark_step_complete(checkpoint)

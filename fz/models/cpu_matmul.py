@@ -37,9 +37,7 @@ def outer_sum(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
 
 class _Affine(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, rows: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None
-    ) -> torch.Tensor:
+    def forward(ctx: Any, rows: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None) -> torch.Tensor:
         ctx.save_for_backward(rows, weight)
         return onednn_matmul(rows, weight, bias)
 
@@ -58,9 +56,7 @@ class _FastConv1D(Conv1D):
 
 class _FastLinear(torch.nn.Linear):
     def forward(self, input: torch.Tensor) -> torch.Tensor:
-        return (
-            _Affine.apply(input, self.weight.T, self.bias) if uses_onednn(input) else super().forward(input)
-        )
+        return _Affine.apply(input, self.weight.T, self.bias) if uses_onednn(input) else super().forward(input)
 
 
 def speed_up_linear_layers(model: torch.nn.Module) -> None:

@@ -33,9 +33,7 @@ def export(origin: str, folder: Path) -> None:
         _write(loaded, draft, folder.name)
         draft.replace(folder)
     except OSError as error:
-        raise FzError(
-            f"Cannot write {folder}: {error.strerror}. Free some space or choose another place."
-        ) from error
+        raise FzError(f"Cannot write {folder}: {error.strerror}. Free some space or choose another place.") from error
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 
@@ -48,9 +46,7 @@ def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
         "eos_token_id": tokenizer.sep_id,
         "pad_token_id": tokenizer.pad_id,
     }
-    model.generation_config = GenerationConfig(
-        **special_ids, do_sample=False, suppress_tokens=[tokenizer.pad_id]
-    )
+    model.generation_config = GenerationConfig(**special_ids, do_sample=False, suppress_tokens=[tokenizer.pad_id])
     model.save_pretrained(folder)
     tokenizer.save(folder)
     entry = _copy_source(FzTokenizer.__module__, folder)
@@ -80,9 +76,7 @@ def _copy_source(module: str, folder: Path) -> str:
     path = folder / f"{name}.py"
     if not path.exists():
         source = inspect.getsource(importlib.import_module(module))
-        write_text(
-            path, _FZ_IMPORT.sub(lambda match: f"from .{_copy_source(match[1], folder)} import", source)
-        )
+        write_text(path, _FZ_IMPORT.sub(lambda match: f"from .{_copy_source(match[1], folder)} import", source))
     return name
 
 

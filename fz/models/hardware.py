@@ -28,9 +28,7 @@ def choose_accelerator(stated: Any) -> str:
     if chosen := next((name for name in wanted if isinstance(name, str) and available.get(name)), None):
         return chosen
     usable = ", ".join(name for name, present in available.items() if present)
-    raise FzError(
-        f"The accelerator {stated!r} is not available to fz on this machine. Choose from: auto, {usable}."
-    )
+    raise FzError(f"The accelerator {stated!r} is not available to fz on this machine. Choose from: auto, {usable}.")
 
 
 def normalize_precision(stated: Any) -> str | None:

@@ -16,9 +16,7 @@ def block_stock_tokenizers(folder: Path) -> Path:
     """Write a `tokenizer.json` that makes each stock class fail with the remedy, instead of giving other ids."""
     remedy = "this model needs its own tokenizer code: use AutoTokenizer with trust_remote_code=True"
     path = folder / "tokenizer.json"
-    write_json(
-        path, {"version": remedy, "added_tokens": [], "model": {"type": "BPE", "vocab": {}, "merges": []}}
-    )
+    write_json(path, {"version": remedy, "added_tokens": [], "model": {"type": "BPE", "vocab": {}, "merges": []}})
     return path
 
 

@@ -58,9 +58,7 @@ def open_model(name: str | PathLike[str], *, foreign: bool = True) -> LoadedMode
     if (path / FILE_NAME).is_file() and (path / "config.json").is_file():
         return _from_export(path)
     if run.config.is_file():
-        raise FzError(
-            f"The run in {path} has no checkpoints/last.ckpt. Train it with `fz fit`, or name a checkpoint."
-        )
+        raise FzError(f"The run in {path} has no checkpoints/last.ckpt. Train it with `fz fit`, or name a checkpoint.")
     if not path.exists() and (not foreign or _looks_like_path(str(name))):
         raise FzError(f"{name} does not exist. Give a run folder, a checkpoint or a model folder.")
     if not foreign or (path.is_dir() and not (path / "config.json").is_file()):
@@ -80,9 +78,7 @@ def _from_checkpoint(path: Path, run: RunFolder | None) -> LoadedModel:
     try:
         stored = checkpoint["fz"]
         model = GPT2LMHeadModel(GPT2Config(**stored["gpt2_config"]))
-        model.load_state_dict(
-            {key.removeprefix("model."): value for key, value in checkpoint["state_dict"].items()}
-        )
+        model.load_state_dict({key.removeprefix("model."): value for key, value in checkpoint["state_dict"].items()})
         corpus = checkpoint["TextDataModule"]["corpus"]
         record = {"config": stored["config"], "training": stored["spent"], "corpus": corpus}
         state = stored["tokenizer"]
@@ -97,9 +93,7 @@ def _from_export(path: Path) -> LoadedModel:
     if (path / EXPORT_RECORD).is_file():  # `save_pretrained` copies the model and tokenizer without it
         record = read_json(path / EXPORT_RECORD, "export record")
         check_version(record, EXPORT_VERSION, f"The export {path}")
-    return LoadedModel(
-        _pretrained(AutoModelForCausalLM, str(path), dtype=torch.float32), Tokenizer.load(path), record
-    )
+    return LoadedModel(_pretrained(AutoModelForCausalLM, str(path), dtype=torch.float32), Tokenizer.load(path), record)
 
 
 def _pretrained(auto_class: Any, name: str, **options: Any) -> Any:

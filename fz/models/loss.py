@@ -30,9 +30,7 @@ class _ChunkedCrossEntropy(torch.autograd.Function):
         matrix = weight.to(dtype)
         multiply = onednn_matmul if uses_onednn(hidden.to(dtype)) else torch.mm
         total = hidden.new_zeros((), dtype=torch.float32)
-        for rows, wanted, rows_grad in zip(
-            *(t.split(size) for t in (hidden, targets, hidden_grad)), strict=True
-        ):
+        for rows, wanted, rows_grad in zip(*(t.split(size) for t in (hidden, targets, hidden_grad)), strict=True):
             rows, wanted = rows.to(dtype), wanted[:, None]
             scores = multiply(rows, matrix.T).float()
             picked, highest = scores.gather(1, wanted), scores.amax(1, keepdim=True)

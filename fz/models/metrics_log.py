@@ -36,6 +36,4 @@ def append_row(path: Path, row: Mapping[str, float]) -> None:
         with path.open("a", encoding="utf-8", newline="") as file:
             file.write(",".join(cells) + "\n")
     except OSError as error:
-        raise FzError(
-            f"Cannot write {path}: {error.strerror}. Free some space, and run again to resume."
-        ) from error
+        raise FzError(f"Cannot write {path}: {error.strerror}. Free some space, and run again to resume.") from error

@@ -37,9 +37,7 @@ def model_card(name: str, model: Any, tokenizer: Tokenizer, record: dict[str, An
     ]
     if record:
         spent = record["training"]
-        totals = (
-            f"{spent['steps']:,} steps, {spent['tokens_seen']:,} tokens, {spent['chars_seen']:,} characters."
-        )
+        totals = f"{spent['steps']:,} steps, {spent['tokens_seen']:,} tokens, {spent['chars_seen']:,} characters."
         parts += ["## Recipe", totals, _fenced(yaml.safe_dump(record["config"], sort_keys=False), "yaml")]
     parts.append("## Scores")
     if evaluation := record.get("evaluation"):

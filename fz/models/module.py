@@ -59,9 +59,7 @@ class LanguageModel(LightningModule):
 
     def loss(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
         """Return the mean cross-entropy of `targets`, which are the `inputs` shifted by one already."""
-        hidden = self.model.transformer(
-            input_ids=inputs, attention_mask=None, use_cache=False
-        ).last_hidden_state
+        hidden = self.model.transformer(input_ids=inputs, attention_mask=None, use_cache=False).last_hidden_state
         return chunked_cross_entropy(hidden, self.model.lm_head.weight, targets)
 
     def configure_optimizers(self) -> torch.optim.AdamW:
@@ -142,9 +140,7 @@ class LanguageModel(LightningModule):
 
     def _count(self, batch: Batch) -> None:
         before, self._clock = self._clock, time.perf_counter()
-        chars, tokens, seconds = ranks.total(
-            [batch["num_chars"], batch["inputs"].numel(), self._clock - before]
-        )
+        chars, tokens, seconds = ranks.total([batch["num_chars"], batch["inputs"].numel(), self._clock - before])
         self.spent.steps += 1
         self.spent.chars_seen += int(chars)
         self.spent.tokens_seen += int(tokens)

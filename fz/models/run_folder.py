@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
 
-from fz.codec import Codec
+from fz.codec.codec import Codec, codec_setting
 from fz.errors import FzError
 from fz.models.checkpoints import read_checkpoint
 from fz.models.hardware import normalize_precision
@@ -27,8 +26,7 @@ def deciding_settings(config: Mapping[str, Any]) -> dict[str, Any]:
         settings |= {f"{section}.{name}": value for name, value in config[section].items()}
     for name in _FREE_DATA_SETTINGS:
         del settings[f"data.{name}"]
-    codec = Codec.parse(config["data"]["codec"])
-    settings["data.codec"] = asdict(codec) if codec.name == "custom" else codec.name
+    settings["data.codec"] = codec_setting(Codec.parse(config["data"]["codec"]))
     settings["trainer.precision"] = normalize_precision(config["trainer"].get("precision"))
     if not any(config["budget"].values()):
         settings["trainer.max_steps"] = config["trainer"]["max_steps"]
@@ -103,9 +101,7 @@ class RunFolder:
         if not self.evaluation.exists() and all(_is_path(side["data.source"]) for side in (before, now)):
             del before["data.source"]
         changes = [
-            f"{name} is {now[name]} but was {value}"
-            for name, value in before.items()
-            if now.get(name, value) != value
+            f"{name} is {now[name]} but was {value}" for name, value in before.items() if now.get(name, value) != value
         ]
         if changes:
             raise FzError(

@@ -50,9 +50,7 @@ class ModelSettings:
             raise FzError(f"dropout must be at least 0 and below 1, not {self.dropout}.")
         _, width, num_heads = self.dimensions()
         if width % num_heads:
-            raise FzError(
-                f"A width of {width} cannot be shared among {num_heads} heads. Change width or num_heads."
-            )
+            raise FzError(f"A width of {width} cannot be shared among {num_heads} heads. Change width or num_heads.")
 
     def dimensions(self) -> tuple[int, int, int]:
         """Return the layers, width and heads."""

@@ -65,7 +65,5 @@ def requeue() -> str:
         subprocess.run(["scontrol", "requeue", job], check=True, capture_output=True, text=True, timeout=60)
     except (OSError, subprocess.SubprocessError) as error:
         cause = getattr(error, "stderr", None) or error
-        raise FzError(
-            f"Cannot requeue SLURM job {job}: {str(cause).strip()}. Submit it again to resume."
-        ) from error
+        raise FzError(f"Cannot requeue SLURM job {job}: {str(cause).strip()}. Submit it again to resume.") from error
     return job

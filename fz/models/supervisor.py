@@ -55,17 +55,13 @@ class Supervisor(Callback):
         self._signals.defer(True)
         ranks.on_first_rank(lambda: rewind_log(self._folder.metrics, spent.steps))
         visible = trainer.is_global_zero and self._config["trainer"]["enable_progress_bar"] is not False
-        progress = Progress(
-            "Training", budget.limit, _UNITS[budget.unit], done=budget.used(spent), visible=visible
-        )
+        progress = Progress("Training", budget.limit, _UNITS[budget.unit], done=budget.used(spent), visible=visible)
         self._progress = self._cleanup.enter_context(progress)
         self._logged = replace(spent)
         self._losses = torch.zeros((), device=self._module.device)
         self._module.restart_clock()
 
-    def on_train_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         module, step = self._module, self._module.spent.steps
         self._losses += module.last_loss
         trainer.should_stop |= module.budget.is_exhausted(module.spent)
@@ -97,14 +93,10 @@ class Supervisor(Callback):
         signalled, late = ranks.total([self._signals.received > 0, time.monotonic() >= self._deadline])
         validation = module.validation.figures if module.validation else {}
         logs = trainer.should_stop or validation or step % self._config["trainer"]["log_every_n_steps"] == 0
-        saves = (
-            trainer.should_stop or signalled or late or step % self._config["checkpoint"]["every_steps"] == 0
-        )
+        saves = trainer.should_stop or signalled or late or step % self._config["checkpoint"]["every_steps"] == 0
         if logs or saves or module.device.type == "cpu":  # on a GPU, reading the loss would stall the queue
             self._check_losses()
-        if (saves or validation) and not _all_finite(
-            [*module.parameters(), torch.tensor(list(validation.values()))]
-        ):
+        if (saves or validation) and not _all_finite([*module.parameters(), torch.tensor(list(validation.values()))]):
             self._give_up()
         if logs:
             self._log(trainer, validation)
@@ -125,11 +117,7 @@ class Supervisor(Callback):
 
     def _give_up(self) -> None:
         last = self._folder.last
-        kept = (
-            f"The last good checkpoint stays at {last}."
-            if last.exists()
-            else "No checkpoint was saved before."
-        )
+        kept = f"The last good checkpoint stays at {last}." if last.exists() else "No checkpoint was saved before."
         raise FzError(
             f"Training diverged: the loss or the weights are not finite by step {self._module.spent.steps}. "
             f"{kept} Start a new run with a lower model.learning_rate."
@@ -138,9 +126,7 @@ class Supervisor(Callback):
     def _log(self, trainer: Trainer, validation: dict[str, float]) -> None:
         module, spent, before = self._module, self._module.spent, self._logged
         seconds = spent.seconds - before.seconds
-        losses, memories = zip(
-            *ranks.gather((float(module.last_loss), peak_memory_mb(module.device))), strict=True
-        )
+        losses, memories = zip(*ranks.gather((float(module.last_loss), peak_memory_mb(module.device))), strict=True)
         row = {
             "train/loss": sum(losses) / len(losses),
             "train/learning_rate": module.last_learning_rate,
@@ -150,11 +136,7 @@ class Supervisor(Callback):
             "train/chars_seen": spent.chars_seen,
             "train/seconds": round(spent.seconds, 3),
             "train/peak_memory_mb": round(max(memories)),
-            **{
-                f"val/{key}": validation[key]
-                for key in ("token_loss", "char_ppl", "bits_per_byte")
-                if validation
-            },
+            **{f"val/{key}": validation[key] for key in ("token_loss", "char_ppl", "bits_per_byte") if validation},
         }
         ranks.on_first_rank(lambda: append_row(self._folder.metrics, {"step": spent.steps, **row}))
         for logger in trainer.loggers:

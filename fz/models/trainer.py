@@ -47,9 +47,7 @@ def check_trainer_settings(settings: dict[str, Any]) -> None:
             raise FzError(f"fz does not support trainer.{name} {settings[name]}: {remedy}.")
     for name in DEFAULTS:
         if type(settings[name]) is not int or settings[name] < 1:
-            raise FzError(
-                f"trainer.{name} must be a whole number of optimizer steps from 1, not {settings[name]}."
-            )
+            raise FzError(f"trainer.{name} must be a whole number of optimizer steps from 1, not {settings[name]}.")
 
 
 def max_seconds(max_time: str | timedelta | dict[str, int] | None) -> float:
@@ -82,9 +80,7 @@ def make_trainer(settings: dict[str, Any], supervisor: Supervisor, run_dir: Path
         "enable_model_summary": bool(settings["enable_model_summary"]),
     }
     if settings["logger"] in (None, True):
-        options["logger"] = TensorBoardLogger(
-            run_dir, name="tensorboard", version="", default_hp_metric=False
-        )
+        options["logger"] = TensorBoardLogger(run_dir, name="tensorboard", version="", default_hp_metric=False)
     try:
         return Trainer(**options)
     except (MisconfigurationException, ValueError) as error:

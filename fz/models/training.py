@@ -75,16 +75,12 @@ class Run:
         if folder.path.exists():  # a new folder waits for the corpus, so that a wrong source leaves no litter
             folder.claim(self.config)
         if folder.evaluation.exists():
-            ranks.note_once(
-                "This run is already finished, so there is nothing to train. `fz evaluate` scores it anew."
-            )
+            ranks.note_once("This run is already finished, so there is nothing to train. `fz evaluate` scores it anew.")
             return True
         if folder.last.exists():
             checkpoint = read_checkpoint(folder.last)
             self.data.load_state_dict(checkpoint["TextDataModule"])  # refuses changed text before any write
-            self.data.tokenizer = restore_tokenizer(
-                checkpoint["fz"]["tokenizer"], f"The tokenizer in {folder.last}"
-            )
+            self.data.tokenizer = restore_tokenizer(checkpoint["fz"]["tokenizer"], f"The tokenizer in {folder.last}")
         elif self.config["init_from"]:
             self.data.tokenizer = load_model(self.config["init_from"])[1]
         self.data.prepare_data()
@@ -130,11 +126,7 @@ class Run:
         model = module.model.to(trainer.strategy.root_device)
         training = Evaluation(facts={"training": asdict(module.spent)})
         other = "none" if settings.constraint == "grammar" else "grammar"
-        places = (
-            {self.folder.path / "evaluations" / f"constraint-{other}": other}
-            if settings.both_constraints
-            else {}
-        )
+        places = {self.folder.path / "evaluations" / f"constraint-{other}": other} if settings.both_constraints else {}
         corpus = self.data.corpus
         scores = assess_likelihood(model, module.tokenizer, corpus, max_chars=cap, known=module.validation)
         for place, constraint in (places | {self.folder.path: settings.constraint}).items():
@@ -151,7 +143,8 @@ class Run:
 
 
 def _describe(module: LanguageModel, tokenizer: Tokenizer, trainer: Trainer) -> str:
+    device = trainer.strategy.root_device.type
     return (
         f"GPT-2 with {module.model.num_parameters() / 1e6:.1f} M parameters, {tokenizer.codec.name} codec, "
-        f"{tokenizer.vocab_size:,} tokens; {trainer.world_size} × {trainer.strategy.root_device.type}, {trainer.precision}"
+        f"{tokenizer.vocab_size:,} tokens; {trainer.world_size} × {device}, {trainer.precision}"
     )

@@ -83,9 +83,7 @@ def _check_distinct(names: list[str], what: str) -> None:
 
 def _check_name(name: Any, what: str) -> str:
     if not isinstance(name, str) or not _NAME.fullmatch(name):
-        raise FzError(
-            f"{what} needs a `name` of up to 80 letters, digits, - and _ for its folder, not {name!r}."
-        )
+        raise FzError(f"{what} needs a `name` of up to 80 letters, digits, - and _ for its folder, not {name!r}.")
     return name
 
 
@@ -116,9 +114,7 @@ def _plain(settings: Mapping[str, Any]) -> dict[str, Any]:
     return json.loads(json.dumps(flatten(settings), default=str), parse_constant=str)
 
 
-def _read_source(
-    entry: Any, base: Any, shared: dict[str, Any], given: dict[str, Any], beside: Path
-) -> Source:
+def _read_source(entry: Any, base: Any, shared: dict[str, Any], given: dict[str, Any], beside: Path) -> Source:
     entry = entry if isinstance(entry, dict) else {"source": entry}
     _check_keys(entry, ("source", "name", "base", "settings"), "a source")
     location, base = entry.get("source"), entry.get("base", base)

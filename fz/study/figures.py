@@ -52,9 +52,7 @@ def render_png(row: Sequence[Panel], title: str = "") -> bytes:
 def _style(findings: Findings, codec: str) -> tuple[str, str]:
     if codec == BASELINE:
         return _BASELINE_COLOR, "-"
-    lap, index = divmod(
-        [name for name in findings.study.codecs if name != BASELINE].index(codec), len(_COLORS)
-    )
+    lap, index = divmod([name for name in findings.study.codecs if name != BASELINE].index(codec), len(_COLORS))
     return _COLORS[index], _DASHES[lap % len(_DASHES)]
 
 

@@ -43,8 +43,7 @@ def gather(study: Study) -> Findings:
     for source in study.sources:
         own = [result for result in finished if result.run.source is source]
         scores[source.name] = {
-            codec: [result.values for result in own if result.run.codec_name == codec]
-            for codec in study.codecs
+            codec: [result.values for result in own if result.run.codec_name == codec] for codec in study.codecs
         }
         if mismatch := scoring_mismatch(own):
             incomparable.append(source.name)
@@ -53,13 +52,9 @@ def gather(study: Study) -> Findings:
                 "If the source changed between runs, run the study again in a new folder."
             )
     if len(finished) < len(results):
-        warnings.append(
-            f"Only {len(finished)} of {len(results)} runs have a score, so the verdict is provisional."
-        )
+        warnings.append(f"Only {len(finished)} of {len(results)} runs have a score, so the verdict is provisional.")
     if left_out := runs_left_out(study):
-        warnings.append(
-            f"The folder holds other finished runs, which this report leaves out: {', '.join(left_out)}."
-        )
+        warnings.append(f"The folder holds other finished runs, which this report leaves out: {', '.join(left_out)}.")
     if list(study.codecs) == [BASELINE]:
         warnings.append(f"The study has no codec to compare with {BASELINE}, so there is no verdict.")
     return Findings(study, results, scores, compare_codecs(scores, incomparable), warnings)

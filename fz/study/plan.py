@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fz.codec import Codec
+from fz.codec.codec import Codec, codec_setting
 from fz.errors import FzError
 
 # unit: (the `fz fit` setting, its name in prose)
@@ -80,11 +80,10 @@ class Run:
     @property
     def overrides(self) -> dict[str, Any]:
         """The dotted settings that the run lays over its base config."""
-        codec = asdict(self.codec) if self.codec.name == "custom" else self.codec.name
         return {
             **self.source.settings,
             **self.budget.settings,
-            "data.codec": codec,
+            "data.codec": codec_setting(self.codec),
             "seed_everything": self.seed,
         }
 

@@ -79,8 +79,7 @@ def check_unchanged(study: Study) -> None:
 def runs_left_out(study: Study) -> list[str]:
     """Return the finished runs in the study's folder that the study, as it is given now, does not name."""
     found = {
-        path.parent.relative_to(study.folder).as_posix()
-        for path in study.folder.glob("*/*/seed-*/evaluation.json")
+        path.parent.relative_to(study.folder).as_posix() for path in study.folder.glob("*/*/seed-*/evaluation.json")
     }
     return sorted(found - {run.name for run in study.runs})
 

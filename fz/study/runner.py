@@ -56,9 +56,7 @@ def _open_lock(run: Run) -> IO[bytes]:
         run.folder.parent.mkdir(parents=True, exist_ok=True)
         return (run.folder.parent / f".{run.folder.name}.study-lock").open("ab")
     except OSError as error:
-        raise FzError(
-            f"Cannot write in {run.study_folder}: {error.strerror}. Choose another --run_dir."
-        ) from error
+        raise FzError(f"Cannot write in {run.study_folder}: {error.strerror}. Choose another --run_dir.") from error
 
 
 def _acquire(lock: IO[bytes], *, wait: bool) -> bool:

@@ -47,9 +47,7 @@ def welch(sample: Summary, reference: Summary) -> Welch | None:
     # A spread that is only rounding would make any difference look certain.
     if error <= 1e-12 * max(abs(sample.mean), abs(reference.mean)):
         return None
-    freedom = 1 / (
-        (errors[0] / error) ** 4 / (sample.count - 1) + (errors[1] / error) ** 4 / (reference.count - 1)
-    )
+    freedom = 1 / ((errors[0] / error) ** 4 / (sample.count - 1) + (errors[1] / error) ** 4 / (reference.count - 1))
     difference = sample.mean - reference.mean
     margin = float(stdtrit(freedom, 1 - ALPHA / 2)) * error
     p = 2 * float(stdtr(freedom, -abs(difference) / error))

@@ -58,9 +58,7 @@ def measure_vocabularies(
     compared = ("exhaustion_vocab", "exhaustion_chars_per_token", "chars_per_token")
     baseline = vars(rows["baseline"])
     return {
-        name: replace(
-            row, **{f"{key}_change_pct": 100 * (vars(row)[key] / baseline[key] - 1) for key in compared}
-        )
+        name: replace(row, **{f"{key}_change_pct": 100 * (vars(row)[key] / baseline[key] - 1) for key in compared})
         for name, row in rows.items()
     }
 
@@ -75,9 +73,7 @@ def measure_vocabulary(
     def at_size(size: int) -> Tokenizer:
         # BPE is greedy, so a smaller vocabulary is the start of a larger one that has the same alphabet.
         same_alphabet = len(whole.alphabet) <= alphabet_limit(codec, size)
-        return Tokenizer(
-            codec, _truncated(whole, size) if same_alphabet else learn_vocabulary(training, codec, size)
-        )
+        return Tokenizer(codec, _truncated(whole, size) if same_alphabet else learn_vocabulary(training, codec, size))
 
     exhausted, sized = Tokenizer(codec, whole), at_size(vocab_size)
     exhausted_length = num_chars / _token_counts(exhausted, held_out).total()
@@ -98,9 +94,7 @@ def measure_vocabulary(
 
 def count_variants(tokens: Iterable[str], codec: Codec) -> int:
     """Return how many entries would be spared if those that differ only in case or accents were one."""
-    spelling = "".join(
-        op.char for op in operators_of(codec) if op.scope is not Scope.SPAN and op is not ESCAPE
-    )
+    spelling = "".join(op.char for op in operators_of(codec) if op.scope is not Scope.SPAN and op is not ESCAPE)
     instruction = re.compile(f"[{spelling}][\ue000-\ue0ff]*" if spelling else "(?!)")
     forms: Counter[str] = Counter()
     for token in tokens:

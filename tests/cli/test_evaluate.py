@@ -35,9 +35,7 @@ def test_syntax_metrics_follow_the_corpus_unless_overridden(fz, finished_run, tm
     prose = fz("evaluate", finished_run, "--source", "story.txt", "--split", "all", "--json", *QUICK)
     assert "only 1 distinct prompts of the 4" in prose.err
     assert "syntax_success_pct" not in json.loads(prose.out)
-    assert "syntax_success_pct" not in json.loads(
-        fz("evaluate", finished_run, "--json", "--python=false", *QUICK).out
-    )
+    assert "syntax_success_pct" not in json.loads(fz("evaluate", finished_run, "--json", "--python=false", *QUICK).out)
     none = fz("evaluate", finished_run, "--source", "story.txt", "--split", "all", "--python=true", *QUICK)
     assert (none.status, "only 0 distinct `def` lines" in none.err) == (0, True)
 

@@ -12,9 +12,7 @@ from fz.codec import Codec, MalformedStreamError
 
 PAPER, COMPACT = Codec.preset("paper"), Codec.preset("compact")
 FLAGS = ["capitalize", "serialize", "repeat", "split_operators", "word_case", "split_case"]
-ALL_CODECS = [
-    Codec(**dict(zip(FLAGS, values, strict=True))) for values in itertools.product([False, True], repeat=6)
-]
+ALL_CODECS = [Codec(**dict(zip(FLAGS, values, strict=True))) for values in itertools.product([False, True], repeat=6)]
 
 
 @pytest.mark.parametrize(
@@ -124,9 +122,7 @@ def test_malformed_streams_are_named_or_ignored(stream, problem, lenient, cut_sh
 
 
 @settings(max_examples=300)
-@given(
-    st.text("\ue000\ue001\ue003\ue0ff\ue100\ue102\ue200\ue201\ue400\ue410\ue411\ue999ae 1\ufffd", max_size=30)
-)
+@given(st.text("\ue000\ue001\ue003\ue0ff\ue100\ue102\ue200\ue201\ue400\ue410\ue411\ue999ae 1\ufffd", max_size=30))
 def test_lenient_decoding_never_raises_and_expands_boundedly(stream):
     assert len(PAPER.decode(stream, errors="ignore")) <= 255 * len(stream)
 

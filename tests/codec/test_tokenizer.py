@@ -88,9 +88,7 @@ def test_the_cache_is_bounded_and_does_not_change_ids(tokenizers, monkeypatch):
 
 @settings(max_examples=200)
 @given(
-    st.one_of(
-        tricky_text, st.text("aZ1 \n\r\t\x0b\x1c'_s\u00a0é\u2003—"), st.text(st.characters(max_codepoint=127))
-    )
+    st.one_of(tricky_text, st.text("aZ1 \n\r\t\x0b\x1c'_s\u00a0é\u2003—"), st.text(st.characters(max_codepoint=127)))
 )
 def test_the_quick_split_is_the_authors_split(text):
     assert llama_split(text) == AUTHORS_SPLIT(text)
@@ -115,9 +113,7 @@ def test_ids_equal_those_of_a_plain_bpe(name, tokenizers):
     for match in AUTHORS_SPLIT(text):
         stream = tokenizer.codec.encode(match)
         units = (
-            regex.findall("[\ue100-\uefff][\ue000-\ue0ff]*|[^\ue000-\uefff]+", stream)
-            if name == "paper"
-            else [stream]
+            regex.findall("[\ue100-\uefff][\ue000-\ue0ff]*|[^\ue000-\uefff]+", stream) if name == "paper" else [stream]
         )
         for parts in map(list, units):
             while pairs := [pair for pair in pairwise(parts) if pair in merges]:
@@ -159,9 +155,7 @@ def test_training_does_not_depend_on_the_order_of_the_text():
     assert states[0] == states[1]
 
 
-@pytest.mark.parametrize(
-    ("texts", "size", "message"), [([], 700, "no text"), (["a"], 300, "take 531 entries")]
-)
+@pytest.mark.parametrize(("texts", "size", "message"), [([], 700, "no text"), (["a"], 300, "take 531 entries")])
 def test_impossible_training_is_refused(texts, size, message):
     with pytest.raises(FzError, match=message):
         Tokenizer.train(texts, vocab_size=size)
@@ -175,9 +169,7 @@ def test_a_new_process_gives_the_same_ids_and_loads_no_torch(tokenizers, tmp_pat
         "print(Tokenizer.load(sys.argv[1]).encode(json.load(sys.stdin)))\n"
         "assert not {'torch', 'transformers'} & set(sys.modules)"
     )
-    output = subprocess.check_output(
-        [sys.executable, "-c", script, tmp_path], input=json.dumps(text), text=True
-    )
+    output = subprocess.check_output([sys.executable, "-c", script, tmp_path], input=json.dumps(text), text=True)
     assert json.loads(output) == tokenizers["hybrid"].encode(text)
     assert pickle.loads(pickle.dumps(tokenizers["hybrid"])).encode(text) == json.loads(output)
 

@@ -32,9 +32,7 @@ def parquet(**columns):
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 def test_encodings_and_line_ends_read_alike(load, encoding, newline):
     corpus = load("a.txt", PROSE.replace("\n", newline).encode(encoding))
     assert list(corpus.documents()) == [PROSE]
@@ -47,9 +45,7 @@ def test_the_first_accent_may_come_megabytes_in(load, encoding):
     assert list(load("a.txt", text.replace("\n", "\r\n").encode(encoding)).documents()) == [text]
 
 
-@pytest.mark.parametrize(
-    ("text", "encoding"), [("Привет", "cp1251"), ("롤은닷", "cp949"), ("było", "cp1250")]
-)
+@pytest.mark.parametrize(("text", "encoding"), [("Привет", "cp1251"), ("롤은닷", "cp949"), ("było", "cp1250")])
 def test_other_code_pages_are_asked_for_not_guessed(load, text, encoding):
     with pytest.raises(FzError, match=r"a\.txt, line 2.*encoding"):
         load("a.txt", f"x\n{text}".encode(encoding))

@@ -34,11 +34,7 @@ def test_each_pass_is_a_permutation(size):
 
 
 def test_passes_and_seeds_shuffle_differently():
-    orders = {
-        tuple(shuffled_index(start + at, 50, seed) for at in range(50))
-        for start in (0, 50)
-        for seed in (1, 2)
-    }
+    orders = {tuple(shuffled_index(start + at, 50, seed) for at in range(50)) for start in (0, 50) for seed in (1, 2)}
     assert len(orders | {tuple(range(50))}) == 5
 
 
@@ -50,14 +46,10 @@ def test_one_pass_decodes_to_the_training_text(num_workers, corpus_file):
     shares = [len(range(lane, len(expected), 4)) for lane in range(4)]
     for batch in data.train_dataloader():
         assert torch.equal(batch["inputs"][:, 1:], batch["targets"][:, :-1])
-        for stream, inputs, targets in zip(
-            streams, batch["inputs"].tolist(), batch["targets"].tolist(), strict=True
-        ):
+        for stream, inputs, targets in zip(streams, batch["inputs"].tolist(), batch["targets"].tolist(), strict=True):
             assert inputs[0] == (stream[-1] if stream else tokenizer.sep_id)
             stream += targets
-        if all(
-            stream.count(tokenizer.sep_id) >= share for stream, share in zip(streams, shares, strict=True)
-        ):
+        if all(stream.count(tokenizer.sep_id) >= share for stream, share in zip(streams, shares, strict=True)):
             break
     data.teardown()
     seen = []
@@ -115,18 +107,14 @@ def test_a_resume_goes_on_after_the_last_trained_batch_not_the_last_fetched(corp
 
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
-def test_workers_start_without_a_warning_after_the_tokenizer_was_used(
-    start_method, corpus_file, capfd, monkeypatch
-):
+def test_workers_start_without_a_warning_after_the_tokenizer_was_used(start_method, corpus_file, capfd, monkeypatch):
     monkeypatch.delitem(os.environ, "TOKENIZERS_PARALLELISM", raising=False)
     data = module(corpus_file, vocab_size=700 + len(start_method))  # learned here, with threads
     expected = windows(data, 3)
     capfd.readouterr()
     open_lane = partial(Lane, data.corpus.train, data.tokenizer, num_lanes=4, seed=1)
     cursors = dict.fromkeys(range(4), Cursor())
-    loader = StepLoader(
-        open_lane, lambda: cursors, context_length=32, num_workers=1, start_method=start_method
-    )
+    loader = StepLoader(open_lane, lambda: cursors, context_length=32, num_workers=1, start_method=start_method)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         found = torch.stack([batch["inputs"] for batch in islice(loader, 3)])

@@ -22,18 +22,14 @@ def grammars(tokenizers):
 
 def random_generations(tokenizer, count, length, **options):
     """Decode greedily from random logits that favour operators and [SEP]."""
-    constraint = (
-        GrammarConstraint(tokenizer, max_length=1 + length, **options) if options != {"none": True} else None
-    )
+    constraint = GrammarConstraint(tokenizer, max_length=1 + length, **options) if options != {"none": True} else None
     bias = torch.tensor([0.01 * (0xE100 <= ord(name[0]) < 0xF000) for name in token_names(tokenizer)])
     bias[tokenizer.sep_id] = 0.015
     generator = torch.Generator().manual_seed(0)
     ids = torch.full((count, 1), tokenizer.sep_id)
     for _ in range(length):
         logits = torch.rand(count, tokenizer.vocab_size, generator=generator) * (1 + bias)
-        ids = torch.cat(
-            [ids, (constraint(ids, logits) if constraint else logits).argmax(1, keepdim=True)], dim=1
-        )
+        ids = torch.cat([ids, (constraint(ids, logits) if constraint else logits).argmax(1, keepdim=True)], dim=1)
     rows = [[*row[1:], tokenizer.sep_id] for row in ids.tolist()]
     return [row[: row.index(tokenizer.sep_id)] for row in rows]
 
@@ -96,12 +92,8 @@ def test_what_may_follow_a_capital(tokenizers, grammars):
         chr(0xE000 + n) for n in range(98, 256)
     }
     assert {"value", "<0x61>", "<0xD0>"} <= allowed("\ue100\ue000")
-    assert not {" value", "1", "ß", "[SEP]", "[PAD]", "\ue000", "<0xE4>", "\ue100\ue000"} & allowed(
-        "\ue100\ue000"
-    )
-    assert not {name for name in allowed("", tokens_left=1) if ord(name[0]) in RESERVED} | allowed("", 1) & {
-        "<0xD0>"
-    }
+    assert not {" value", "1", "ß", "[SEP]", "[PAD]", "\ue000", "<0xE4>", "\ue100\ue000"} & allowed("\ue100\ue000")
+    assert not {name for name in allowed("", tokens_left=1) if ord(name[0]) in RESERVED} | allowed("", 1) & {"<0xD0>"}
 
 
 def test_byte_tokens_never_spell_an_operator(grammars):
@@ -144,7 +136,5 @@ def test_it_works_in_a_users_own_generate_call(options, tokenizers):
     model, ids = GPT2LMHeadModel(config).eval(), torch.tensor([[0, 0, 1], [1, *tokenizer.encode("12")]] * 4)
     constraint = GrammarConstraint(tokenizer, max_length=15)
     for _ in range(2):  # one object serves several calls
-        output = model.generate(
-            ids, attention_mask=ids > 0, max_length=15, logits_processor=[constraint], **options
-        )
+        output = model.generate(ids, attention_mask=ids > 0, max_length=15, logits_processor=[constraint], **options)
         assert faults(tokenizer, output.tolist())[:2] == (0, 0)

@@ -21,9 +21,7 @@ def model(tokenizers):
     """Random weights, large enough to give varied output."""
     torch.manual_seed(0)
     size = tokenizers["paper"].vocab_size
-    config = GPT2Config(
-        vocab_size=size, n_positions=40, n_layer=2, n_embd=32, n_head=2, initializer_range=0.5
-    )
+    config = GPT2Config(vocab_size=size, n_positions=40, n_layer=2, n_embd=32, n_head=2, initializer_range=0.5)
     return GPT2LMHeadModel(config).eval()
 
 
@@ -69,9 +67,7 @@ def test_batched_greedy_output_is_that_of_plain_generate_on_each_prompt(constrai
     fast = GPT2LMHeadModel(model.config)
     fast.load_state_dict(model.state_dict())
     speed_up_linear_layers(fast)
-    generations = Generator(fast, tokenizer, Decoding(max_new_tokens=30, constraint=constraint)).generate(
-        PROMPTS
-    )
+    generations = Generator(fast, tokenizer, Decoding(max_new_tokens=30, constraint=constraint)).generate(PROMPTS)
     assert len({len(generation.ids) for generation in generations}) > 1  # so rows were dropped on the way
     for prompt, generation in zip(PROMPTS, generations, strict=True):
         ids = torch.tensor([[tokenizer.sep_id, *tokenizer.encode(prompt)]])
@@ -97,12 +93,8 @@ def test_samples_depend_on_the_seed_and_not_on_the_batch(model, tokenizers):
 def test_sampling_follows_the_tempered_distribution(tokenizers):
     tokenizer = tokenizers["paper"]
     [token] = tokenizer.encode("1")
-    decoding = Decoding(
-        max_new_tokens=1, temperature=1 / math.log(tokenizer.vocab_size - 1), constraint="none"
-    )
-    generations = Generator(Scripted([token], tokenizer.vocab_size), tokenizer, decoding).generate(
-        [""] * 1000
-    )
+    decoding = Decoding(max_new_tokens=1, temperature=1 / math.log(tokenizer.vocab_size - 1), constraint="none")
+    generations = Generator(Scripted([token], tokenizer.vocab_size), tokenizer, decoding).generate([""] * 1000)
     assert sum(generation.ids == [token] for generation in generations) == pytest.approx(500, abs=50)
 
 
@@ -145,8 +137,6 @@ def test_distilgpt2_scores_as_in_a_direct_computation():
     loaded, metric = open_model(name), Likelihood()
     metric.update(score_documents(loaded.ready_on(torch.device("cpu")), loaded.tokenizer, documents))
     assert metric.compute()["char_ppl"] == pytest.approx(math.exp(nll / sum(map(len, documents))), rel=1e-4)
-    [generation] = Generator(loaded.model, loaded.tokenizer, Decoding(max_new_tokens=4)).generate(
-        ["The capital of"]
-    )
+    [generation] = Generator(loaded.model, loaded.tokenizer, Decoding(max_new_tokens=4)).generate(["The capital of"])
     direct = model.generate(torch.tensor([[50256, *tokenizer("The capital of").input_ids]]), max_new_tokens=4)
     assert generation.text == tokenizer.decode(direct[0, -4:])

@@ -77,9 +77,7 @@ def test_empty_means_whitespace_and_operators_only():
     assert [is_empty(text) for text in ("", " \n\t\u3000", "\ue100\ue000 ", ".")] == [True, True, True, False]
 
 
-@pytest.mark.parametrize(
-    "source", ["(" * 10_000, "-" * 100_000 + "1", "a" + ".b" * 50_000, "a\0", "'\ud800'", "def"]
-)
+@pytest.mark.parametrize("source", ["(" * 10_000, "-" * 100_000 + "1", "a" + ".b" * 50_000, "a\0", "'\ud800'", "def"])
 def test_whatever_the_parser_raises_is_a_failure(source):
     assert not parses(source)
 
@@ -186,7 +184,7 @@ def test_sums_stay_exact_whatever_the_module_is_cast_to():
 
 
 def test_code_prompts_are_whole_dedented_def_lines():
-    code = "class A:\n    def f(self) -> int:\n        pass\ndef g(a,\n      b):\n  '''def h is:\n'''\ndef f(self) -> int:\n"
+    code = "class A:\n    def f(self) -> int:\ndef g(a,\n      b):\n  '''def h is:\n'''\ndef f(self) -> int:\n"
     assert choose_prompts([code], 10, python=True) == ["def f(self) -> int:\n"]
 
 

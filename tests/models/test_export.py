@@ -52,9 +52,7 @@ def exported(finished_run, tmp_path_factory):
 
 def test_without_fz_each_preset_gives_the_same_ids_text_and_logits(fz, corpus_file, tmp_path):
     for name in PRESETS:
-        assert (
-            fz(*fit_arguments(corpus_file, f"{name}-run", data__codec=name, trainer__max_steps=1)).status == 0
-        )
+        assert fz(*fit_arguments(corpus_file, f"{name}-run", data__codec=name, trainer__max_steps=1)).status == 0
         assert fz("export", f"{name}-run", name).status == 0
     output = subprocess.check_output(
         [sys.executable, "-c", WITHOUT_FZ, *PRESETS], input=json.dumps(HARD_TEXTS), text=True
@@ -103,14 +101,13 @@ def test_batches_pad_and_truncate(exported, finished_run):
         AutoTokenizer.from_pretrained(exported, trust_remote_code=True),
         load_model(finished_run)[1],
     )
-    batch = tokenizer(
-        ["1", "def getName(value):"], padding=True, truncation=True, max_length=3, return_tensors="pt"
-    )
+    batch = tokenizer(["1", "def getName(value):"], padding=True, truncation=True, max_length=3, return_tensors="pt")
     assert batch.input_ids.tolist() == [[0, 0, *own.encode("1")], own.encode("def getName(value):")[:3]]
     assert batch.attention_mask.tolist() == [[0, 0, 1], [1, 1, 1]]
-    assert [
-        tokenizer.decode([0, *own.encode("É"), 1], skip_special_tokens=skip) for skip in (True, False)
-    ] == ["É", "[PAD]É[SEP]"]
+    assert [tokenizer.decode([0, *own.encode("É"), 1], skip_special_tokens=skip) for skip in (True, False)] == [
+        "É",
+        "[PAD]É[SEP]",
+    ]
     assert len(tokenizer) == own.vocab_size
     assert pickle.loads(pickle.dumps(tokenizer)).encode("Café") == own.encode("Café")
 
@@ -129,21 +126,15 @@ def test_the_card_has_the_recipe_and_scores_and_no_local_path(exported, finished
     scores = json.loads((finished_run / "evaluation.json").read_text())
     assert f"| Bits per byte | {scores['bits_per_byte']:.4f} |" in card
     assert "learning_rate: 0.01" in card
-    assert not [
-        path for path in exported.iterdir() if str(finished_run.parents[1]).encode() in path.read_bytes()
-    ]
+    assert not [path for path in exported.iterdir() if str(finished_run.parents[1]).encode() in path.read_bytes()]
 
 
-def test_fz_evaluates_generates_from_and_continues_an_export(
-    fz, exported, finished_run, corpus_file, tmp_path
-):
+def test_fz_evaluates_generates_from_and_continues_an_export(fz, exported, finished_run, corpus_file, tmp_path):
     scores = json.loads(fz("evaluate", exported, "--prompts", 0, "--json").out)
     assert scores["token_loss"] == pytest.approx(
         json.loads((finished_run / "evaluation.json").read_text())["token_loss"]
     )
-    assert (
-        fz("generate", exported, "--prompt", "def").out == fz("generate", finished_run, "--prompt", "def").out
-    )
+    assert fz("generate", exported, "--prompt", "def").out == fz("generate", finished_run, "--prompt", "def").out
     assert fz(*fit_arguments(corpus_file, "more", init_from=exported, trainer__max_steps=1)).status == 0
     assert logged(tmp_path / "more", "train/loss")[0][1] < logged(finished_run, "train/loss")[0][1] / 2
 

@@ -40,8 +40,7 @@ def single(tmp_path_factory, corpus_file):
 def run_together(commands, environments=({}, {})):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     processes = [
-        subprocess.Popen(c, env=os.environ | e, **options)
-        for c, e in zip(commands, environments, strict=True)
+        subprocess.Popen(c, env=os.environ | e, **options) for c, e in zip(commands, environments, strict=True)
     ]
     try:
         outputs = [process.communicate(timeout=300)[0] for process in processes]
@@ -60,9 +59,7 @@ def slurm_tasks(arguments):
         "SLURM_NNODES": "1",
         "SLURM_NODEID": "0",
     }
-    return run_together(
-        [[*FZ, *arguments]] * 2, [job | {"SLURM_PROCID": r, "SLURM_LOCALID": r} for r in "01"]
-    )
+    return run_together([[*FZ, *arguments]] * 2, [job | {"SLURM_PROCID": r, "SLURM_LOCALID": r} for r in "01"])
 
 
 def assert_same_training(run_dir, expected):
@@ -104,9 +101,7 @@ def test_two_torchrun_nodes_train_and_evaluate_one_model(corpus_file, single, tm
     ]
     launcher.append(f"--master-port={os.environ['MASTER_PORT']}")
     arguments = fit_arguments(corpus_file, tmp_path / "run", data__cache_dir=tmp_path / "cache", **SAME_RUN)
-    statuses, outputs = run_together(
-        [[*launcher, f"--node-rank={node}", "-m", "fz", *arguments] for node in "01"]
-    )
+    statuses, outputs = run_together([[*launcher, f"--node-rank={node}", "-m", "fz", *arguments] for node in "01"])
     assert statuses == [0, 0], outputs
     assert [("Staging" in output, "Learning" in output, "Run folder" in output) for output in outputs] == [
         (True,) * 3,

@@ -62,9 +62,7 @@ def assert_same_run(run_dir, expected):
     assert [step for step, _ in logged(run_dir, "train/loss")] == STEPS
     assert [step for step, _ in logged(run_dir, "val/token_loss")] == [5, 10, 12]
     assert checkpoint(run_dir, "best")["global_step"] == checkpoint(expected, "best")["global_step"]
-    scores = [
-        json.loads((folder / "evaluation.json").read_text())["token_loss"] for folder in (run_dir, expected)
-    ]
+    scores = [json.loads((folder / "evaluation.json").read_text())["token_loss"] for folder in (run_dir, expected)]
     assert scores[0] == pytest.approx(scores[1], rel=1e-12)
 
 
@@ -98,12 +96,7 @@ def test_max_time_limits_one_job_and_not_the_run(fz, corpus_file, tmp_path):
 def test_intervals_count_optimizer_steps_whatever_the_micro_batch(fz, corpus_file, tmp_path):
     losses = []
     for size in (1, 2, 4):
-        assert (
-            fz(
-                *fit_arguments(corpus_file, f"run{size}", data__micro_batch_size=size, model__dropout=0)
-            ).status
-            == 0
-        )
+        assert fz(*fit_arguments(corpus_file, f"run{size}", data__micro_batch_size=size, model__dropout=0)).status == 0
         assert [step for step, _ in logged(tmp_path / f"run{size}", "val/token_loss")] == [5, 10, 12]
         losses.append([loss for _, loss in logged(tmp_path / f"run{size}", "train/loss")])
     assert losses[0] == pytest.approx(losses[2], abs=1e-4)
@@ -145,10 +138,13 @@ def test_the_source_may_move_between_jobs_but_not_change(fz, refused, corpus_fil
 
 
 def test_a_budget_in_seconds_ends_the_run_at_the_first_step_past_it(fz, corpus_file, tmp_path):
-    assert (
-        fz(*fit_arguments(corpus_file, "run", budget__seconds=1, trainer__val_check_interval=1000)).status
-        == 0
-    )
+    assert fz(*fit_arguments(corpus_file, "run", budget__seconds=1, trainer__val_check_interval=1000)).status == 0
     seconds = [value for _, value in logged(tmp_path / "run", "train/seconds")]
     assert all(value <= 1 for value in seconds[:-1])
     assert seconds[-1] >= 1
+
+
+def test_a_run_inside_its_source_folder_resumes(fz, corpus_file, tmp_path):
+    shutil.copy(corpus_file, tmp_path)
+    assert fz(*fit_arguments(".", None, trainer__max_time="00:00:00:00")).status == 0
+    assert "Resuming from step 1" in fz(*fit_arguments(".", None)).err

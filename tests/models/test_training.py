@@ -23,9 +23,7 @@ def test_the_default_model_has_the_papers_size():
     with torch.device("meta"):
         model = GPT2LMHeadModel(GPT2Config(**gpt2_config(ModelSettings(), 16_000, 512)))
     width = 768
-    assert (
-        model.num_parameters() == (16_000 + 512 + 2) * width + 12 * (12 * width**2 + 13 * width) == 97_737_216
-    )
+    assert model.num_parameters() == (16_000 + 512 + 2) * width + 12 * (12 * width**2 + 13 * width) == 97_737_216
 
 
 @pytest.mark.parametrize(
@@ -53,11 +51,7 @@ def test_a_budget_in_characters_or_seconds_is_spanned_at_the_pace_so_far():
 
 def test_training_equals_a_loop_written_by_hand(fz, corpus_file, tmp_path):
     assert (
-        fz(
-            *fit_arguments(
-                corpus_file, "run", model__dropout=0, trainer__max_steps=3, data__micro_batch_size=2
-            )
-        ).status
+        fz(*fit_arguments(corpus_file, "run", model__dropout=0, trainer__max_steps=3, data__micro_batch_size=2)).status
         == 0
     )
     data = TextDataModule(source=str(corpus_file), vocab_size=800, context_length=48, global_batch_size=4)
@@ -66,8 +60,7 @@ def test_training_equals_a_loop_written_by_hand(fz, corpus_file, tmp_path):
     model = GPT2LMHeadModel(GPT2Config(**checkpoint(tmp_path / "run")["fz"]["gpt2_config"]))
     model.load_state_dict(start.model.state_dict())
     groups = [
-        {"params": [p for p in model.parameters() if p.ndim == n], "weight_decay": d}
-        for n, d in [(2, 0.01), (1, 0)]
+        {"params": [p for p in model.parameters() if p.ndim == n], "weight_decay": d} for n, d in [(2, 0.01), (1, 0)]
     ]
     optimizer, losses = torch.optim.AdamW(groups), []
     for batch, rate in zip(data.train_dataloader(), [0.01, 0.01 * 2 / 2.7, 0.01 * 1 / 2.7], strict=False):
@@ -103,9 +96,7 @@ def test_a_run_folder_is_complete(finished_run):
 def test_a_checkpoint_holds_plain_values_and_fits_the_stock_model(finished_run):
     stored = checkpoint(finished_run)
     model = GPT2LMHeadModel(GPT2Config(**stored["fz"]["gpt2_config"]))
-    result = model.load_state_dict(
-        {name.removeprefix("model."): value for name, value in stored["state_dict"].items()}
-    )
+    result = model.load_state_dict({name.removeprefix("model."): value for name, value in stored["state_dict"].items()})
     assert not result.missing_keys + result.unexpected_keys
 
 
@@ -144,14 +135,10 @@ def test_the_default_folder_is_named_after_what_decides_the_result(fz, corpus_fi
         {"model__dropout": 0.3},
     ):
         assert fz(*fit_arguments(corpus_file, None, trainer__max_steps=1, **changes)).status == 0
-    assert [path.name[:-8] for path in (tmp_path / "runs").iterdir()] == [
-        "modules-jsonl-paper-small-seed1-"
-    ] * 2
+    assert [path.name[:-8] for path in (tmp_path / "runs").iterdir()] == ["modules-jsonl-paper-small-seed1-"] * 2
 
 
-@pytest.mark.parametrize(
-    "codec", ["baseline", "fused", "compact", "hybrid", "{word_case: true, capitalize: false}"]
-)
+@pytest.mark.parametrize("codec", ["baseline", "fused", "compact", "hybrid", "{word_case: true, capitalize: false}"])
 def test_each_codec_trains_and_generates(codec, fz, corpus_file, tmp_path):
     changes = {
         "trainer__max_steps": 2,

@@ -68,9 +68,7 @@ def test_a_killed_study_resumes_to_the_same_results_at_equal_characters(tmp_path
     assert int(paper["steps"]) > int(baseline["steps"])
     last_steps = []
     for row in resumed:
-        before, after = (
-            int(r["train/chars_seen"]) for r in read_rows(killed / row["folder"] / "metrics.csv")[-2:]
-        )
+        before, after = (int(r["train/chars_seen"]) for r in read_rows(killed / row["folder"] / "metrics.csv")[-2:])
         assert before < BUDGET_CHARS <= after == int(row["chars_seen"])
         last_steps.append(after - before)
     assert abs(int(paper["chars_seen"]) - int(baseline["chars_seen"])) < max(last_steps)

@@ -31,9 +31,7 @@ class Page(HTMLParser):
 
 def report(folder):
     """Return the HTML report, the rendered Markdown report and the rows of the CSV."""
-    assert (
-        main(["compare", "--config", str(folder / "study.yaml"), f"--run_dir={folder}", "--report_only"]) == 0
-    )
+    assert main(["compare", "--config", str(folder / "study.yaml"), f"--run_dir={folder}", "--report_only"]) == 0
     with (folder / "results.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))
     markdown = MARKDOWN.render((folder / "report.md").read_text())
@@ -93,9 +91,7 @@ def test_the_page_holds_its_pictures_and_the_markdown_has_its_own_beside_it(fold
     assert (folder / picture).read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize(
-    ("digest", "what"), [("text_digest", "validation text"), ("prompts_digest", "prompts")]
-)
+@pytest.mark.parametrize(("digest", "what"), [("text_digest", "validation text"), ("prompts_digest", "prompts")])
 def test_runs_that_were_not_scored_alike_get_no_verdict(tmp_path, capsys, digest, what):
     for index, run in enumerate(load_study(write_study(tmp_path), tmp_path).runs):
         finish(run, 1 + index % 2 + run.seed / 100, **{digest: "other" if index == 3 else "usual"})

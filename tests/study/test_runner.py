@@ -22,8 +22,7 @@ def compare(tmp_path, monkeypatch):
 
 def attempts(folder):
     return {
-        f"{path.parent.parent.name}/{path.parent.name}": len(path.read_text())
-        for path in folder.glob("*/*/*/attempts")
+        f"{path.parent.parent.name}/{path.parent.name}": len(path.read_text()) for path in folder.glob("*/*/*/attempts")
     }
 
 
@@ -56,9 +55,7 @@ def test_an_array_task_trains_one_run_and_the_last_writes_the_report(compare, tm
     assert len((tmp_path / "results.csv").read_text().splitlines()) == 4
 
 
-@pytest.mark.parametrize(
-    ("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGUSR1, 0)]
-)
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143), (signal.SIGUSR1, 0)])
 def test_a_signal_reaches_the_run_and_stops_the_study(compare, tmp_path, number, status):
     seed = scripted_fit.SIGNALLED + number
     assert compare("--seeds", seed, 1) == status

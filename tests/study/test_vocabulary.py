@@ -41,9 +41,7 @@ def test_the_table_agrees_with_tokenizers_trained_one_by_one(fz, corpus_file, tm
     for name, codec in zip(rows, ["hybrid", Codec(repeat=False, serialize=False)], strict=True):
         for key, size in [("chars_per_token", 640), ("exhaustion_chars_per_token", 4_096_000)]:
             tokenizer = Tokenizer.train(corpus.train.documents(), codec, size)
-            assert rows[name][key] == sum(map(len, held_out)) / sum(
-                len(tokenizer.encode(text)) for text in held_out
-            )
+            assert rows[name][key] == sum(map(len, held_out)) / sum(len(tokenizer.encode(text)) for text in held_out)
         assert rows[name]["exhaustion_vocab"] == tokenizer.vocab_size > 640
     assert (tmp_path / "vocab.png").read_bytes().startswith(b"\x89PNG")
 
