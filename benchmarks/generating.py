@@ -32,15 +32,7 @@ RUN_DIR = "runs/benchmark-quickstart"
 def run() -> None:
     transformers.logging.set_verbosity_error()
     device = inference_device("auto")
-    fit = [
-        sys.executable,
-        "-m",
-        "fz",
-        "fit",
-        "--config=quickstart",
-        f"--run_dir={RUN_DIR}",
-        "--trainer.devices=1",
-    ]
+    fit = [sys.executable, "-m", "fz", "fit", "--config=quickstart", f"--run_dir={RUN_DIR}", "--trainer.devices=1"]
     subprocess.run(fit, check=True, capture_output=True)
     trained, tokenizer = load_model(RUN_DIR)
     prompts = choose_prompts(TextDataModule().corpus.validation.documents(), 1000, python=True)
@@ -55,10 +47,7 @@ def run() -> None:
     speed_up_linear_layers(small)
     measures = [partial(_rate, _ours, small, tokenizer, prompts[:BATCH], name) for name in ("none", "grammar")]
     report(
-        "time per token under grammar, small, against none",
-        *in_turn(*measures, repeats=5),
-        "tokens/s",
-        at_most=1.05,
+        "time per token under grammar, small, against none", *in_turn(*measures, repeats=5), "tokens/s", at_most=1.05
     )
 
 

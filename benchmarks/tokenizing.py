@@ -87,9 +87,5 @@ def _scale(stored: bytes) -> None:
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     report(
-        "peak memory with the output, distinct words, against the input",
-        [peak / 1e6],
-        [size / 1e6],
-        "MB",
-        at_most=10,
+        "peak memory with the output, distinct words, against the input", [peak / 1e6], [size / 1e6], "MB", at_most=10
     )

@@ -27,13 +27,7 @@ def fit_command(folder: Path, **settings: object) -> list[str]:
     """Return an `fz fit` on one device that logs each step and evaluates next to nothing."""
     fixed = {"trainer.devices": 1, "trainer.log_every_n_steps": 1, "trainer.limit_val_batches": 0}
     fixed |= {"data.max_validation_chars": 100, "evaluation.prompts": 0, "run_dir": folder}
-    return [
-        sys.executable,
-        "-m",
-        "fz",
-        "fit",
-        *(f"--{name}={value}" for name, value in (fixed | settings).items()),
-    ]
+    return [sys.executable, "-m", "fz", "fit", *(f"--{name}={value}" for name, value in (fixed | settings).items())]
 
 
 def run() -> None:
@@ -51,9 +45,7 @@ def _fz(size: str, windows: int, steps: int) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         shape = {"model.size": size, "data.global_batch_size": windows, "data.micro_batch_size": windows}
         subprocess.run(
-            fit_command(Path(folder), **shape, **{"trainer.max_steps": steps}),
-            check=True,
-            capture_output=True,
+            fit_command(Path(folder), **shape, **{"trainer.max_steps": steps}), check=True, capture_output=True
         )
         first, *_, last = csv.DictReader(Path(folder, "metrics.csv").read_text().splitlines())
     elapsed = float(last["train/seconds"]) - float(first["train/seconds"])

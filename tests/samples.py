@@ -16,14 +16,7 @@ HARD_TEXTS = [
     "a" * 254 + "BC" + "d" * 20 + " " + "AB" * 130 + "cd " + "x" * 600,
 ]
 
-_ATOMS = [
-    *"aAbBsSéÉếİßσΣ中 \n\t\r'_#.1\ue000\ue100\ue411\ufffd\u0301\u00a0\u2003—",
-    "'LL",
-    "abc",
-    "Ab",
-    "  ",
-    "HTTP",
-]
+_ATOMS = [*"aAbBsSéÉếİßσΣ中 \n\t\r'_#.1\ue000\ue100\ue411\ufffd\u0301\u00a0\u2003—", "'LL", "abc", "Ab", "  ", "HTTP"]
 _runs = st.builds(
     lambda atoms, count: "".join(atoms) * count,
     st.lists(st.sampled_from(_ATOMS), max_size=4),
@@ -31,20 +24,7 @@ _runs = st.builds(
 )
 tricky_text = st.lists(st.one_of(_runs, _runs, st.text(max_size=4)), max_size=8).map("".join)
 
-_WORDS = [
-    "value",
-    "index",
-    "name",
-    "café",
-    "result",
-    "item",
-    "total",
-    "naïve",
-    "count",
-    "buffer",
-    "node",
-    "path",
-]
+_WORDS = ["value", "index", "name", "café", "result", "item", "total", "naïve", "count", "buffer", "node", "path"]
 
 
 def python_documents(count, seed=0):

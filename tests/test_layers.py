@@ -5,15 +5,7 @@ import pytest
 
 import fz
 
-LAYERS = {
-    "codec": 1,
-    "data": 2,
-    "eval": 2,
-    "models": 3,
-    "study": 4,
-    "cli": 5,
-    "__main__": 6,
-}  # other modules: 0
+LAYERS = {"codec": 1, "data": 2, "eval": 2, "models": 3, "study": 4, "cli": 5, "__main__": 6}  # other modules: 0
 PACKAGE = Path(fz.__file__).parent
 
 

@@ -13,13 +13,7 @@ from fz.data.source import Source
 from fz.errors import FzError, require_at_least
 from fz.eval.evaluation import Evaluation
 from fz.eval.settings import EvaluationSettings
-from fz.models.assessment import (
-    assess_generation,
-    assess_likelihood,
-    default_max_chars,
-    result_folder,
-    stage_for,
-)
+from fz.models.assessment import assess_generation, assess_likelihood, default_max_chars, result_folder, stage_for
 from fz.models.hardware import inference_device
 from fz.models.loading import open_model
 from fz.models.run_folder import RunFolder

@@ -114,11 +114,7 @@ class Codec:
         if not self._operators:
             return [], piece
         return factor(
-            piece,
-            capitalize=self.capitalize,
-            serialize=self.serialize,
-            repeat=self.repeat,
-            word_case=self.word_case,
+            piece, capitalize=self.capitalize, serialize=self.serialize, repeat=self.repeat, word_case=self.word_case
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

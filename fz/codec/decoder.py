@@ -3,15 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from fz.codec.instructions import (
-    NUM_VALUES,
-    OPERATORS,
-    RESERVED,
-    RESERVED_CLASS,
-    Instruction,
-    Scope,
-    word_start,
-)
+from fz.codec.instructions import NUM_VALUES, OPERATORS, RESERVED, RESERVED_CLASS, Instruction, Scope, word_start
 from fz.errors import FzError
 
 # A stream has no piece boundaries, so a prefix governs all the text up to the next prefix.

@@ -12,8 +12,7 @@ LLAMA_PATTERN = _CONTRACTION + r"|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}| ?[^\s\p{L}\p{N
 _find_unicode = regex.compile(LLAMA_PATTERN).findall
 # The standard library's engine is about twice as fast, but knows no Unicode classes.
 _find_ascii = re.compile(
-    LLAMA_PATTERN.replace(r"\p{L}\p{N}", "A-Za-z0-9").replace(r"\p{L}", "[A-Za-z]").replace(r"\p{N}", "[0-9]"),
-    re.ASCII,
+    LLAMA_PATTERN.replace(r"\p{L}\p{N}", "A-Za-z0-9").replace(r"\p{L}", "[A-Za-z]").replace(r"\p{N}", "[0-9]"), re.ASCII
 ).findall
 _is_contraction = regex.compile(_CONTRACTION).fullmatch
 _at_case_boundaries = regex.compile(r"(?<=\p{Ll})(?=\p{Lu})|(?<=\p{Lu})(?=\p{Lu}\p{Ll})").split

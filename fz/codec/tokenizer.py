@@ -80,11 +80,7 @@ class Tokenizer:
 
     @classmethod
     def train(
-        cls,
-        texts: Iterable[str],
-        codec: Codec | str = "paper",
-        vocab_size: int = 16_000,
-        normalize: bool = True,
+        cls, texts: Iterable[str], codec: Codec | str = "paper", vocab_size: int = 16_000, normalize: bool = True
     ) -> "Tokenizer":
         """Learn `vocab_size` entries from `texts`, or fewer if they run out of merges."""
         codec = Codec.parse(codec)
@@ -115,8 +111,7 @@ class Tokenizer:
                 if not earlier.cut_short:
                     raise
             raise MalformedStreamError(
-                f'The byte tokens at byte {error.start} spell no character. Drop them with errors="ignore".',
-                cut_short,
+                f'The byte tokens at byte {error.start} spell no character. Drop them with errors="ignore".', cut_short
             ) from error
         return self.codec.decode(stream, errors)
 

@@ -183,12 +183,7 @@ class _Intake:
     """Pass documents to the store, without the blank ones and up to the caps."""
 
     def __init__(
-        self,
-        writer: StoreWriter,
-        ledger: Ledger,
-        progress: Progress,
-        max_documents: int | None,
-        max_chars: int | None,
+        self, writer: StoreWriter, ledger: Ledger, progress: Progress, max_documents: int | None, max_chars: int | None
     ) -> None:
         self._writer, self._ledger, self._progress = writer, ledger, progress
         self._max_documents, self._max_chars = max_documents or float("inf"), max_chars or 1 << 62

@@ -3,14 +3,7 @@
 from fz.eval.constraint import GrammarConstraint
 from fz.eval.generation import Generation, describe_generation
 from fz.eval.likelihood import Likelihood, score_documents
-from fz.eval.measures import (
-    collapse_start,
-    is_empty,
-    matched_repetition_rate,
-    parses,
-    repetition_rate,
-    valid_lines,
-)
+from fz.eval.measures import collapse_start, is_empty, matched_repetition_rate, parses, repetition_rate, valid_lines
 from fz.eval.metrics import (
     CollapseRate,
     EmptyRate,

@@ -129,10 +129,7 @@ class GrammarConstraint(LogitsProcessor):
     """
 
     def __init__(
-        self,
-        tokenizer: Tokenizer,
-        max_length: int | None = None,
-        mask_operators: str | Sequence[str] = (),
+        self, tokenizer: Tokenizer, max_length: int | None = None, mask_operators: str | Sequence[str] = ()
     ) -> None:
         if not isinstance(tokenizer, Tokenizer):
             raise FzError(

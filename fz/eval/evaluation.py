@@ -90,12 +90,7 @@ def evaluate_likelihood(
 
 
 def evaluate_generation(
-    model: Any,
-    tokenizer: AnyTokenizer,
-    documents: Iterable[str],
-    settings: EvaluationSettings,
-    *,
-    python: bool,
+    model: Any, tokenizer: AnyTokenizer, documents: Iterable[str], settings: EvaluationSettings, *, python: bool
 ) -> Evaluation:
     """Continue prompts taken from `documents`. `python` says what the corpus is, unless the settings do."""
     python = python if settings.python is None else settings.python

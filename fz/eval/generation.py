@@ -73,10 +73,7 @@ class Generator:
         return "grammar" if self._grammar else "none"
 
     def generate(
-        self,
-        prompts: Sequence[str],
-        first_index: int = 0,
-        on_token: Callable[[list[int]], None] | None = None,
+        self, prompts: Sequence[str], first_index: int = 0, on_token: Callable[[list[int]], None] | None = None
     ) -> list[Generation]:
         """Continue `prompts` as one batch. A prompt's samples depend on the seed and its index alone."""
         rows = [self._start(prompt, first_index + index) for index, prompt in enumerate(prompts)]
@@ -103,10 +100,7 @@ class Generator:
         positions = torch.arange(capacity, device=device) - padding[:, None]
         tokens = [[self._tokenizer.sep_id] * (width - len(row.prompt_ids)) + row.prompt_ids for row in rows]
         while rows:
-            optional = {
-                "position_ids": positions[:, width - len(tokens[0]) : width].clamp(min=0),
-                "logits_to_keep": 1,
-            }
+            optional = {"position_ids": positions[:, width - len(tokens[0]) : width].clamp(min=0), "logits_to_keep": 1}
             logits = self._model(
                 input_ids=torch.tensor(tokens, device=device),
                 attention_mask=positions[:, :width] >= 0,

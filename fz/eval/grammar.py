@@ -9,15 +9,7 @@ from collections.abc import Callable, Collection, Iterable
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from fz.codec.instructions import (
-    DIACRITICS,
-    OPERATORS,
-    PLACEHOLDER,
-    RESERVED,
-    Instruction,
-    Operator,
-    Scope,
-)
+from fz.codec.instructions import DIACRITICS, OPERATORS, PLACEHOLDER, RESERVED, Instruction, Operator, Scope
 from fz.codec.letters import remove_capital, remove_marks
 
 _LAST_CASED_LETTER = 0x1EFFF

@@ -97,12 +97,5 @@ class ValidLines(SumMetric):
         return {"valid_lines": self._mean()}
 
 
-TEXT_METRICS = (
-    CollapseRate,
-    LengthBeforeCollapse,
-    EmptyRate,
-    RepetitionRate,
-    MatchedRepetitionRate,
-    MalformedRate,
-)
+TEXT_METRICS = (CollapseRate, LengthBeforeCollapse, EmptyRate, RepetitionRate, MatchedRepetitionRate, MalformedRate)
 PYTHON_METRICS = (SyntaxSuccess, ValidLines)

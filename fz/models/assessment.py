@@ -50,11 +50,7 @@ def assess_likelihood(
 
 
 def assess_generation(
-    model: Any,
-    tokenizer: AnyTokenizer,
-    corpus: Corpus,
-    settings: EvaluationSettings,
-    split: SplitName = "validation",
+    model: Any, tokenizer: AnyTokenizer, corpus: Corpus, settings: EvaluationSettings, split: SplitName = "validation"
 ) -> Evaluation:
     """Return the scores of the paper's Table 4."""
     return evaluate_generation(model, tokenizer, _reader(corpus, split)(None), settings, python=corpus.is_python)
@@ -101,12 +97,7 @@ def default_max_chars(loaded: LoadedModel, split: SplitName) -> int | None:
 
 def result_folder(name: str, loaded: LoadedModel, result: Evaluation, settings: EvaluationSettings) -> Path:
     """Return a folder under `evaluations/` whose name depends on all that decides the result."""
-    deciding = [
-        asdict(settings),
-        result.facts["text_digest"],
-        result.facts.get("prompts_digest"),
-        loaded.record,
-    ]
+    deciding = [asdict(settings), result.facts["text_digest"], result.facts.get("prompts_digest"), loaded.record]
     label = f"{result.facts['source']}-{result.facts['constraint']}"
     if loaded.run:
         return loaded.run.path / "evaluations" / f"{label}-{digest(deciding)[:8]}"

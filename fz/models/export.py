@@ -41,11 +41,7 @@ def export(origin: str, folder: Path) -> None:
 def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
     model, tokenizer = loaded.model, loaded.tokenizer
     assert isinstance(tokenizer, Tokenizer)
-    special_ids = {
-        "bos_token_id": tokenizer.sep_id,
-        "eos_token_id": tokenizer.sep_id,
-        "pad_token_id": tokenizer.pad_id,
-    }
+    special_ids = {"bos_token_id": tokenizer.sep_id, "eos_token_id": tokenizer.sep_id, "pad_token_id": tokenizer.pad_id}
     model.generation_config = GenerationConfig(**special_ids, do_sample=False, suppress_tokens=[tokenizer.pad_id])
     model.save_pretrained(folder)
     tokenizer.save(folder)

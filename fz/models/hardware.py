@@ -90,12 +90,7 @@ def inference_device(accelerator: str, devices: int = 1) -> torch.device:
     """Return this process's device for evaluation, after starting and joining the others if there are several."""
     tune_process()
     where = placement(
-        {
-            "accelerator": accelerator,
-            "devices": devices if devices > 1 else "auto",
-            "num_nodes": 1,
-            "strategy": "auto",
-        }
+        {"accelerator": accelerator, "devices": devices if devices > 1 else "auto", "num_nodes": 1, "strategy": "auto"}
     )
     if devices == 1 and not where["plugins"]:
         return torch.device(where["accelerator"])
@@ -138,11 +133,7 @@ def _launcher() -> tuple[Any, int, int]:
         return TorchElasticEnvironment(), int(os.environ["WORLD_SIZE"]), int(os.environ["LOCAL_WORLD_SIZE"])
     if SLURMEnvironment.detect():
         processes = int(os.environ["SLURM_NTASKS"])
-        return (
-            SLURMEnvironment(auto_requeue=False),
-            processes,
-            processes // int(os.environ.get("SLURM_NNODES", 1)),
-        )
+        return (SLURMEnvironment(auto_requeue=False), processes, processes // int(os.environ.get("SLURM_NNODES", 1)))
     return None, 1, 1
 
 

@@ -42,13 +42,7 @@ class LanguageModel(LightningModule):
         self._clock = time.perf_counter()
 
     def build(
-        self,
-        tokenizer: Tokenizer,
-        context_length: int,
-        budget: Budget,
-        *,
-        seed: int,
-        micro_batch_size: int | None,
+        self, tokenizer: Tokenizer, context_length: int, budget: Budget, *, seed: int, micro_batch_size: int | None
     ) -> None:
         """Make the weights from `seed`."""
         self.tokenizer, self.budget = tokenizer, budget

@@ -39,8 +39,7 @@ def default_run_dir(config: Mapping[str, Any]) -> Path:
     source = re.sub(r"\W+", "-", Path(config["data"]["source"]).name).strip("-")[:40] or "corpus"
     codec = Codec.parse(config["data"]["codec"]).name
     return Path(
-        "runs",
-        f"{source}-{codec}-{config['model']['size']}-seed{config['seed_everything']}-{digest(stated)[:8]}",
+        "runs", f"{source}-{codec}-{config['model']['size']}-seed{config['seed_everything']}-{digest(stated)[:8]}"
     )
 
 

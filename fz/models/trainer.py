@@ -18,10 +18,7 @@ DEFAULTS = {"max_steps": 50_000, "val_check_interval": 1000, "log_every_n_steps"
 _STEPS = "a run's length is trainer.max_steps, budget.chars or budget.seconds"
 # name: (the values that fz accepts, what to do instead)
 _RESTRICTED: dict[str, tuple[tuple[Any, ...], str]] = {
-    "accumulate_grad_batches": (
-        (1,),
-        "accumulation follows from data.global_batch_size and data.micro_batch_size",
-    ),
+    "accumulate_grad_batches": ((1,), "accumulation follows from data.global_batch_size and data.micro_batch_size"),
     "max_epochs": ((None, -1), _STEPS),
     "min_epochs": ((None,), _STEPS),
     "min_steps": ((None,), _STEPS),

@@ -94,11 +94,7 @@ class Run:
         data.setup()
         settings = data.settings
         module.build(
-            data.tokenizer,
-            settings.context_length,
-            budget,
-            seed=data.seed,
-            micro_batch_size=settings.micro_batch_size,
+            data.tokenizer, settings.context_length, budget, seed=data.seed, micro_batch_size=settings.micro_batch_size
         )
         resumes = ranks.on_first_rank(last.exists)
         if resumes:

@@ -80,11 +80,7 @@ def compare_codecs(scores: Scores, incomparable: Collection[str] = ()) -> list[C
 
 
 def _compare(
-    source: str,
-    codec: str,
-    measure: Measure,
-    codecs: Mapping[str, Sequence[Mapping[str, float]]],
-    incomparable: bool,
+    source: str, codec: str, measure: Measure, codecs: Mapping[str, Sequence[Mapping[str, float]]], incomparable: bool
 ) -> Comparison:
     sample = summary_of(codecs[codec], measure.key)
     baseline = summary_of(codecs.get(BASELINE, ()), measure.key)

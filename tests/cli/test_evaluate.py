@@ -63,27 +63,12 @@ def test_generate_takes_an_empty_prompt_and_refuses_one_past_the_context(fz, ref
 
 
 def test_generate_can_name_or_ban_the_operators(fz, finished_run):
-    arguments = [
-        "generate",
-        finished_run,
-        "--prompt",
-        "def getName1(value, path=None):\n",
-        "--show_operators",
-    ]
+    arguments = ["generate", finished_run, "--prompt", "def getName1(value, path=None):\n", "--show_operators"]
     assert "⟨REPEAT(0, 3)⟩ " in fz(*arguments).out
     assert "⟨" not in fz(*arguments, "--mask_operators", "all").out
 
 
 def test_control_characters_cannot_drive_the_terminal(fz, finished_run):
-    result = fz(
-        "generate",
-        finished_run,
-        "--prompt",
-        "\x1b[2J\x9b\u202e",
-        "--temperature",
-        100,
-        "--constraint",
-        "none",
-    )
+    result = fz("generate", finished_run, "--prompt", "\x1b[2J\x9b\u202e", "--temperature", 100, "--constraint", "none")
     assert result.out.startswith(r"\x1b[2J\x9b\u202e")
     assert not {chr(code) for code in [*range(9), *range(11, 32), *range(127, 160)]} & set(result.out)

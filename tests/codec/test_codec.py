@@ -31,8 +31,7 @@ def test_the_papers_worked_examples(text, stream):
 
 
 @pytest.mark.parametrize(
-    ("letter", "code", "base"),
-    list(zip("ñéèêüāżåőčșçą", range(0xE101, 0xE10E), "neeeuazaocsca", strict=True)),
+    ("letter", "code", "base"), list(zip("ñéèêüāżåőčșçą", range(0xE101, 0xE10E), "neeeuazaocsca", strict=True))
 )
 def test_each_diacritic_has_the_papers_code_point(letter, code, base):
     assert PAPER.encode(f"x{letter}") == f"{chr(code)}\ue001x{base}"

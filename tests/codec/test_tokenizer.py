@@ -176,11 +176,7 @@ def test_a_new_process_gives_the_same_ids_and_loads_no_torch(tokenizers, tmp_pat
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [
-        ({"format_version": 2}, "newer fz"),
-        ({"merges": [["no", "such"]]}, "damaged"),
-        ({"split": "."}, "damaged"),
-    ],
+    [({"format_version": 2}, "newer fz"), ({"merges": [["no", "such"]]}, "damaged"), ({"split": "."}, "damaged")],
 )
 def test_unreadable_files_are_refused(change, message, tokenizers, tmp_path):
     (tmp_path / "fz_tokenizer.json").write_text(json.dumps(tokenizer_state(tokenizers["paper"]) | change))

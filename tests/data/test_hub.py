@@ -196,20 +196,5 @@ def test_offline_mode_is_named(monkeypatch):
 
 
 def test_only_a_title_between_blank_lines_opens_an_article():
-    rows = [
-        "",
-        " = A = \n",
-        "",
-        " = = Part = = \n",
-        "",
-        " = Wins = \n",
-        " x \n",
-        "",
-        " = B = \n",
-        "",
-        " y \n",
-    ]
-    assert list(join_articles(rows)) == [
-        " = A = \n\n = = Part = = \n\n = Wins = \n x \n\n",
-        " = B = \n\n y \n",
-    ]
+    rows = ["", " = A = \n", "", " = = Part = = \n", "", " = Wins = \n", " x \n", "", " = B = \n", "", " y \n"]
+    assert list(join_articles(rows)) == [" = A = \n\n = = Part = = \n\n = Wins = \n x \n\n", " = B = \n\n y \n"]

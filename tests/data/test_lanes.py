@@ -133,10 +133,7 @@ def test_the_tokenizer_never_sees_validation_text(tmp_path):
 
 @pytest.mark.parametrize(
     ("micro", "processes", "message"),
-    [
-        (None, 3, "Use 2 or 4 devices, or a global_batch_size of 30 or 33"),
-        (5, 2, "micro_batch_size of 4 or 8"),
-    ],
+    [(None, 3, "Use 2 or 4 devices, or a global_batch_size of 30 or 33"), (5, 2, "micro_batch_size of 4 or 8")],
 )
 def test_an_uneven_layout_is_refused_with_the_nearest_even_ones(micro, processes, message):
     with pytest.raises(FzError, match=message):

@@ -102,13 +102,7 @@ def test_an_empty_source_is_refused_and_leaves_no_corpus():
 
 @pytest.mark.parametrize(
     "setting",
-    [
-        {"source": " "},
-        {"max_chars": 0},
-        {"max_documents": -1},
-        {"validation_fraction": 1},
-        {"encoding": "hex"},
-    ],
+    [{"source": " "}, {"max_chars": 0}, {"max_documents": -1}, {"validation_fraction": 1}, {"encoding": "hex"}],
 )
 def test_a_bad_setting_is_refused_by_name(setting):
     with pytest.raises(FzError, match=next(iter(setting))):
@@ -145,10 +139,7 @@ def test_no_duplicate_is_on_both_sides():
 @pytest.mark.parametrize("fraction", [0.001, 0.5, 0.999])
 def test_two_distinct_texts_fill_both_sides(fraction):
     corpus = staged(["a"] * 9 + ["b"], validation_fraction=fraction)
-    assert sorted(list(split.documents()) for split in (corpus.train, corpus.validation)) == [
-        ["a"] * 9,
-        ["b"],
-    ]
+    assert sorted(list(split.documents()) for split in (corpus.train, corpus.validation)) == [["a"] * 9, ["b"]]
 
 
 def test_validation_is_more_than_a_scrap():
@@ -181,10 +172,7 @@ def test_one_long_document_is_held_out_in_parts(others):
 def test_files_named_train_and_validation_keep_their_split():
     write({"d/train-0.txt": "a", "d/train-1.txt": "b", "d/valid.txt": "c", "d/test.txt": "d"})
     corpus = stage(Source(source="d"))
-    assert (segments(corpus.train), segments(corpus.validation)) == (
-        [("a", True), ("b", True)],
-        [("c", True)],
-    )
+    assert (segments(corpus.train), segments(corpus.validation)) == ([("a", True), ("b", True)], [("c", True)])
     write({"code/train.py": "a", "code/validation.py": "b"})
     assert not stage(Source(source="code")).has_own_validation
 
@@ -200,12 +188,7 @@ def test_a_prefix_of_a_split_is_a_sample_cut_at_a_line_end():
 
 @pytest.mark.parametrize(
     ("pattern", "expected"),
-    [
-        ("def f{0}(x):\n    return x\n", True),
-        ("Story {0} ends.", False),
-        ("word{0}", False),
-        ("[{0}]", False),
-    ],
+    [("def f{0}(x):\n    return x\n", True), ("Story {0} ends.", False), ("word{0}", False), ("[{0}]", False)],
 )
 def test_python_is_recognised_by_its_content(pattern, expected):
     assert staged([pattern.format(number) for number in range(9)]).is_python is expected

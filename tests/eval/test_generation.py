@@ -32,10 +32,7 @@ class Scripted(torch.nn.Module):
 
     def __init__(self, script, vocab_size, context=100):
         super().__init__()
-        self.config, self._script = (
-            GPT2Config(vocab_size=vocab_size, n_positions=context, n_layer=0),
-            iter(script),
-        )
+        self.config, self._script = (GPT2Config(vocab_size=vocab_size, n_positions=context, n_layer=0), iter(script))
 
     def forward(self, input_ids, **options):
         return SimpleNamespace(

@@ -7,15 +7,7 @@ import torch
 from scipy import stats
 
 from fz import eval as fz_eval
-from fz.eval import (
-    Generation,
-    collapse_start,
-    describe_generation,
-    is_empty,
-    parses,
-    repetition_rate,
-    valid_lines,
-)
+from fz.eval import Generation, collapse_start, describe_generation, is_empty, parses, repetition_rate, valid_lines
 from fz.eval.likelihood import DocumentScore
 from fz.eval.prompts import choose_prompts
 
@@ -129,11 +121,7 @@ def test_a_cut_instruction_is_malformed_only_where_the_model_ended(tokenizers):
     tokenizer = tokenizers["paper"]
     ids = tokenizer.encode(" value Name")[:-1]
     reasons = ["sep", "max_new_tokens", "collapse"]
-    assert [describe_generation(tokenizer, "x", ids, reason).malformed for reason in reasons] == [
-        True,
-        False,
-        False,
-    ]
+    assert [describe_generation(tokenizer, "x", ids, reason).malformed for reason in reasons] == [True, False, False]
     assert describe_generation(tokenizer, "x", [*ids, *tokenizer.encode("12")], "max_new_tokens").malformed
 
 

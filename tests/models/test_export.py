@@ -97,10 +97,7 @@ def test_the_copied_source_differs_in_its_import_lines_only(exported):
 
 
 def test_batches_pad_and_truncate(exported, finished_run):
-    tokenizer, own = (
-        AutoTokenizer.from_pretrained(exported, trust_remote_code=True),
-        load_model(finished_run)[1],
-    )
+    tokenizer, own = (AutoTokenizer.from_pretrained(exported, trust_remote_code=True), load_model(finished_run)[1])
     batch = tokenizer(["1", "def getName(value):"], padding=True, truncation=True, max_length=3, return_tensors="pt")
     assert batch.input_ids.tolist() == [[0, 0, *own.encode("1")], own.encode("def getName(value):")[:3]]
     assert batch.attention_mask.tolist() == [[0, 0, 1], [1, 1, 1]]

@@ -13,12 +13,7 @@ from mishaps import Signal, at_step
 
 from fz.cli import main
 
-SAME_RUN = {
-    "model__dropout": 0,
-    "evaluation__prompts": 5,
-    "evaluation__max_new_tokens": 8,
-    "evaluation__batch_size": 2,
-}
+SAME_RUN = {"model__dropout": 0, "evaluation__prompts": 5, "evaluation__max_new_tokens": 8, "evaluation__batch_size": 2}
 
 
 @pytest.fixture(autouse=True)
@@ -77,12 +72,7 @@ def test_a_run_moves_from_one_process_to_two_and_back(fz, corpus_file, single, t
     assert fz(*arguments(trainer__callbacks=at_step(Signal, 3, name="SIGTERM"))).status == 143
     only_rank_one = at_step(Signal, 7, name="SIGTERM", rank=1)
     two = run_process(
-        arguments(
-            trainer__devices=2,
-            data__num_workers=2,
-            data__micro_batch_size=1,
-            trainer__callbacks=only_rank_one,
-        )
+        arguments(trainer__devices=2, data__num_workers=2, data__micro_batch_size=1, trainer__callbacks=only_rank_one)
     )
     assert two.returncode == 143, two.stderr
     assert two.stderr.count("Stopped and saved at step 7") == 1

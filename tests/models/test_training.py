@@ -43,10 +43,7 @@ def test_the_learning_rate_warms_up_and_decays_in_straight_lines(step, total, fa
 
 def test_a_budget_in_characters_or_seconds_is_spanned_at_the_pace_so_far():
     spent = Spent(steps=10, chars_seen=2000, seconds=5)
-    assert [Budget(*limit).expected_steps(spent) for limit in [("chars_seen", 9000), ("seconds", 60)]] == [
-        45,
-        120,
-    ]
+    assert [Budget(*limit).expected_steps(spent) for limit in [("chars_seen", 9000), ("seconds", 60)]] == [45, 120]
 
 
 def test_training_equals_a_loop_written_by_hand(fz, corpus_file, tmp_path):
@@ -80,11 +77,7 @@ def test_a_run_folder_is_complete(finished_run):
     evaluation = json.loads((finished_run / "evaluation.json").read_text())
     assert evaluation["token_loss"] < math.log(evaluation["vocab_size"]) / 2
     assert evaluation["training"]["tokens_seen"] == 80 * 4 * 48
-    assert (evaluation["constraint"], evaluation["malformed_pct"], evaluation["num_prompts"]) == (
-        "grammar",
-        0,
-        6,
-    )
+    assert (evaluation["constraint"], evaluation["malformed_pct"], evaluation["num_prompts"]) == ("grammar", 0, 6)
     assert "syntax_success_pct" in evaluation["intervals"]
     assert len((finished_run / "generations.jsonl").read_text().splitlines()) == 6
     assert logged(finished_run, "val/bits_per_byte")[-1] == (80, pytest.approx(evaluation["bits_per_byte"]))
@@ -104,11 +97,7 @@ def test_a_finished_run_says_so_wherever_it_is_moved(fz, finished_run, tmp_path)
     moved = shutil.copytree(finished_run, tmp_path / "moved")
     before = (moved / "checkpoints" / "last.ckpt").stat().st_mtime_ns
     result = fz("fit", "--config", moved / "config.yaml", "--run_dir", moved, "--data.micro_batch_size", 1)
-    assert (result.status, "already finished" in result.err, "Character perplexity" in result.out) == (
-        0,
-        True,
-        True,
-    )
+    assert (result.status, "already finished" in result.err, "Character perplexity" in result.out) == (0, True, True)
     assert (moved / "checkpoints" / "last.ckpt").stat().st_mtime_ns == before
 
 
@@ -129,11 +118,7 @@ def test_a_setting_that_would_change_the_result_is_refused_by_name(name, value, 
 
 
 def test_the_default_folder_is_named_after_what_decides_the_result(fz, corpus_file, tmp_path):
-    for changes in (
-        {},
-        {"data__micro_batch_size": 1, "data__codec": "{repeat: true}"},
-        {"model__dropout": 0.3},
-    ):
+    for changes in ({}, {"data__micro_batch_size": 1, "data__codec": "{repeat: true}"}, {"model__dropout": 0.3}):
         assert fz(*fit_arguments(corpus_file, None, trainer__max_steps=1, **changes)).status == 0
     assert [path.name[:-8] for path in (tmp_path / "runs").iterdir()] == ["modules-jsonl-paper-small-seed1-"] * 2
 
@@ -165,12 +150,7 @@ def test_the_precision_follows_the_gpu(capability, precision, monkeypatch):
 
 def test_a_run_can_start_from_another(fz, refused, finished_run, corpus_file, tmp_path):
     arguments = fit_arguments(
-        corpus_file,
-        "more",
-        init_from=finished_run,
-        data__codec="baseline",
-        model__width=64,
-        trainer__max_steps=1,
+        corpus_file, "more", init_from=finished_run, data__codec="baseline", model__width=64, trainer__max_steps=1
     )
     assert fz(*arguments, "--data.context_length", 32).status == 0
     assert logged(tmp_path / "more", "train/loss")[0][1] < logged(finished_run, "train/loss")[0][1] / 2

@@ -33,10 +33,7 @@ def test_shipped_studies_are_valid(name, count):
 
 def test_a_codec_that_the_file_names_can_be_chosen():
     study = load_study("ablation", codecs=["repeat-only", "hybrid"])
-    assert study.codecs == {
-        "repeat-only": Codec(capitalize=False, serialize=False),
-        "hybrid": Codec.preset("hybrid"),
-    }
+    assert study.codecs == {"repeat-only": Codec(capitalize=False, serialize=False), "hybrid": Codec.preset("hybrid")}
 
 
 def test_settings_apply_from_study_to_source_to_command_line(tmp_path):
