@@ -22,7 +22,7 @@ from fz.eval.tokenizers import with_start
 from fz.models import load_model
 from fz.models.cpu_matmul import speed_up_linear_layers
 from fz.models.gpt2 import gpt2_config
-from fz.models.hardware import inference_device
+from fz.models.hardware import choose_accelerator, tune_process
 from fz.models.settings import ModelSettings
 
 BATCH, NEW_TOKENS = Decoding.batch_size, 64
@@ -31,7 +31,8 @@ RUN_DIR = "runs/benchmark-quickstart"
 
 def run() -> None:
     transformers.logging.set_verbosity_error()
-    device = inference_device("auto")
+    tune_process()
+    device = choose_accelerator("auto")
     fit = [sys.executable, "-m", "fz", "fit", "--config=quickstart", f"--run_dir={RUN_DIR}", "--trainer.devices=1"]
     subprocess.run(fit, check=True, capture_output=True)
     trained, tokenizer = load_model(RUN_DIR)

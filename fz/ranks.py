@@ -73,21 +73,25 @@ def on_first_rank(work: Callable[[], _Value]) -> _Value:
     return outcome[0]
 
 
-class LostRankError(FzError):
-    """Another process of the job has ended."""
-
-
 @lru_cache(maxsize=1)
 def _group_beside(world: Any) -> Any:
-    return dist.new_group(backend="gloo", timeout=_PATIENCE)
+    try:
+        return dist.new_group(backend="gloo", timeout=_PATIENCE)
+    except RuntimeError as error:
+        raise FzError(
+            f"The processes of this job cannot connect over Gloo ({error}). "
+            "Set GLOO_SOCKET_IFNAME to the network interface that the nodes share."
+        ) from error
 
 
 @contextmanager
 def _control_group() -> Iterator[Any]:
+    group = _group_beside(dist.group.WORLD)
     try:
-        yield _group_beside(dist.group.WORLD)
+        yield group
     except RuntimeError as error:
-        raise LostRankError(
-            f"Rank {rank()} lost contact with another process of this job; its log has the cause. "
-            "Run the same command again to resume."
+        cause = str(error).partition("\n")[0]
+        raise FzError(
+            f"Rank {rank()} lost contact with another process of this job ({cause}). "
+            "See that one's log, and run the same command again to resume."
         ) from error

@@ -1,5 +1,6 @@
 """Find a config file, by its path or by the name under which fz ships it, and read it."""
 
+import re
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,7 @@ def find_config(name: str, folder: str = "") -> Path:
     return shipped[key]
 
 
-def read_config_text(path: Path) -> str:
+def _read_text(path: Path) -> str:
     """Return the text of a config file in UTF-8 or, with a byte-order mark, in UTF-16."""
     try:
         data = path.read_bytes()
@@ -42,9 +43,22 @@ def read_config_text(path: Path) -> str:
 def read_config(path: Path) -> dict[str, Any]:
     """Return the settings in a YAML file."""
     try:
-        settings = yaml.safe_load(read_config_text(path))
+        settings = yaml.safe_load(_read_text(path))
+        if isinstance(settings, dict | None):
+            return _with_counts(settings or {})
     except (yaml.YAMLError, RecursionError) as error:
         raise FzError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
-    if settings is not None and not isinstance(settings, dict):
-        raise FzError(f"{path} holds no settings. Write them as `name: value` lines.")
-    return settings or {}
+    raise FzError(f"{path} holds no settings. Write them as `name: value` lines.")
+
+
+def as_count(name: str, value: Any) -> Any:
+    """Return a count that is written like `1e9` as a whole number, and any other setting as it is."""
+    is_count = name.endswith(("chars", "steps", "documents")) and re.fullmatch(r"\d+(\.\d+)?[eE]\+?\d\d?", str(value))
+    return int(float(value)) if is_count and float(value).is_integer() else value
+
+
+def _with_counts(settings: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: _with_counts(value) if isinstance(value, dict) else as_count(str(name), value)
+        for name, value in settings.items()
+    }

@@ -1,5 +1,6 @@
 """Print notes, tables and progress so that nobody's text can drive the terminal."""
 
+import os
 import re
 import sys
 import time
@@ -21,7 +22,16 @@ def printable(text: str) -> str:
 
 def note(message: str) -> None:
     """Tell the user something on standard error, which leaves standard output to results."""
-    print(printable(message), file=sys.stderr, flush=True)
+    try:
+        print(printable(message), file=sys.stderr, flush=True)
+    except OSError:  # a dead `tee` or a full log must not end a run
+        discard(sys.stderr)
+
+
+def discard(stream: IO[str]) -> None:
+    """Send all further output of `stream` nowhere, along with what it has failed to write."""
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], file: IO[str] | None = None) -> None:

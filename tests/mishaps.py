@@ -31,6 +31,22 @@ class Signal(_AtStep):
             os.kill(process.pid, getattr(signal, self.name))
 
 
+class SignalInValidation(Signal):
+    def on_train_batch_start(self, *arguments):
+        pass
+
+    def on_validation_start(self, trainer, module):
+        self.strike(module)
+
+
+class SignalAfterTheLastSave(SignalInValidation):
+    def on_validation_start(self, *arguments):
+        pass
+
+    def on_train_end(self, trainer, module):
+        self.strike(module)
+
+
 class Divergence(_AtStep):
     def strike(self, module):
         module.model.transformer.ln_f.weight.data[0] = float("nan")

@@ -1,13 +1,12 @@
 """The `fz` command. Each subcommand is imported only when it is run, so that the light ones start fast."""
 
 import importlib
-import os
 import sys
 from collections.abc import Sequence
 
 from fz import __version__
 from fz.errors import FzError
-from fz.terminal import note
+from fz.terminal import discard, note
 
 __all__ = ["main"]
 
@@ -39,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         note("fz: interrupted")
         return 130
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        discard(sys.stdout)
         return 0
 
 

@@ -2,19 +2,18 @@
 
 import json
 from dataclasses import fields
-from pathlib import Path
 from typing import Literal
 
 from fz import ranks
 from fz.cli.libraries import quiet_job
-from fz.cli.parser import Parser, read_settings
+from fz.cli.parser import Parser, output_folder, read_settings
 from fz.cli.scores import print_scores
 from fz.data.source import Source
 from fz.errors import FzError, require_at_least
 from fz.eval.evaluation import Evaluation
 from fz.eval.settings import EvaluationSettings
 from fz.models.assessment import assess_generation, assess_likelihood, default_max_chars, result_folder, stage_for
-from fz.models.hardware import inference_device
+from fz.models.launching import join_for_evaluation
 from fz.models.loading import open_model
 from fz.models.run_folder import RunFolder
 from fz.terminal import note, printable
@@ -38,8 +37,9 @@ def evaluate(argv: list[str]) -> None:
     arguments = parser.parse_args(argv)
     settings = read_settings(EvaluationSettings, arguments)
     require_at_least(1, arguments, "devices", "max_validation_chars")
-    if arguments.output and RunFolder(Path(arguments.output)).config.exists():
-        raise FzError(f"{arguments.output} is a run folder, whose own results stay. Choose another --output.")
+    output = output_folder(arguments.output)
+    if output and RunFolder(output).config.exists():
+        raise FzError(f"{output} is a run folder, whose own results stay. Choose another --output.")
     for field in fields(Source):
         if (
             not arguments.source
@@ -49,7 +49,7 @@ def evaluate(argv: list[str]) -> None:
             raise FzError(f"--{field.name} describes a source. Give --source with it.")
 
     with quiet_job():
-        device = inference_device(arguments.accelerator, arguments.devices)
+        device = join_for_evaluation(arguments.accelerator, arguments.devices)
         loaded = open_model(arguments.model)
         corpus = stage_for(loaded, read_settings(Source, arguments) if arguments.source else None, arguments.cache_dir)
         model, split = loaded.ready_on(device), arguments.split
@@ -63,6 +63,6 @@ def evaluate(argv: list[str]) -> None:
             print(json.dumps(result.record(), indent=1))
         else:
             print_scores(result.record())
-        folder = Path(arguments.output or result_folder(arguments.model, loaded, result, settings))
+        folder = output or result_folder(arguments.model, loaded, result, settings)
         result.save(folder)
         (note if arguments.json else print)(printable(f"Saved in {folder}"))

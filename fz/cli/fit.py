@@ -1,6 +1,8 @@
 """`fz fit`, on LightningCLI."""
 
+import argparse
 import json
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +11,18 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from fz import ranks
 from fz.cli.libraries import quiet_job
-from fz.cli.parser import Parser
+from fz.cli.parser import PlainParser
 from fz.cli.scores import print_sample, print_scores
 from fz.data.datamodule import TextDataModule
 from fz.data.source import Source
 from fz.errors import FzError
 from fz.models.continuation import inherited_settings
-from fz.models.hardware import reports_through_parent
+from fz.models.launching import reports_through_parent
 from fz.models.module import LanguageModel
 from fz.models.run_folder import FORMAT_VERSION, RunFolder, default_run_dir
 from fz.models.settings import BudgetSettings, CheckpointSettings, FinalEvaluationSettings
 from fz.models.signals import Stopped
-from fz.models.trainer import DEFAULTS
+from fz.models.trainer import DEFAULTS, RESTRICTED
 from fz.models.training import Run
 from fz.recipes import find_config, read_config
 from fz.storage import check_version
@@ -31,6 +33,15 @@ _DESCRIPTION = (
     "--config takes a file or a shipped name (quickstart, paper/fineweb-edu, ...) and can be repeated; "
     "later settings win."
 )
+_OWN_HELP = {  # where Lightning's text is not true of fz
+    "seed_everything": "Decides the weights, the order of the text and dropout.",
+    "trainer.max_steps": "Optimizer steps to train for, unless a budget is set.",
+    "trainer.val_check_interval": "Optimizer steps between validations.",
+    "trainer.max_time": "Save and stop this job after DD:HH:MM:SS. The same command goes on from there.",
+    "trainer.precision": "32-true, bf16-mixed or 16-mixed. Chosen for the device if unset.",
+    "trainer.strategy": "auto or ddp.",
+    "trainer.accelerator": "auto, cuda, mps or cpu.",
+}
 
 
 def fit(argv: list[str]) -> int:
@@ -48,8 +59,8 @@ def fit(argv: list[str]) -> int:
     return 0
 
 
-class _FitParser(LightningArgumentParser):
-    error = Parser.error
+class _FitParser(PlainParser, LightningArgumentParser):
+    pass
 
 
 class _FitCLI(LightningCLI):
@@ -86,6 +97,9 @@ class _FitCLI(LightningCLI):
         parser.add_class_arguments(FinalEvaluationSettings, "evaluation")
         parser.add_lightning_class_args(self.trainer_class, "trainer")
         parser.set_defaults({f"trainer.{name}": value for name, value in DEFAULTS.items()})
+        for action in parser._actions:
+            is_refused = action.dest.removeprefix("trainer.") in RESTRICTED
+            action.help = argparse.SUPPRESS if is_refused else _OWN_HELP.get(action.dest, action.help)
 
     def _set_seed(self) -> None:
         seed = self.config.seed_everything
@@ -103,7 +117,13 @@ class _FitCLI(LightningCLI):
             )
         if config.init_from:
             config.init_from = str(Path(config.init_from).expanduser().resolve())
-            for name, value in inherited_settings(config.init_from, config.data.context_length).items():
+            own = RunFolder(Path(config.run_dir or "").expanduser()).last  # has the same, should the origin be gone
+            origin = str(own) if config.run_dir and own.exists() else config.init_from
+            inherited = inherited_settings(origin, config.data.context_length)
+            changed = [f"{name} {value}" for name, value in inherited.items() if config[name] not in (None, value)]
+            if changed:
+                note(f"init_from sets {', '.join(changed)}.")
+            for name, value in inherited.items():
                 config[name] = value
 
     def instantiate_trainer(self, **options: Any) -> Any:
@@ -135,9 +155,7 @@ def _with_configs_read(argv: list[str]) -> list[str]:
 
 def _print_result(record: dict[str, Any], path: Path) -> None:
     print_scores(record)
-    generations = path / "generations.jsonl"
-    if record["num_prompts"] and generations.is_file():
-        with generations.open(encoding="utf-8") as lines:
-            first = json.loads(next(lines))
+    with suppress(OSError, ValueError, KeyError), (path / "generations.jsonl").open("rb") as lines:
+        first = json.loads(lines.readline())
         print_sample(first["prompt"], first["text"])
     print(printable(f"\nRun folder: {path}"))

@@ -8,7 +8,7 @@ from fz.eval.inference import context_length
 from fz.eval.settings import Decoding
 from fz.eval.streaming import TextStream
 from fz.eval.tokenizers import with_start
-from fz.models.hardware import inference_device
+from fz.models.hardware import choose_accelerator
 from fz.models.loading import open_model
 from fz.terminal import note, printable
 
@@ -38,7 +38,7 @@ def generate(argv: list[str]) -> None:
             raise FzError(
                 f"The prompt takes {length:,} tokens, which fills the model's context of {context}. Shorten it."
             )
-        generator = Generator(loaded.ready_on(inference_device(arguments.accelerator)), loaded.tokenizer, decoding)
+        generator = Generator(loaded.ready_on(choose_accelerator(arguments.accelerator)), loaded.tokenizer, decoding)
         stream = TextStream(loaded.tokenizer, prompt, show_operators=arguments.show_operators)
         _show(prompt)
         [generation] = generator.generate([prompt], on_token=lambda ids: _show(stream.new_text(ids)))

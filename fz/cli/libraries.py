@@ -5,11 +5,12 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import torch
 import torch.distributed as dist
 import transformers
 
 from fz.errors import FzError
-from fz.models.hardware import reports_through_parent
+from fz.models.launching import reports_through_parent
 
 # Lightning's advice on loaders and resuming assumes a loader with epochs and without cursors.
 _IRRELEVANT_ADVICE = (
@@ -33,6 +34,9 @@ def quiet_job() -> Iterator[None]:
         warnings.filterwarnings("ignore", pattern)
     try:
         yield
+    except torch.OutOfMemoryError as error:
+        remedy = "Lower data.micro_batch_size for training, or batch_size for generation."
+        raise FzError(f"The device ran out of memory. {remedy} ({str(error).partition('. ')[0]})") from error
     except FzError:
         if not reports_through_parent():
             raise

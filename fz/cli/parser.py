@@ -1,24 +1,39 @@
-"""The argument parser of every command but `fz fit`, which has Lightning's."""
+"""The argument parser of the commands that have settings."""
 
+import re
 from argparse import Namespace
 from dataclasses import fields
+from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from jsonargparse import ArgumentParser
 
 from fz.errors import FzError
+from fz.recipes import as_count
 
 _Settings = TypeVar("_Settings")
+_FLAG = re.compile(r"--(\w[\w.+-]*)(?:=(.*))?", re.DOTALL)
+_KINDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "text"}
 
 
-class Parser(ArgumentParser):
-    """A jsonargparse parser whose complaints are one message, with no page of usage."""
+class PlainParser(ArgumentParser):
+    """A jsonargparse parser that takes common spellings, and whose complaints are one message."""
 
-    def __init__(self, command: str, description: str | None, **options: Any) -> None:
-        super().__init__(prog=f"fz {command}", description=description, **options)
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, allow_abbrev=False, **options)
+
+    def parse_args(self, args: Any = None, *arguments: Any, **options: Any) -> Any:
+        return super().parse_args(args and _respelled(args), *arguments, **options)
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise FzError(f"{message.rstrip('.')}. See `{self.prog} --help`.")
+        raise FzError(f"{_plain(message).rstrip('.')}. See `{self.prog} --help`.")
+
+
+class Parser(PlainParser):
+    """The parser of one command."""
+
+    def __init__(self, command: str, description: str | None) -> None:
+        super().__init__(prog=f"fz {command}", description=description)
 
     def add_settings(self, settings: type, *skip: str) -> None:
         """Add a flag for each field of a dataclass, with the help that its docstring gives."""
@@ -29,3 +44,37 @@ def read_settings(settings: type[_Settings], arguments: Namespace | Any) -> _Set
     """Build a dataclass from the parsed flags that are named after its fields."""
     names = [field.name for field in fields(settings)]  # type: ignore[arg-type]
     return settings(**{name: getattr(arguments, name) for name in names if hasattr(arguments, name)})
+
+
+def output_folder(name: str | None) -> Path | None:
+    """Return the folder that `--output` names, and refuse a file before any work is done."""
+    path = Path(name).expanduser() if name else None
+    if path and path.is_file():
+        raise FzError(f"{path} is a file. Give --output a folder.")
+    return path
+
+
+def _respelled(argv: list[str]) -> list[str]:
+    """Let `--max-chars 1e9` mean `--max_chars 1000000000`."""
+    result, flag = [], ""
+    for argument in argv:
+        if match := _FLAG.fullmatch(argument):
+            flag, value = "--" + match[1].replace("-", "_"), match[2]
+            result.append(flag if value is None else f"{flag}={as_count(flag, value)}")
+        else:
+            result.append(str(as_count(flag, argument)))
+            flag = ""
+    return result
+
+
+def _plain(message: str) -> str:
+    """Turn jsonargparse's listing of types into a sentence."""
+    if message.endswith("expected one argument"):
+        return f"{message}. Join a value that begins with a dash to its flag with ="
+    key, value = re.search(r'key "([\w.]+)"', message), re.search(r"(?:Given|Got) value: (.*)", message)
+    kinds = [
+        _KINDS[name] for name in dict.fromkeys(re.findall(r"Expected a <class '(\w+)'>", message)) if name in _KINDS
+    ]
+    if key and value and kinds:
+        return f"{key[1]} must be {' or '.join(kinds)}, not {value[1]!r}"
+    return " ".join(message.split())

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fz.cli.parser import Parser, read_settings
+from fz.cli.parser import Parser, output_folder, read_settings
 from fz.cli.source import add_source_arguments
 from fz.codec import Tokenizer
 from fz.codec.tokenizer import FILE_NAME, tokenizer_state
@@ -23,9 +23,10 @@ def tokenizer(argv: list[str]) -> None:
     parser.add_argument("--overwrite", action="store_true", help="Replace another tokenizer in that folder.")
     arguments = parser.parse_args(argv[1:] if argv[0] == "train" else argv)
     settings = read_settings(TokenizerSettings, arguments)
+    output = output_folder(arguments.output)
     corpus = stage(settings)
     learned = learn_tokenizer(corpus, settings)
-    folder = Path(arguments.output or f"tokenizers/{corpus.name}-{learned.codec.name}-{settings.vocab_size}")
+    folder = output or Path(f"tokenizers/{corpus.name}-{learned.codec.name}-{settings.vocab_size}")
     is_protected = (folder / FILE_NAME).exists() and not arguments.overwrite
     if is_protected and tokenizer_state(Tokenizer.load(folder)) != tokenizer_state(learned):
         raise FzError(f"{folder} holds another tokenizer. Choose another --output, or add --overwrite.")

@@ -46,7 +46,7 @@ def vocab(argv: list[str]) -> None:
     if arguments.plot:
         from fz.study import vocabulary_plot
 
-        vocabulary_plot.plot_format(Path(arguments.plot))
+        vocabulary_plot.plot_format(Path(arguments.plot).expanduser())
 
     corpus = stage(read_settings(Source, arguments))
     rows = measure_vocabularies(corpus, codecs, arguments.vocab_size, curve=bool(arguments.plot))
@@ -58,7 +58,7 @@ def vocab(argv: list[str]) -> None:
     if short := [name for name, row in rows.items() if row.vocab_size < arguments.vocab_size]:
         note(f"The merges run out below {arguments.vocab_size:,} entries for: {', '.join(short)}.")
     if arguments.plot:
-        vocabulary_plot.plot_vocabularies(rows, corpus.name, Path(arguments.plot))
+        vocabulary_plot.plot_vocabularies(rows, corpus.name, Path(arguments.plot).expanduser())
         note(f"Drew {arguments.plot}")
 
 

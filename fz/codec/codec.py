@@ -47,11 +47,11 @@ class Codec:
     fuse_shorter: bool = False
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if not isinstance(value, int) or type(value) is not type(field.default) or value < 0:
-                kind = "true or false" if isinstance(field.default, bool) else "a whole number from 0"
-                raise FzError(f"The codec flag {field.name} must be {kind}, not {value!r}.")
+        for name, value in asdict(self).items():
+            is_count = name == "fuse_top"
+            if type(value) is not (int if is_count else bool) or value < 0:
+                kind = "a whole number from 0" if is_count else "true or false"
+                raise FzError(f"The codec flag {name} must be {kind}, not {value!r}.")
         if self.fuse_top and not self.split_operators:
             raise FzError("fuse_top needs split_operators: without it every form is fused already.")
         if self.fuse_shorter and not self.fuse_top:

@@ -21,6 +21,7 @@ from fz.storage import check_version, digest, read_json, write_json, write_text
 from fz.terminal import Progress
 
 FORMAT_VERSION = 1
+_ALWAYS_THERE = ("intervals", "source", "split", "constraint", "num_documents", "num_chars", "num_prompts")
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,8 @@ def read_evaluation(path: Path) -> dict[str, Any]:
     """Return the content of an `evaluation.json`."""
     record = read_json(path, "evaluation")
     check_version(record, FORMAT_VERSION, f"The evaluation {path}")
+    if missing := [key for key in _ALWAYS_THERE if key not in record]:
+        raise FzError(f"The evaluation {path} lacks {missing[0]}. Delete it, and `fz fit` evaluates the run again.")
     return record
 
 

@@ -66,6 +66,9 @@ class Generator:
         elif decoding.mask_operators:
             raise FzError("mask_operators needs a model that fz trained: this one has no operators.")
         self._accepted = set(inspect.signature(model.forward).parameters)
+        self._has_kv_cache = "cache" in self._accepted and hasattr(
+            model.config.get_text_config(), "num_attention_heads"
+        )
 
     @property
     def constraint(self) -> str:
@@ -79,7 +82,7 @@ class Generator:
         rows = [self._start(prompt, first_index + index) for index, prompt in enumerate(prompts)]
         if active := [row for row in rows if row.stop_reason is None]:
             with evaluating(self._model):
-                self._run(active, on_token)
+                (self._run if self._has_kv_cache else self._run_plainly)(active, on_token)
         return [self._finish(prompt, row) for prompt, row in zip(prompts, rows, strict=True)]
 
     def _start(self, prompt: str, index: int) -> _Row:
@@ -107,11 +110,8 @@ class Generator:
                 cache=cache,
                 use_cache=True,
                 **{name: value for name, value in optional.items() if name in self._accepted},
-            ).logits[:, -1, : self._tokenizer.vocab_size]
-            for row, token in zip(rows, self._choose(logits.float(), rows), strict=True):
-                self._append(row, token)
-                if on_token:
-                    on_token(row.ids)
+            ).logits
+            self._extend(rows, logits, on_token)
             if any(row.stop_reason for row in rows):
                 kept = _fill_gaps([row.stop_reason is None for row in rows])
                 rows = [rows[index] for index in kept]
@@ -119,6 +119,20 @@ class Generator:
                 positions = positions[indices]
                 cache.reorder_cache(indices)  # type: ignore[arg-type]
             tokens, width = [row.ids[-1:] for row in rows], width + 1
+
+    def _run_plainly(self, rows: list[_Row], on_token: Callable[[list[int]], None] | None) -> None:
+        """Reread each row whole at every step, for a model whose state is no key-value cache."""
+        for row in rows:
+            while row.stop_reason is None:
+                ids = torch.tensor([row.prompt_ids + row.ids], device=self._model.device)
+                self._extend([row], self._model(input_ids=ids, use_cache=False).logits, on_token)
+
+    def _extend(self, rows: list[_Row], logits: torch.Tensor, on_token: Callable[[list[int]], None] | None) -> None:
+        tokens = self._choose(logits[:, -1, : self._tokenizer.vocab_size].float(), rows)
+        for row, token in zip(rows, tokens, strict=True):
+            self._append(row, token)
+            if on_token:
+                on_token(row.ids)
 
     def _choose(self, logits: torch.Tensor, rows: list[_Row]) -> list[int]:
         if self._masked_ids:

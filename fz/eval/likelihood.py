@@ -13,7 +13,8 @@ from fz.eval.sums import Estimate, SumMetric
 from fz.eval.tokenizers import AnyTokenizer, with_start
 
 _IGNORED = -100
-_BATCH_TOKENS_CPU, _BATCH_TOKENS_GPU = 512, 8192
+_BATCH_LOGITS_CPU, _BATCH_LOGITS_GPU = 1 << 23, 1 << 27
+_MOST_BATCH_TOKENS = 8192
 _LARGEST_EXPONENT = 700.0
 
 
@@ -38,7 +39,8 @@ def score_documents(model: Any, tokenizer: AnyTokenizer, documents: Sequence[str
     ]
     nll_nats = [0.0] * len(texts)
     with evaluating(model):
-        for batch in _batches(windows, _BATCH_TOKENS_CPU if model.device.type == "cpu" else _BATCH_TOKENS_GPU):
+        num_logits = _BATCH_LOGITS_CPU if model.device.type == "cpu" else _BATCH_LOGITS_GPU
+        for batch in _batches(windows, min(num_logits // tokenizer.vocab_size, _MOST_BATCH_TOKENS)):
             width = len(batch[0][1])
             ids = torch.tensor([w + [_IGNORED] * (width - len(w)) for _, w in batch], device=model.device)
             # Padding is on the right, where causal attention keeps it from the text.

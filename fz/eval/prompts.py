@@ -10,8 +10,8 @@ from fz.storage import digest
 
 _PROSE_CHARS = 50
 _SEARCHED_CHARS = 20_000_000
-_DEF_LINE = re.compile(r"^[ \t]*(def [^\n]{1,200}:)[ \t]*$", re.MULTILINE)
-_BLANK_LINE = re.compile(r"\n[ \t]*\n")
+_DEF_LINE = re.compile(r"^[ \t]*(def [^\n]{1,200}:)[ \t\r]*$", re.MULTILINE)
+_BLANK_LINE = re.compile(r"\n[ \t\r]*\n")
 
 
 def choose_prompts(documents: Iterable[str], count: int, *, python: bool) -> list[str]:

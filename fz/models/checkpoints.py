@@ -1,6 +1,7 @@
 """Write checkpoints so that no kill or full disk damages one, and read them without running any code."""
 
-import os
+import zipfile
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,30 @@ FORMAT_VERSION = 1
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
-    """Return a checkpoint's content. Its tensors are mapped from the file, so this is quick at any size."""
+    """Return a checkpoint's content. Its tensors are mapped from the file."""
     try:
+        status = path.stat()
+        _verify(path.resolve(), status.st_ino, status.st_size, status.st_ctime_ns)
         checkpoint = torch.load(path, map_location="cpu", weights_only=True, mmap=True)
     except (FileNotFoundError, PermissionError) as error:
         raise FzError(f"Cannot read the checkpoint {path}: {error.strerror}. Check the path.") from error
     except Exception as error:  # which kind torch raises depends on where the damage is
         raise FzError(
             f"{path} is not a whole fz checkpoint: it is cut short, damaged, or another kind of file. "
-            "Copy it again, or use another checkpoint of the run."
+            "Copy it again, or use the run's other checkpoint; without last.ckpt, `fz fit` goes on from best.ckpt."
         ) from error
     if not isinstance(checkpoint, dict) or not isinstance(checkpoint.get("fz"), dict):
         raise FzError(f"{path} is a PyTorch file, but fz did not write it. Give a checkpoint from `fz fit`.")
     check_version(checkpoint["fz"], FORMAT_VERSION, f"The checkpoint {path}")
     return checkpoint
+
+
+@cache
+def _verify(path: Path, *stamp: int) -> None:
+    """Check the archive's checksums, which torch writes but does not read, once for each state of the file."""
+    with zipfile.ZipFile(path) as archive:
+        if damaged := archive.testzip():
+            raise zipfile.BadZipFile(damaged)
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -57,7 +68,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
             self._failure = error  # raising now would leave the other processes at Lightning's barrier
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> dict[str, Any]:
-        checkpoint = read_checkpoint(Path(os.fspath(path)))
+        checkpoint = read_checkpoint(Path(path))
         for state in checkpoint["optimizer_states"]:  # the optimizer keeps these, and so would pin the old file
             for moments in state["state"].values():
                 moments.update({name: tensor.clone() for name, tensor in moments.items()})

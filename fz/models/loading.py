@@ -6,14 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer, GPT2Config, GPT2LMHeadModel
+from transformers import GPT2Config, GPT2LMHeadModel
 
 from fz.codec import Tokenizer
 from fz.codec.tokenizer import FILE_NAME, restore_tokenizer
 from fz.errors import FzError
-from fz.eval.tokenizers import AnyTokenizer, ForeignTokenizer
+from fz.eval.tokenizers import AnyTokenizer
 from fz.models.checkpoints import read_checkpoint
 from fz.models.cpu_matmul import speed_up_linear_layers
+from fz.models.hardware import tune_process
+from fz.models.pretrained import foreign_model, pretrained_model
 from fz.models.run_folder import RunFolder
 from fz.storage import check_version, read_json
 
@@ -34,8 +36,9 @@ class LoadedModel:
     record: dict[str, Any]
     run: RunFolder | None = None
 
-    def ready_on(self, device: torch.device) -> Any:
+    def ready_on(self, device: torch.device | str) -> Any:
         """Return the model on `device`, set up for speed."""
+        tune_process()
         speed_up_linear_layers(self.model)
         return self.model.to(device)
 
@@ -63,8 +66,7 @@ def open_model(name: str | PathLike[str], *, foreign: bool = True) -> LoadedMode
         raise FzError(f"{name} does not exist. Give a run folder, a checkpoint or a model folder.")
     if not foreign or (path.is_dir() and not (path / "config.json").is_file()):
         raise FzError(f"{path} is no run folder, checkpoint or export of fz. Check the path.")
-    model = _pretrained(AutoModelForCausalLM, str(path) if path.is_dir() else str(name), dtype=torch.float32)
-    return LoadedModel(model, ForeignTokenizer(_pretrained(AutoTokenizer, model.name_or_path)), {})
+    return LoadedModel(*foreign_model(str(path) if path.is_dir() else str(name)), {})
 
 
 def _looks_like_path(name: str) -> bool:
@@ -93,14 +95,4 @@ def _from_export(path: Path) -> LoadedModel:
     if (path / EXPORT_RECORD).is_file():  # `save_pretrained` copies the model and tokenizer without it
         record = read_json(path / EXPORT_RECORD, "export record")
         check_version(record, EXPORT_VERSION, f"The export {path}")
-    return LoadedModel(_pretrained(AutoModelForCausalLM, str(path), dtype=torch.float32), Tokenizer.load(path), record)
-
-
-def _pretrained(auto_class: Any, name: str, **options: Any) -> Any:
-    try:
-        return auto_class.from_pretrained(name, trust_remote_code=False, **options)
-    except Exception as error:  # the hub client, safetensors and transformers each have their own kinds
-        cause = str(error).strip().partition("\n")[0]
-        raise FzError(
-            f"Cannot load {name!r} as a run folder, a checkpoint or a Hugging Face causal model: {cause}"
-        ) from error
+    return LoadedModel(pretrained_model(str(path)), Tokenizer.load(path), record)

@@ -62,7 +62,7 @@ class LanguageModel(LightningModule):
             {"params": [p for p in parameters if p.ndim > 1], "weight_decay": self.settings.weight_decay},
             {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
         ]
-        return torch.optim.AdamW(groups, lr=self.settings.learning_rate, fused=self._can_fuse())
+        return torch.optim.AdamW(groups, lr=self.settings.learning_rate, fused=self._fused())
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         optimizer: Any = self.optimizers()
@@ -91,7 +91,7 @@ class LanguageModel(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         limit = self.settings.gradient_clip or torch.inf
-        self.last_grad_norm = torch.nn.utils.clip_grad_norm_(self.parameters(), limit, foreach=None)
+        self.last_grad_norm = torch.nn.utils.clip_grad_norm_(self.parameters(), limit)
 
     def restart_clock(self) -> None:
         """Leave the time since the last step out of the training time."""
@@ -115,11 +115,11 @@ class LanguageModel(LightningModule):
         self.spent = Spent(**checkpoint["fz"]["spent"])
         for state in checkpoint["optimizer_states"]:  # the run may have moved to another kind of device
             for group in state["param_groups"]:
-                group["fused"] = self._can_fuse()
+                group["fused"] = self._fused()
 
-    def _can_fuse(self) -> bool:
+    def _fused(self) -> bool | None:
         """A fused optimizer unscales float16 gradients itself, which would be after they are clipped."""
-        return self._trainer is None or self.trainer.precision != "16-mixed"
+        return None if self._trainer and self.trainer.precision == "16-mixed" else True
 
     def _seed_dropout(self) -> None:
         """Make the step's randomness a function of its number, so that a resumed run repeats it."""

@@ -1,6 +1,7 @@
 """A run's folder: its name, its lock, and the settings that may not change once it has a checkpoint."""
 
 import re
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,8 @@ from fz.errors import FzError
 from fz.models.checkpoints import read_checkpoint
 from fz.models.hardware import normalize_precision
 from fz.recipes import read_config
-from fz.storage import check_version, digest, remove_partial_files, write_text
+from fz.storage import atomic_writer, check_version, digest, remove_partial_files, write_text
+from fz.terminal import note
 
 FORMAT_VERSION = 1
 _FREE_DATA_SETTINGS = ("micro_batch_size", "num_workers", "cache_dir")
@@ -75,15 +77,7 @@ class RunFolder:
             raise FzError(
                 f"Cannot use {self.path} as a run folder: {error.strerror}. Choose another --run_dir."
             ) from error
-        if self.config.exists():
-            stored = read_config(self.config)
-            check_version(stored, FORMAT_VERSION, f"The file {self.config}")
-            if self.evaluation.exists() and not self.last.exists():
-                self._refuse_changes(stored, config)
-        elif self.metrics.exists() and not self.last.exists():
-            raise FzError(f"{self.path} holds a metrics.csv that is not a run's. Choose another --run_dir.")
-        if self.last.exists():
-            self._refuse_changes(read_checkpoint(self.last)["fz"]["config"], config)
+        self._check_contents(config)
         remove_partial_files(self.path)
 
     def release(self) -> None:
@@ -94,20 +88,37 @@ class RunFolder:
         """Store the settings in a form that `fz fit --config` reads."""
         write_text(self.config, yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False))
 
+    def _check_contents(self, config: Mapping[str, Any]) -> None:
+        checkpoint = next((path for path in (self.last, self.best) if path.exists()), None)
+        stored = read_config(self.config) if self.config.exists() else None
+        if stored is not None:
+            check_version(stored, FORMAT_VERSION, f"The file {self.config}")
+        if checkpoint:
+            self._refuse_changes(read_checkpoint(checkpoint)["fz"]["config"], config)
+        elif stored is None and (self.metrics.exists() or self.evaluation.exists()):
+            raise FzError(f"{self.path} holds results that are not those of a run. Choose another --run_dir.")
+        elif stored and self.evaluation.exists():
+            self._refuse_changes(stored, config)
+        if checkpoint == self.best and not self.evaluation.exists():
+            note(f"There is no {self.last.name}, so the run goes on from {self.best.name}.")
+            with self.best.open("rb") as best, atomic_writer(self.last) as last:
+                shutil.copyfileobj(best, last)
+
     def _refuse_changes(self, stored: Mapping[str, Any], config: Mapping[str, Any]) -> None:
-        before, now = deciding_settings(stored), deciding_settings(config)
-        # Files may move with the job. The checkpoint's hash of the text then tells whether they are the same.
-        if not self.evaluation.exists() and all(_is_path(side["data.source"]) for side in (before, now)):
+        try:
+            before, now = deciding_settings(stored), deciding_settings(config)
+        except (KeyError, AttributeError, TypeError) as error:
+            raise FzError(f"The settings stored in {self.path} are incomplete ({error}). Restore them.") from error
+        # Files may move with the job. The checkpoint's hash of the text tells whether the source is the same,
+        # and the weights that a run began with matter no more once their place is gone.
+        are_paths = all(Path(side["data.source"]).is_absolute() for side in (before, now))
+        if are_paths and (not self.evaluation.exists() or (self.last.exists() and Path(now["data.source"]).exists())):
             del before["data.source"]
-        changes = [
-            f"{name} is {now[name]} but was {value}" for name, value in before.items() if now.get(name, value) != value
-        ]
+        if before["init_from"] and now["init_from"] and not Path(before["init_from"]).exists():
+            del before["init_from"]
+        changes = [f"{name} is {now[name]} but was {old}" for name, old in before.items() if now.get(name, old) != old]
         if changes:
             raise FzError(
                 f"The run in {self.path} has other settings: {'; '.join(changes)}. Repeat its settings "
-                f"(--config {self.config}), or start a new run with another --run_dir."
+                f"(--config {self.config} --run_dir {self.path}), or start a new run with another --run_dir."
             )
-
-
-def _is_path(source: str) -> bool:
-    return Path(source).is_absolute()

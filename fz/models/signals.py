@@ -4,9 +4,11 @@ import os
 import re
 import signal
 import subprocess
+from contextlib import suppress
 from types import FrameType, TracebackType
 from typing import Any, Self
 
+from fz import ranks
 from fz.data.loader import STOP_SIGNALS
 from fz.errors import FzError
 
@@ -34,24 +36,36 @@ class StopSignals:
 
     def __enter__(self) -> Self:
         self._before = {number: signal.getsignal(number) for number in STOP_SIGNALS}
-        self.defer(False)
+        for number in STOP_SIGNALS:
+            signal.signal(number, self._handle)
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         for number, handler in self._before.items():
             signal.signal(number, handler)
 
-    def defer(self, deferred: bool) -> None:
-        """Choose between the two behaviours. This also takes the signals back from Lightning."""
-        self._deferred = deferred
-        for number in STOP_SIGNALS:
-            signal.signal(number, self._handle)
+    def defer(self) -> None:
+        """From now on only note a signal, and leave the stop to `agreed`'s caller."""
+        self._deferred = True
+
+    def agreed(self) -> int:
+        """Return the signal that any process has received, or 0. Every process must call this."""
+        return max(ranks.gather(self.received)) if ranks.total([self.received])[0] else 0
+
+    def stop_deferring(self) -> None:
+        """Raise for a signal that came meanwhile, and for any later one at once."""
+        self._deferred = False
+        if number := self.agreed():
+            raise Stopped(number)
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        self.received = self.received or number
+        is_first, self.received = not self.received, self.received or number
         if not self._deferred:
             self._deferred = True  # a second signal must not break into the clean-up
             raise Stopped(number)
+        if is_first:
+            with suppress(OSError):  # not `print`, which this handler may have interrupted
+                os.write(2, f"{signal.Signals(number).name}: saving after this step\n".encode())
 
 
 def requeue() -> str:

@@ -52,7 +52,7 @@ class Supervisor(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         spent, budget = self._module.spent, self._module.budget
-        self._signals.defer(True)
+        self._signals.defer()
         ranks.on_first_rank(lambda: rewind_log(self._folder.metrics, spent.steps))
         visible = trainer.is_global_zero and self._config["trainer"]["enable_progress_bar"] is not False
         progress = Progress("Training", budget.limit, _UNITS[budget.unit], done=budget.used(spent), visible=visible)
@@ -74,10 +74,14 @@ class Supervisor(Callback):
             self._end_step(trainer)
 
     def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._scoring = Progress("validating", trainer.num_val_batches[0], "batches", within=self._progress)
+        self._batches_left = trainer.num_val_batches[0]
+        self._scoring = Progress("validating", self._batches_left, "batches", within=self._progress)
 
     def on_validation_batch_end(self, trainer: Trainer, *arguments: Any, **options: Any) -> None:
         self._scoring.advance()
+        self._batches_left -= 1
+        if self._batches_left and self._signals.agreed():  # the weights matter more than one point of a curve
+            self._end_step(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
         self._end_step(trainer)
@@ -90,7 +94,8 @@ class Supervisor(Callback):
 
     def _end_step(self, trainer: Trainer) -> None:
         module, step = self._module, self._module.spent.steps
-        signalled, late = ranks.total([self._signals.received > 0, time.monotonic() >= self._deadline])
+        signalled = self._signals.agreed()
+        late = self._deadline < math.inf and ranks.total([time.monotonic() >= self._deadline])[0]
         validation = module.validation.figures if module.validation else {}
         logs = trainer.should_stop or validation or step % self._config["trainer"]["log_every_n_steps"] == 0
         saves = trainer.should_stop or signalled or late or step % self._config["checkpoint"]["every_steps"] == 0
@@ -109,7 +114,7 @@ class Supervisor(Callback):
             module.restart_clock()
         self._progress.update(module.budget.used(module.spent), self._detail)
         if signalled or (late and not trainer.should_stop):
-            raise Stopped(next(filter(None, ranks.gather(self._signals.received)), 0), step)
+            raise Stopped(signalled, step)
 
     def _check_losses(self) -> None:
         if not math.isfinite(ranks.total([float(self._losses)])[0]):

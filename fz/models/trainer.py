@@ -11,13 +11,14 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fz.errors import FzError
-from fz.models.hardware import default_precision, normalize_precision, placement
+from fz.models.hardware import default_precision, normalize_precision
+from fz.models.launching import placement
 from fz.models.supervisor import Supervisor
 
 DEFAULTS = {"max_steps": 50_000, "val_check_interval": 1000, "log_every_n_steps": 50}
 _STEPS = "a run's length is trainer.max_steps, budget.chars or budget.seconds"
 # name: (the values that fz accepts, what to do instead)
-_RESTRICTED: dict[str, tuple[tuple[Any, ...], str]] = {
+RESTRICTED: dict[str, tuple[tuple[Any, ...], str]] = {
     "accumulate_grad_batches": ((1,), "accumulation follows from data.global_batch_size and data.micro_batch_size"),
     "max_epochs": ((None, -1), _STEPS),
     "min_epochs": ((None,), _STEPS),
@@ -39,7 +40,7 @@ _RESTRICTED: dict[str, tuple[tuple[Any, ...], str]] = {
 
 def check_trainer_settings(settings: dict[str, Any]) -> None:
     """Refuse, by name, each setting that would break a run's promises."""
-    for name, (accepted, remedy) in _RESTRICTED.items():
+    for name, (accepted, remedy) in RESTRICTED.items():
         if settings[name] not in accepted:
             raise FzError(f"fz does not support trainer.{name} {settings[name]}: {remedy}.")
     for name in DEFAULTS:
@@ -58,8 +59,8 @@ def max_seconds(max_time: str | timedelta | dict[str, int] | None) -> float:
 
 def make_trainer(settings: dict[str, Any], supervisor: Supervisor, run_dir: Path) -> Trainer:
     """Return a Trainer that leaves saving, progress and stopping to `supervisor`."""
-    where = placement(settings)
-    options = {name: value for name, value in settings.items() if name not in _RESTRICTED} | where
+    where = placement(*(settings[name] for name in ("accelerator", "devices", "num_nodes", "strategy")))
+    options = {name: value for name, value in settings.items() if name not in RESTRICTED} | where
     options |= {
         "precision": normalize_precision(settings["precision"]) or default_precision(where["accelerator"]),
         "plugins": [*_listed(settings["plugins"]), *where["plugins"], supervisor.checkpoint_io],
@@ -79,9 +80,12 @@ def make_trainer(settings: dict[str, Any], supervisor: Supervisor, run_dir: Path
     if settings["logger"] in (None, True):
         options["logger"] = TensorBoardLogger(run_dir, name="tensorboard", version="", default_hp_metric=False)
     try:
-        return Trainer(**options)
+        trainer = Trainer(**options)
     except (MisconfigurationException, ValueError) as error:
         raise FzError(f"Lightning refuses these trainer settings: {error}") from error
+    # fz handles the signals. Lightning's SIGTERM handler would start a collective on only the ranks that got it.
+    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    return trainer
 
 
 def _listed(value: Any) -> list[Any]:

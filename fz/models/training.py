@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from lightning.pytorch import Trainer
@@ -10,10 +11,12 @@ from fz import ranks
 from fz.codec import Tokenizer
 from fz.codec.tokenizer import restore_tokenizer
 from fz.data.datamodule import TextDataModule
+from fz.data.source import is_pattern
 from fz.eval.evaluation import Evaluation, read_evaluation
 from fz.models.assessment import assess_generation, assess_likelihood
 from fz.models.checkpoints import read_checkpoint
-from fz.models.hardware import join_processes, tune_process
+from fz.models.hardware import tune_process
+from fz.models.launching import join_processes
 from fz.models.loading import load_model
 from fz.models.module import LanguageModel
 from fz.models.run_folder import RunFolder
@@ -22,6 +25,7 @@ from fz.models.settings import BudgetSettings, CheckpointSettings, FinalEvaluati
 from fz.models.signals import Stopped, StopSignals, requeue
 from fz.models.supervisor import Supervisor
 from fz.models.trainer import check_trainer_settings, make_trainer, max_seconds
+from fz.terminal import note
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ class Run:
                 join_processes(trainer.strategy)
                 if not ranks.on_first_rank(self._prepare):
                     self._train(trainer, budget)
-                    signals.defer(False)
+                    signals.stop_deferring()
                     self._evaluate(trainer, evaluation)
                 return ranks.on_first_rank(partial(read_evaluation, self.folder.evaluation))
             except Stopped as stop:
@@ -75,6 +79,13 @@ class Run:
         if folder.path.exists():  # a new folder waits for the corpus, so that a wrong source leaves no litter
             folder.claim(self.config)
         if folder.evaluation.exists():
+            source = self.data.settings
+            if (
+                folder.last.exists()
+                and source.is_local()
+                and (is_pattern(source.source) or Path(source.source).exists())
+            ):
+                self.data.load_state_dict(read_checkpoint(folder.last)["TextDataModule"])  # refuses changed text
             ranks.note_once("This run is already finished, so there is nothing to train. `fz evaluate` scores it anew.")
             return True
         if folder.last.exists():
@@ -132,7 +143,8 @@ class Run:
 
     def _after(self, stop: Stopped) -> None:
         saved = "Stopped." if stop.step is None else f"Stopped and saved at step {stop.step:,}."
-        ranks.note_once(f"{saved} The same command resumes {self.folder.path}.")
+        if ranks.rank() == 0 or stop.step is None:  # outside training a process stops by itself
+            note(f"{saved} The same command resumes {self.folder.path}.")
         if stop.wants_requeue and ranks.rank() == 0:
             self.folder.release()
             ranks.note_once(f"Requeued SLURM job {requeue()}.")

@@ -34,7 +34,7 @@ class Scripted(torch.nn.Module):
         super().__init__()
         self.config, self._script = (GPT2Config(vocab_size=vocab_size, n_positions=context, n_layer=0), iter(script))
 
-    def forward(self, input_ids, **options):
+    def forward(self, input_ids, cache, **options):
         return SimpleNamespace(
             logits=torch.eye(self.config.vocab_size)[next(self._script)].expand(len(input_ids), 1, -1).clone()
         )

@@ -173,6 +173,7 @@ def test_sums_stay_exact_whatever_the_module_is_cast_to():
 
 def test_code_prompts_are_whole_dedented_def_lines():
     code = "class A:\n    def f(self) -> int:\ndef g(a,\n      b):\n  '''def h is:\n'''\ndef f(self) -> int:\n"
+    assert choose_prompts([code.replace("\n", "\r\n")], 10, python=True) == ["def f(self) -> int:\n"]
     assert choose_prompts([code], 10, python=True) == ["def f(self) -> int:\n"]
 
 

@@ -50,7 +50,6 @@ def slurm_tasks(arguments):
         "SLURM_JOB_ID": "41",
         "SLURM_JOB_NAME": "fz",
         "SLURM_NTASKS": "2",
-        "SLURM_NTASKS_PER_NODE": "2",
         "SLURM_NNODES": "1",
         "SLURM_NODEID": "0",
     }
@@ -129,3 +128,11 @@ def test_two_processes_give_the_figures_of_one_even_with_a_single_document(fz, f
     assert (one["num_documents"], one["num_prompts"], one.keys()) == (1, 3, two.keys())
     numbers = [key for key, value in one.items() if isinstance(value, float | int)]
     assert [two[key] for key in numbers] == pytest.approx([one[key] for key in numbers], rel=1e-9)
+
+
+def test_a_command_in_a_batch_script_without_srun_runs_alone(fz, corpus_file, monkeypatch):
+    script = {"ENVIRONMENT": "BATCH", "SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_PROCID": "0"}
+    for name, value in script.items():
+        monkeypatch.setenv(name, value)
+    assert "1 × cpu" in fz(*fit_arguments(corpus_file, "run", trainer__max_steps=1, trainer__devices=None)).err
+    assert fz("evaluate", "run", "--prompts=0").status == 0

@@ -6,9 +6,9 @@ import subprocess
 import sys
 
 import pytest
-from commands import checkpoint, fit_arguments, logged, same_weights
+from commands import FZ, checkpoint, fit_arguments, logged, same_weights
 from filelock import FileLock
-from mishaps import Divergence, FullDisk, Signal, at_step
+from mishaps import Divergence, FullDisk, Signal, SignalAfterTheLastSave, SignalInValidation, at_step
 
 from fz.cli import main
 
@@ -148,3 +148,59 @@ def test_a_run_inside_its_source_folder_resumes(fz, corpus_file, tmp_path):
     shutil.copy(corpus_file, tmp_path)
     assert fz(*fit_arguments(".", None, trainer__max_time="00:00:00:00")).status == 0
     assert "Resuming from step 1" in fz(*fit_arguments(".", None)).err
+
+
+def test_a_signal_does_not_wait_for_a_long_validation(fz, corpus_file, uninterrupted, tmp_path, monkeypatch):
+    monkeypatch.setattr("fz.data.batching._BATCH_CHARS", 1)
+    mishap = at_step(SignalInValidation, 0, name="SIGTERM")
+    assert fz(*fit_arguments(corpus_file, "run", trainer__callbacks=mishap)).status == 143
+    assert (checkpoint(tmp_path / "run")["global_step"], logged(tmp_path / "run", "val/token_loss")) == (5, [])
+    assert fz(*fit_arguments(corpus_file, "run")).status == 0
+    assert same_weights(tmp_path / "run", uninterrupted)
+
+
+def test_a_signal_between_training_and_evaluation_is_not_lost(fz, corpus_file, tmp_path):
+    mishap = at_step(SignalAfterTheLastSave, 0, name="SIGINT")
+    assert fz(*fit_arguments(corpus_file, "run", trainer__callbacks=mishap)).status == 130
+    assert not (tmp_path / "run" / "evaluation.json").exists()
+
+
+def test_a_damaged_last_checkpoint_is_refused_and_the_best_takes_over(
+    fz, refused, corpus_file, uninterrupted, tmp_path
+):
+    fz(*fit_arguments(corpus_file, "run", trainer__callbacks=at_step(Signal, 8, name="SIGINT")))
+    last = tmp_path / "run" / "checkpoints" / "last.ckpt"
+    data = bytearray(last.read_bytes())
+    data[len(data) // 2] ^= 1
+    last.write_bytes(data)
+    assert "goes on from best.ckpt" in refused(*fit_arguments(corpus_file, "run"))
+    last.unlink()
+    assert "data.codec" in refused(*fit_arguments(corpus_file, "run", data__codec="fused"))
+    assert "Resuming from step 5" in fz(*fit_arguments(corpus_file, "run")).err
+    assert_same_run(tmp_path / "run", uninterrupted)
+
+
+def test_a_finished_run_does_not_pass_for_one_on_changed_text(fz, refused, corpus_file, tmp_path):
+    source = shutil.copy(corpus_file, tmp_path / "text.jsonl")
+    arguments = fit_arguments(source, "run", trainer__max_steps=1)
+    assert fz(*arguments).status == 0
+    source.write_text(source.read_text() + '{"text": "One more."}')
+    assert "is not the text" in refused(*arguments)
+    source.unlink()
+    assert "already finished" in fz(*arguments).err
+
+
+def test_a_run_outlives_the_model_that_it_began_with(fz, corpus_file, finished_run, tmp_path):
+    arguments = fit_arguments(corpus_file, "run", init_from=shutil.copytree(finished_run, tmp_path / "base"))
+    assert (
+        "init_from sets data.codec paper" in fz(*arguments, "--data.codec=fused", "--trainer.max_time=00:00:00:00").err
+    )
+    shutil.rmtree(tmp_path / "base")
+    assert "Resuming from step 1" in fz(*arguments).err
+
+
+def test_training_goes_on_when_nobody_reads_its_log(corpus_file, uninterrupted, tmp_path):
+    with subprocess.Popen([*FZ, *fit_arguments(corpus_file, tmp_path)], stderr=subprocess.PIPE) as process:
+        process.stderr.close()
+    assert process.returncode == 0
+    assert same_weights(tmp_path, uninterrupted)

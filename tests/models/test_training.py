@@ -155,7 +155,7 @@ def test_a_run_can_start_from_another(fz, refused, finished_run, corpus_file, tm
     assert fz(*arguments, "--data.context_length", 32).status == 0
     assert logged(tmp_path / "more", "train/loss")[0][1] < logged(finished_run, "train/loss")[0][1] / 2
     assert load_model(tmp_path / "more")[1].codec.name == "paper"
-    assert "at most 48" in refused(*arguments, "--data.context_length", 64)
+    assert "at most 48" in refused(*arguments, "--data.context_length", 64, "--run_dir", "longer")
 
 
 @pytest.mark.parametrize(
@@ -175,6 +175,7 @@ def test_a_run_can_start_from_another(fz, refused, finished_run, corpus_file, tm
         ({"model__width": 33}, "33 cannot be shared among 2 heads"),
         ({"model__size": "huge"}, "huge"),
         ({"evaluation__mask_operators": "SHOUT"}, "Unknown operator"),
+        ({"trainer__log_every_n_steps": "ten"}, "trainer.log_every_n_steps must be a whole number, not 'ten'"),
         ({"data__sorce": "x"}, "sorce"),
         ({"config": "quikstart"}, "one of: paper/fineweb-edu"),
     ],
@@ -190,6 +191,23 @@ def test_a_folder_with_somebody_elses_config_is_left_alone(refused, corpus_file,
     (tmp_path / "config.yaml").write_text("mine: true\n")
     assert "fz did not write it" in refused(*fit_arguments(corpus_file, tmp_path))
     assert (tmp_path / "config.yaml").read_text() == "mine: true\n"
+
+
+def test_a_folder_with_somebody_elses_evaluation_is_no_finished_run(refused, corpus_file, finished_run, tmp_path):
+    shutil.copy(finished_run / "evaluation.json", tmp_path)
+    assert "not those of a run" in refused(*fit_arguments(corpus_file, tmp_path))
+
+
+def test_counts_may_have_an_exponent_and_flags_dashes(fz, capsys, tmp_path):
+    (tmp_path / "mine.yaml").write_text("data: {max_chars: 2.5e6}")
+    with pytest.raises(SystemExit):
+        fz("fit", "--config=mine.yaml", "--budget.chars", "1e9", "--trainer.max-steps=1e3", "--print_config")
+    config = yaml.safe_load(capsys.readouterr().out)
+    assert [config["data"]["max_chars"], config["budget"]["chars"], config["trainer"]["max_steps"]] == [
+        2_500_000,
+        10**9,
+        1000,
+    ]
 
 
 def test_configs_stack_and_may_come_from_windows(fz, capsys, tmp_path):

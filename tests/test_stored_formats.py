@@ -1,0 +1,48 @@
+"""What release 0.1 stored still opens, and means the same. Never regenerate these fixtures."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from commands import logged
+from samples import PRESETS
+
+from fz.codec import Codec, Tokenizer
+
+V1 = Path(__file__).parent / "fixtures" / "v1"
+SOURCE = V1 / "modules.jsonl"
+SCORES = json.loads((V1 / "finished" / "evaluation.json").read_text())
+pytestmark = pytest.mark.filterwarnings("ignore:.*was learned under Unicode")
+
+
+@pytest.mark.parametrize("name", PRESETS)
+def test_a_stored_tokenizer_gives_its_ids(name):
+    expected, tokenizer = json.loads((V1 / "expected.json").read_text()), Tokenizer.load(V1 / "tokenizers" / name)
+    assert tokenizer.encode(expected["text"]) == expected["ids"][name]
+    assert tokenizer.codec == Codec.preset(name)  # stored configs name their preset, so it may not change
+
+
+@pytest.mark.parametrize("model", ["finished", "finished/checkpoints/last.ckpt"])
+def test_a_stored_model_gives_its_scores_and_generations(model, fz, tmp_path):
+    options = ["--source", SOURCE, "--validation_fraction=0.1", "--prompts=2", "--max_new_tokens=6", "--output=out"]
+    found = json.loads(fz("evaluate", V1 / model, "--json", *options).out)
+    assert found["bits_per_byte"] == pytest.approx(SCORES["bits_per_byte"], rel=1e-5)
+    assert (tmp_path / "out" / "generations.jsonl").read_text() == (V1 / "finished" / "generations.jsonl").read_text()
+
+
+@pytest.mark.parametrize(("name", "says"), [("stopped", "Resuming from step 1"), ("finished", "already finished")])
+def test_a_stored_run_resumes_to_its_result(name, says, fz, tmp_path):
+    run = shutil.copytree(V1 / name, tmp_path / name)
+    options = ["--data.source", SOURCE, "--trainer.max_time=null"]
+    assert says in fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
+    assert dict(logged(run, "train/loss")) == pytest.approx(dict(logged(V1 / "finished", "train/loss")), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "marker"), [("config.yaml", "format_version: "), ("evaluation.json", '"format_version": ')]
+)
+def test_a_newer_run_folder_is_refused(name, marker, refused, tmp_path):
+    run = shutil.copytree(V1 / "finished", tmp_path / "run")
+    (run / name).write_text((run / name).read_text().replace(f"{marker}1", f"{marker}2"))
+    assert "from a newer fz" in refused("fit", "--config", V1 / "finished" / "config.yaml", "--run_dir", run)
