@@ -10,11 +10,11 @@ model:
   size: tiny
   learning_rate: 0.002
 trainer:
-  max_steps: 400
-  val_check_interval: 200
+  max_steps: 250
+  val_check_interval: 125
   log_every_n_steps: 10
 checkpoint:
-  every_steps: 100
+  every_steps: 50
 evaluation:
   prompts: 32
   max_new_tokens: 64

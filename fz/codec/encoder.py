@@ -1,6 +1,7 @@
 """Factor one piece into a prefix of instructions and a base (section 3.2 of the paper)."""
 
 import re
+from collections.abc import Callable
 from functools import cache
 from itertools import compress
 
@@ -29,7 +30,7 @@ _CAPITALS = [CAPITALIZE(position) for position in range(NUM_VALUES)]
 
 def is_plain(match: str) -> bool:
     """Tell, quickly and for most words, that no codec would cut or transform `match`."""
-    return match.isascii() and match.islower() and len(match) <= MAX_PIECE_CHARS and not _has_repeat(match)
+    return match.isascii() and match.islower() and len(match) <= MAX_PIECE_CHARS and not _next_run(match)
 
 
 def factor(
@@ -38,7 +39,7 @@ def factor(
     """Return the prefix of `piece` (repeats, escapes, diacritics, capitals) and its base."""
     prefix: list[Instruction] = []
     base = piece
-    if repeat and _has_repeat(base):
+    if repeat:
         base = _collapse_repeats(base, prefix)
     if not base.isascii():
         base = _escape(base, prefix)
@@ -50,19 +51,20 @@ def factor(
 
 
 @cache
-def _repetition(length: int) -> re.Pattern[str]:
-    """Return the pattern of a run in a piece this long. The leftmost run wins, and there the shortest unit."""
-    return re.compile(rf"(.{{1,{max(length // MIN_COPIES, 1)}}}?)\1{{{MIN_COPIES - 1},}}", re.DOTALL)
+def _run_finder(longest_unit: int) -> Callable[..., re.Match[str] | None]:
+    """Return a search for runs. The leftmost run wins, and there the shortest unit."""
+    return re.compile(rf"(.{{1,{longest_unit}}}?)\1{{{MIN_COPIES - 1},}}", re.DOTALL).search
 
 
-def _has_repeat(piece: str) -> bool:
-    enough_duplicates = len(piece) - len(set(piece)) >= MIN_COPIES - 1
-    return enough_duplicates and _repetition(len(piece)).search(piece) is not None
+def _next_run(piece: str, start: int = 0) -> re.Match[str] | None:
+    # Each later copy of a unit consists of duplicate characters, which bounds the search, for most words to nothing.
+    longest_unit = (len(piece) - len(set(piece))) // (MIN_COPIES - 1)
+    return _run_finder(longest_unit)(piece, start) if longest_unit else None
 
 
 def _collapse_repeats(piece: str, prefix: list[Instruction]) -> str:
     base, done = "", 0
-    for run in _repetition(len(piece)).finditer(piece):
+    while run := _next_run(piece, done):
         unit = run[1]
         base += piece[done : run.start()]
         start, count = len(base), len(run[0]) // len(unit)
