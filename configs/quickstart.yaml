@@ -10,8 +10,8 @@ model:
   size: tiny
   learning_rate: 0.002
 trainer:
-  max_steps: 250
-  val_check_interval: 125
+  max_steps: 200
+  val_check_interval: 100
   log_every_n_steps: 10
 checkpoint:
   every_steps: 50
