@@ -80,7 +80,7 @@ def _scale(stored: bytes) -> None:
     }
     for name, text in kinds.items():
         measures = [lambda part=part: seconds(pickle.loads(stored).encode, part) for part in (text, text[: size // 10])]
-        report(f"time of 10 MB against 1 MB, {name}", *in_turn(*measures, repeats=1), "s", at_most=15)
+        report(f"time of 10 MB against 1 MB, {name}", *in_turn(*measures, repeats=3), "s", at_most=15)
     tokenizer = pickle.loads(stored)
     tracemalloc.start()
     tokenizer.encode(kinds["distinct words"])

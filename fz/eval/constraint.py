@@ -1,7 +1,7 @@
 """Constrained decoding: mask each token that would break the operator stream (the paper's section 6)."""
 
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
@@ -38,11 +38,8 @@ class TokenGrammar:
         operators = operators_of(tokenizer.codec)
         alphabet = {name for name in self._names[FIRST_TEXT_ID:] if len(name) == 1}
         self._grammar = Grammar(set(operators), alphabet, has_codec=bool(operators))
-        self.masked_ids = masked_token_ids(tokenizer, masked)
-        self._is_masked = frozenset(self.masked_ids).__contains__
-        self._root = _Node()
-        for token, name in enumerate(self._names[FIRST_TEXT_ID:], start=FIRST_TEXT_ID):
-            self._insert(token, name)
+        self._masked_ids = masked_token_ids(tokenizer, masked)
+        self._is_masked = frozenset(self._masked_ids).__contains__
         self._costs = lru_cache(maxsize=_CACHED_MASKS)(self._all_costs)
         self._step = lru_cache(maxsize=1 << 16)(self._token_step)
 
@@ -79,14 +76,19 @@ class TokenGrammar:
             after = after and self._grammar.step(after, char)
         return after
 
-    def _insert(self, token: int, name: str) -> None:
-        last_reserved = max((at for at, char in enumerate(name) if ord(char) in RESERVED), default=-1)
-        node = self._root
-        for at, char in enumerate(name):
-            node.is_plain &= at > last_reserved
-            node = node.children.get(char) or node.children.setdefault(char, _Node())
-            node.below.append(token)
-        node.token = token
+    @cached_property
+    def _root(self) -> _Node:
+        """The trie, which greedy decoding may never need."""
+        root = _Node()
+        for token, name in enumerate(self._names[FIRST_TEXT_ID:], start=FIRST_TEXT_ID):
+            last_reserved = max((at for at, char in enumerate(name) if ord(char) in RESERVED), default=-1)
+            node = root
+            for at, char in enumerate(name):
+                node.is_plain &= at > last_reserved
+                node = node.children.get(char) or node.children.setdefault(char, _Node())
+                node.below.append(token)
+            node.token = token
+        return root
 
     def _all_costs(self, state: State) -> np.ndarray:
         """Return, for each token, how many more it would take after it to finish."""
@@ -108,7 +110,7 @@ class TokenGrammar:
                     if child.token is not None:
                         costs[child.token] = grammar.cost(after)
         costs[free] = 0
-        costs[self.masked_ids] = _BANNED
+        costs[self._masked_ids] = _BANNED
         return costs
 
 

@@ -21,7 +21,7 @@ from fz.eval.settings import Decoding
 from fz.eval.tokenizers import AnyTokenizer, with_start
 
 StopReason = Literal["sep", "collapse", "max_new_tokens", "context"]
-_QUICK_TRIES = 16
+_QUICK_TRIES = 256  # every vocabulary has more entries than this
 
 
 @dataclass(frozen=True)
