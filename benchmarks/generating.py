@@ -19,10 +19,10 @@ from fz.eval.measures import cycle_at_end
 from fz.eval.prompts import choose_prompts
 from fz.eval.settings import Decoding
 from fz.eval.tokenizers import with_start
+from fz.machine.hardware import choose_accelerator, tune_process
 from fz.models import load_model
 from fz.models.cpu_matmul import speed_up_linear_layers
 from fz.models.gpt2 import gpt2_config
-from fz.models.hardware import choose_accelerator, tune_process
 from fz.models.settings import ModelSettings
 
 BATCH, NEW_TOKENS = Decoding.batch_size, 64

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pydoc_data.topics import topics
 
-from fz.data.source import Source
-from fz.data.staging import stage
+from fz.data.sources.source import Source
+from fz.data.staged.staging import stage
 
 PROSE_VARIABLE = "FZ_BENCH_PROSE"
 missed: list[str] = []

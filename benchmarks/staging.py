@@ -18,8 +18,8 @@ SIZES_BYTES = (100_000_000, 1_000_000_000)
 SUFFIXES = (".txt", ".jsonl", ".csv")
 _STAGE = """
 import sys, time
-from fz.data.source import Source
-from fz.data.staging import stage
+from fz.data.sources.source import Source
+from fz.data.staged.staging import stage
 started = time.perf_counter()
 stage(Source(source=sys.argv[1], cache_dir=sys.argv[2]))
 print(time.perf_counter() - started)

@@ -17,7 +17,7 @@ from transformers import GPT2Config, GPT2LMHeadModel
 
 from benchmarks.harness import in_turn, report
 from fz.data import TextDataModule
-from fz.models.hardware import choose_accelerator, default_precision, peak_memory_mb
+from fz.machine.hardware import choose_accelerator, default_precision, peak_memory_mb
 from fz.models.settings import SIZES
 
 LENGTH = 512

@@ -5,7 +5,21 @@ import pytest
 
 import fz
 
-LAYERS = {"codec": 1, "data": 2, "eval": 2, "models": 3, "study": 4, "cli": 5, "__main__": 6}  # other modules: 0
+# A room may import from the rows above its own. The modules at the top of `fz/` come before all of them.
+ORDER = [
+    ["codec", "machine"],
+    ["data/sources"],
+    ["data/staged"],
+    ["data", "eval"],
+    ["models"],
+    ["assess"],
+    ["train", "export", "vocab"],
+    ["study"],
+    ["study/report"],
+    ["cli"],
+]
+LEVELS = {room: level for level, rooms in enumerate(ORDER, 1) for room in rooms} | {".": 0}
+ENTRY_POINTS = {"__init__.py", "__main__.py", "api.py"}
 PACKAGE = Path(fz.__file__).parent
 
 
@@ -18,17 +32,33 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def room_of(path):
+    """Return the innermost listed room that holds a path within the package."""
+    return next(place.as_posix() for place in [path, *path.parents] if place.as_posix() in LEVELS)
+
+
 def test_imports_go_one_way():
-    paths = list(PACKAGE.rglob("*.py"))
+    paths = [path for path in PACKAGE.rglob("*.py") if str(path.relative_to(PACKAGE)) not in ENTRY_POINTS]
     assert len(paths) > 50
     for path in paths:
-        own = path.relative_to(PACKAGE).with_suffix("").parts[0]
-        for other in {name.split(".")[1] for name in imports(path) if name.startswith("fz.")} & LAYERS.keys():
-            assert other == own or LAYERS[other] < LAYERS.get(own, 0), f"{path} imports fz.{other}"
+        own = room_of(path.relative_to(PACKAGE).parent)
+        for other in {room_of(Path(*name.split(".")[1:])) for name in imports(path) if name.startswith("fz.")}:
+            assert other == own or LEVELS[other] < LEVELS[own], f"{path} imports from fz/{other}"
+
+
+def test_each_folder_is_a_known_room():
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert folders == {room for room in LEVELS if room.isalpha()}
+
+
+def test_no_two_public_classes_share_a_name():
+    trees = [ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py")]
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1 and not name.startswith("_")} == set()
 
 
 @pytest.mark.parametrize(("layer", "banned"), [("codec", {"torch", "transformers"}), ("eval", {"lightning"})])
 def test_a_layer_keeps_clear_of_libraries(layer, banned):
-    used = {name.partition(".")[0] for path in (PACKAGE / layer).glob("*.py") for name in imports(path)}
+    used = {name.partition(".")[0] for path in (PACKAGE / layer).rglob("*.py") for name in imports(path)}
     assert used
     assert not used & banned

@@ -8,7 +8,7 @@ import yaml
 from fz.cli.parser import Parser
 from fz.errors import FzError
 from fz.study.definition import load_study
-from fz.study.plan import BUDGETS, Budget, Study
+from fz.study.plan import BUDGETS, Study, StudyBudget
 from fz.study.records import check_unchanged, run_state
 from fz.study.runner import train
 from fz.terminal import note, print_table, printable
@@ -69,7 +69,7 @@ def _parser() -> Parser:
 
 def _study(arguments: Any) -> Study:
     amounts = {unit: arguments[f"budget.{unit}"] for unit in BUDGETS}
-    budgets = [Budget(unit, amount) for unit, amount in amounts.items() if amount is not None]
+    budgets = [StudyBudget(unit, amount) for unit, amount in amounts.items() if amount is not None]
     if len(budgets) > 1:
         raise FzError("A study has one budget. Give only one of --budget.steps, .chars and .seconds.")
     seeds: list[Any] | None = _split(arguments.seeds)
@@ -104,7 +104,7 @@ def _setting(assignment: str) -> tuple[str, Any]:
 def _report(study: Study) -> None:
     # SciPy and Matplotlib take a second to load, which --help, a dry run and array tasks can spare.
     from fz.study.findings import evidence, gather, headline
-    from fz.study.report import write_report
+    from fz.study.report.pages import write_report
 
     findings = gather(study)
     write_report(findings)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 from fz.cli.parser import Parser, read_settings
 from fz.cli.source import add_source_arguments
-from fz.data.source import Source
+from fz.data.sources.source import Source
 from fz.terminal import print_table, printable
 
 if TYPE_CHECKING:
-    from fz.data.corpus import Corpus
+    from fz.data.staged.corpus import Corpus
 
 _NUM_SAMPLES = 3
 _SAMPLE_CHARS = 200
@@ -29,7 +29,7 @@ def corpus(argv: list[str]) -> None:
     arguments = parser.parse_args(argv)
     source = read_settings(Source, arguments)
 
-    from fz.data.staging import stage
+    from fz.data.staged.staging import stage
 
     (_dump if arguments.dump else _summarise)(stage(source))
 

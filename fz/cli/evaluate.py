@@ -5,17 +5,17 @@ from dataclasses import fields
 from typing import Literal
 
 from fz import ranks
-from fz.cli.libraries import quiet_job
+from fz.assess.assessment import assess_generation, assess_likelihood, default_max_chars, result_folder, stage_for
 from fz.cli.parser import Parser, output_folder, read_settings
 from fz.cli.scores import print_scores
-from fz.data.source import Source
+from fz.data.sources.source import Source
 from fz.errors import FzError, require_at_least
 from fz.eval.evaluation import Evaluation
 from fz.eval.settings import EvaluationSettings
-from fz.models.assessment import assess_generation, assess_likelihood, default_max_chars, result_folder, stage_for
-from fz.models.launching import join_for_evaluation
+from fz.machine.job import quiet_job
+from fz.machine.launching import join_for_evaluation
 from fz.models.loading import open_model
-from fz.models.run_folder import RunFolder
+from fz.run_files import RunFiles
 from fz.terminal import note, printable
 
 
@@ -38,7 +38,7 @@ def evaluate(argv: list[str]) -> None:
     settings = read_settings(EvaluationSettings, arguments)
     require_at_least(1, arguments, "devices", "max_validation_chars")
     output = output_folder(arguments.output)
-    if output and RunFolder(output).config.exists():
+    if output and RunFiles(output).config.exists():
         raise FzError(f"{output} is a run folder, whose own results stay. Choose another --output.")
     for field in fields(Source):
         if (

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from fz.cli.libraries import quiet_job
 from fz.cli.parser import Parser
-from fz.models.export import export as write_export
+from fz.export.folder import export as write_export
+from fz.machine.job import quiet_job
 from fz.terminal import printable
 
 

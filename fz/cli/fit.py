@@ -10,23 +10,23 @@ import yaml
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from fz import ranks
-from fz.cli.libraries import quiet_job
 from fz.cli.parser import PlainParser
 from fz.cli.scores import print_sample, print_scores
 from fz.data.datamodule import TextDataModule
-from fz.data.source import Source
+from fz.data.sources.source import Source
 from fz.errors import FzError
-from fz.models.continuation import inherited_settings
-from fz.models.launching import reports_through_parent
+from fz.machine.job import quiet_job
+from fz.machine.launching import reports_through_parent
+from fz.machine.signals import Stopped
 from fz.models.module import LanguageModel
-from fz.models.run_folder import FORMAT_VERSION, RunFolder, default_run_dir
 from fz.models.settings import BudgetSettings, CheckpointSettings, FinalEvaluationSettings
-from fz.models.signals import Stopped
-from fz.models.trainer import DEFAULTS, RESTRICTED
-from fz.models.training import Run
 from fz.recipes import find_config, read_config
 from fz.storage import check_version
 from fz.terminal import note, printable
+from fz.train.continuation import inherited_settings
+from fz.train.run_folder import FORMAT_VERSION, RunFolder, default_run_dir
+from fz.train.trainer import DEFAULTS, RESTRICTED
+from fz.train.training import Run
 
 _DESCRIPTION = (
     "Stage a corpus, learn a tokenizer, train a GPT-2 and evaluate it. The same command again resumes. "

@@ -1,6 +1,5 @@
 """`fz generate`."""
 
-from fz.cli.libraries import quiet_job
 from fz.cli.parser import Parser, read_settings
 from fz.errors import FzError
 from fz.eval.generation import Generator
@@ -8,7 +7,8 @@ from fz.eval.inference import context_length
 from fz.eval.settings import Decoding
 from fz.eval.streaming import TextStream
 from fz.eval.tokenizers import with_start
-from fz.models.hardware import choose_accelerator
+from fz.machine.hardware import choose_accelerator
+from fz.machine.job import quiet_job
 from fz.models.loading import open_model
 from fz.terminal import note, printable
 

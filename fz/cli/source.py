@@ -1,8 +1,8 @@
 """The arguments of every command that reads a corpus."""
 
 from fz.cli.parser import Parser
-from fz.data.named import NAMES
-from fz.data.source import Source
+from fz.data.sources.named import NAMES
+from fz.data.sources.source import Source
 
 
 def add_source_arguments(parser: Parser, settings: type[Source] = Source) -> None:

@@ -7,7 +7,7 @@ from fz.cli.source import add_source_arguments
 from fz.codec import Tokenizer
 from fz.codec.tokenizer import FILE_NAME, tokenizer_state
 from fz.data.settings import TokenizerSettings
-from fz.data.staging import stage
+from fz.data.staged.staging import stage
 from fz.data.tokenizer_cache import learn_tokenizer
 from fz.errors import FzError
 from fz.terminal import printable

@@ -10,10 +10,10 @@ from fz.cli.parser import Parser, read_settings
 from fz.cli.source import add_source_arguments
 from fz.codec.codec import PRESETS
 from fz.codec.vocabulary import check_vocab_size
-from fz.data.source import Source
-from fz.data.staging import stage
-from fz.study.vocabulary import MAX_DOCUMENTS, VocabularyRow, measure_vocabularies
+from fz.data.sources.source import Source
+from fz.data.staged.staging import stage
 from fz.terminal import note, print_table
+from fz.vocab.measuring import MAX_DOCUMENTS, VocabularyRow, measure_vocabularies
 
 _CODEC = re.compile(r"\{[^}]*\}?|[^,\s]+")  # flags in braces have commas of their own
 _HEADER = [
@@ -44,9 +44,9 @@ def vocab(argv: list[str]) -> None:
     for codec in codecs.values():
         check_vocab_size(codec, arguments.vocab_size)
     if arguments.plot:
-        from fz.study import vocabulary_plot
+        from fz.vocab import plot
 
-        vocabulary_plot.plot_format(Path(arguments.plot).expanduser())
+        plot.plot_format(Path(arguments.plot).expanduser())
 
     corpus = stage(read_settings(Source, arguments))
     rows = measure_vocabularies(corpus, codecs, arguments.vocab_size, curve=bool(arguments.plot))
@@ -58,7 +58,7 @@ def vocab(argv: list[str]) -> None:
     if short := [name for name, row in rows.items() if row.vocab_size < arguments.vocab_size]:
         note(f"The merges run out below {arguments.vocab_size:,} entries for: {', '.join(short)}.")
     if arguments.plot:
-        vocabulary_plot.plot_vocabularies(rows, corpus.name, Path(arguments.plot).expanduser())
+        plot.plot_vocabularies(rows, corpus.name, Path(arguments.plot).expanduser())
         note(f"Drew {arguments.plot}")
 
 

@@ -9,11 +9,11 @@ from torch.utils.data import DataLoader, DistributedSampler
 from fz import ranks
 from fz.codec import Tokenizer
 from fz.data.batching import document_batches
-from fz.data.corpus import Corpus
 from fz.data.lanes import Cursor, Lane
 from fz.data.loader import StepLoader
 from fz.data.settings import DataSettings
-from fz.data.staging import stage
+from fz.data.staged.corpus import Corpus
+from fz.data.staged.staging import stage
 from fz.data.tokenizer_cache import learn_tokenizer
 from fz.errors import FzError
 from fz.storage import check_version

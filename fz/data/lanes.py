@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from fz.codec import Tokenizer
 from fz.codec.normalization import normalized
-from fz.data.corpus import Split
+from fz.data.staged.corpus import Split
 
 _FEISTEL_ROUNDS = 4
 

@@ -12,8 +12,8 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from fz.data.lanes import Cursor, Lane
+from fz.machine.signals import STOP_SIGNALS
 
-STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 _PREFETCH_STEPS = 4
 _Share = tuple[np.ndarray, np.ndarray, int]  # windows, cursors, characters
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fz.codec import Codec
 from fz.codec.vocabulary import check_vocab_size
-from fz.data.source import Source
+from fz.data.sources.source import Source
 from fz.errors import FzError, require_at_least
 
 

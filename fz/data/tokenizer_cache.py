@@ -10,8 +10,8 @@ from filelock import FileLock
 from fz.codec import Codec, Tokenizer
 from fz.codec.tokenizer import FILE_NAME, FORMAT_VERSION
 from fz.codec.vocabulary import count_matches, learn_vocabulary
-from fz.data.corpus import Corpus, Split
 from fz.data.settings import TokenizerSettings
+from fz.data.staged.corpus import Corpus, Split
 from fz.errors import FzError
 from fz.storage import digest
 from fz.terminal import Progress, note

@@ -1,4 +1,4 @@
-"""The LightningModule around GPT-2, its loss, callbacks, checkpoints and export."""
+"""The networks, the LightningModule, its loss and optimizers; opening a stored model."""
 
 from fz.models.loading import load_model
 

@@ -12,11 +12,11 @@ from fz.codec import Tokenizer
 from fz.codec.tokenizer import FILE_NAME, restore_tokenizer
 from fz.errors import FzError
 from fz.eval.tokenizers import AnyTokenizer
+from fz.machine.hardware import tune_process
 from fz.models.checkpoints import read_checkpoint
 from fz.models.cpu_matmul import speed_up_linear_layers
-from fz.models.hardware import tune_process
 from fz.models.pretrained import foreign_model, pretrained_model
-from fz.models.run_folder import RunFolder
+from fz.run_files import RunFiles
 from fz.storage import check_version, read_json
 
 EXPORT_RECORD = "fz_export.json"
@@ -34,7 +34,7 @@ class LoadedModel:
     model: Any
     tokenizer: AnyTokenizer
     record: dict[str, Any]
-    run: RunFolder | None = None
+    run: RunFiles | None = None
 
     def ready_on(self, device: torch.device | str) -> Any:
         """Return the model on `device`, set up for speed."""
@@ -53,7 +53,7 @@ def load_model(name: str | PathLike[str]) -> tuple[GPT2LMHeadModel, Tokenizer]:
 def open_model(name: str | PathLike[str], *, foreign: bool = True) -> LoadedModel:
     """Return whatever model `name` stands for; unless `foreign`, only one that fz trained."""
     path = Path(name).expanduser()
-    run = RunFolder(path)
+    run = RunFiles(path)
     if path.is_file():
         return _from_checkpoint(path, None)
     if run.last.is_file():
@@ -75,7 +75,7 @@ def _looks_like_path(name: str) -> bool:
     return in_folder or len(rest) > 1 or name.endswith((".ckpt", ".pt", ".pth"))
 
 
-def _from_checkpoint(path: Path, run: RunFolder | None) -> LoadedModel:
+def _from_checkpoint(path: Path, run: RunFiles | None) -> LoadedModel:
     checkpoint = read_checkpoint(path)
     try:
         stored = checkpoint["fz"]

@@ -1,3 +1,3 @@
-"""Vocabulary tables, studies of codecs across seeds, their statistics and their reports."""
+"""Many runs: their plan, the runner and the statistics."""
 
 __all__: list[str] = []

@@ -9,7 +9,7 @@ from typing import Any
 from fz.codec import Codec
 from fz.errors import FzError
 from fz.recipes import find_config, read_config
-from fz.study.plan import Budget, Source, Study, flatten, nest
+from fz.study.plan import Study, StudyBudget, StudySource, flatten, nest
 
 _NAME = re.compile(r"[^\W_][\w-]{0,79}")
 _LARGEST_SEED = 2**32 - 1
@@ -31,7 +31,7 @@ def load_study(
     sources: Sequence[str] | None = None,
     codecs: Sequence[str] | None = None,
     seeds: Sequence[int] | None = None,
-    budget: Budget | None = None,
+    budget: StudyBudget | None = None,
     settings: Mapping[str, Any] | None = None,
 ) -> Study:
     """Return the study in the file, or the shipped study, `config`.
@@ -114,7 +114,7 @@ def _plain(settings: Mapping[str, Any]) -> dict[str, Any]:
     return json.loads(json.dumps(flatten(settings), default=str), parse_constant=str)
 
 
-def _read_source(entry: Any, base: Any, shared: dict[str, Any], given: dict[str, Any], beside: Path) -> Source:
+def _read_source(entry: Any, base: Any, shared: dict[str, Any], given: dict[str, Any], beside: Path) -> StudySource:
     entry = entry if isinstance(entry, dict) else {"source": entry}
     _check_keys(entry, ("source", "name", "base", "settings"), "a source")
     location, base = entry.get("source"), entry.get("base", base)
@@ -126,7 +126,7 @@ def _read_source(entry: Any, base: Any, shared: dict[str, Any], given: dict[str,
     settings = shared | _read_settings(entry.get("settings")) | given | {"data.source": location}
     nest(settings)  # refuses a group that is also given a value
     name = _check_name(entry.get("name", _folder_name(location)), f"The source {location}")
-    return Source(name, base_path, _plain(read_config(base_path)), settings)
+    return StudySource(name, base_path, _plain(read_config(base_path)), settings)
 
 
 def _folder_name(location: str) -> str:
@@ -151,10 +151,10 @@ def _read_codec(entry: Any) -> tuple[str, Codec]:
     return name, codec
 
 
-def _read_budget(entry: Any) -> Budget:
+def _read_budget(entry: Any) -> StudyBudget:
     if not isinstance(entry, dict) or len(entry) != 1:
         raise FzError(
             "The study's `budget` must hold exactly one of steps, chars and seconds, "
             "as in `budget: {chars: 10_000_000}`."
         )
-    return Budget(*next(iter(entry.items())))
+    return StudyBudget(*next(iter(entry.items())))

@@ -18,7 +18,7 @@ BUDGETS = {
 
 
 @dataclass(frozen=True)
-class Budget:
+class StudyBudget:
     """How much training each run gets, in `steps`, `chars` or `seconds`."""
 
     unit: str
@@ -42,7 +42,7 @@ class Budget:
 
 
 @dataclass(frozen=True)
-class Source:
+class StudySource:
     """One corpus, with the base config and the dotted `fz fit` settings of its runs."""
 
     name: str
@@ -52,14 +52,14 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Run:
+class StudyRun:
     """One training run of a study."""
 
-    source: Source
+    source: StudySource
     codec_name: str
     codec: Codec
     seed: int
-    budget: Budget
+    budget: StudyBudget
     study_folder: Path
 
     @property
@@ -94,22 +94,22 @@ class Study:
 
     name: str
     folder: Path
-    sources: tuple[Source, ...]
+    sources: tuple[StudySource, ...]
     codecs: Mapping[str, Codec]
     seeds: tuple[int, ...]
-    budget: Budget
+    budget: StudyBudget
 
     @property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[StudyRun]:
         """The runs seed by seed, so that a study cut short is balanced and a new seed moves no index."""
         return [
-            Run(source, name, codec, seed, self.budget, self.folder)
+            StudyRun(source, name, codec, seed, self.budget, self.folder)
             for seed in self.seeds
             for source in self.sources
             for name, codec in self.codecs.items()
         ]
 
-    def run_at(self, index: int) -> Run:
+    def run_at(self, index: int) -> StudyRun:
         """Return the run that a job array's task `index` trains."""
         runs = self.runs
         if not 0 <= index < len(runs):

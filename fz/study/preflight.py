@@ -6,12 +6,12 @@ from typing import Any
 from jsonargparse import ArgumentError, ArgumentParser
 from lightning.pytorch import Trainer
 
-from fz.data.listing import list_files
 from fz.data.settings import DataSettings
+from fz.data.sources.listing import list_files
 from fz.errors import FzError
 from fz.models.settings import BudgetSettings, CheckpointSettings, FinalEvaluationSettings, ModelSettings
-from fz.models.trainer import DEFAULTS, check_trainer_settings
-from fz.study.plan import Run, nest
+from fz.study.plan import StudyRun, nest
+from fz.train.trainer import DEFAULTS, check_trainer_settings
 
 _SECTIONS: dict[str, Any] = {
     "data": DataSettings,
@@ -23,7 +23,7 @@ _SECTIONS: dict[str, Any] = {
 _UNCHECKED = ("format_version", "init_from", "run_dir", "seed_everything")
 
 
-def check_settings(runs: Sequence[Run]) -> None:
+def check_settings(runs: Sequence[StudyRun]) -> None:
     """Refuse unknown settings, values out of range and local sources that do not exist."""
     parser = ArgumentParser(exit_on_error=False)
     for section, kind in (_SECTIONS | {"trainer": Trainer}).items():

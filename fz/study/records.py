@@ -9,7 +9,7 @@ from typing import Any
 
 from fz.errors import FzError
 from fz.storage import check_version, read_json, write_json
-from fz.study.plan import Run, Study, is_finished
+from fz.study.plan import Study, StudyRun, is_finished
 
 FORMAT_VERSION = 1
 # Settings that change where and how fast a run goes, not what it learns.
@@ -29,7 +29,7 @@ _FREE = (
 _PER_RUN = ("data.codec", "seed_everything", "run_dir")
 
 
-def write_record(run: Run, failure: str | None = None) -> None:
+def write_record(run: StudyRun, failure: str | None = None) -> None:
     """Store the settings that `run` is given and, if its last attempt failed, why."""
     record = {
         "format_version": FORMAT_VERSION,
@@ -40,7 +40,7 @@ def write_record(run: Run, failure: str | None = None) -> None:
     write_json(run.folder.with_suffix(".json"), record)
 
 
-def run_state(run: Run) -> tuple[str, str]:
+def run_state(run: StudyRun) -> tuple[str, str]:
     """Return `finished`, `failed`, `unfinished` or `not started`, and the reason for a failure."""
     path = run.folder.with_suffix(".json")
     if run.finished:
@@ -88,7 +88,7 @@ def _holds_work(folder: Path) -> bool:
     return is_finished(folder) or (folder / "checkpoints" / "last.ckpt").is_file()
 
 
-def _shared_settings(run: Run) -> dict[str, Any]:
+def _shared_settings(run: StudyRun) -> dict[str, Any]:
     """Return the settings that decide a result and that all runs of a source must have in common."""
     ignored = (*_FREE, *_PER_RUN, *(() if run.budget.unit == "steps" else ("trainer.max_steps",)))
     prefixes = tuple(f"{name}." for name in ignored)

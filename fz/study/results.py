@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from fz.errors import FzError
 from fz.storage import check_version, read_json
 from fz.study.measures import GENERATION, GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY, SIZES, TRAINING
-from fz.study.plan import Run
+from fz.study.plan import StudyRun
 from fz.study.records import run_state
 
 NUM_SAMPLES = 4
@@ -40,7 +40,7 @@ class Sample(NamedTuple):
 class Result:
     """What is known of one run. Only a run whose `state` is `finished` has values."""
 
-    run: Run
+    run: StudyRun
     state: str
     reason: str = ""
     values: Mapping[str, float] = field(default_factory=dict)
@@ -50,7 +50,7 @@ class Result:
     samples: tuple[Sample, ...] = ()
 
 
-def read_result(run: Run) -> Result:
+def read_result(run: StudyRun) -> Result:
     """Return the result of `run`. One that cannot be read is `damaged`, and does not hide the others."""
     state, reason = run_state(run)
     if state != "finished":
@@ -75,7 +75,7 @@ def scoring_mismatch(results: list[Result]) -> str | None:
     return None
 
 
-def _read_finished(run: Run) -> Result:
+def _read_finished(run: StudyRun) -> Result:
     evaluation = _read_evaluation(run.folder / "evaluation.json")
     keys = {key: key for key in (*SIZES, *(measure.key for measure in LIKELIHOOD))}
     values = _numbers(evaluation, keys) | _numbers(evaluation.get("training"), {key: key for key in TRAINING})

@@ -11,9 +11,9 @@ from typing import IO
 import yaml
 
 from fz.errors import FzError
+from fz.machine.child import Exit, run_fit
 from fz.storage import write_text
-from fz.study.plan import Run, Study, nest
-from fz.study.processes import Exit, run_fit
+from fz.study.plan import Study, StudyRun, nest
 from fz.study.records import check_unchanged, write_record
 from fz.terminal import note
 
@@ -28,7 +28,7 @@ class Outcome:
     stop_status: int | None = None
 
 
-def train(study: Study, runs: Sequence[Run]) -> Outcome:
+def train(study: Study, runs: Sequence[StudyRun]) -> Outcome:
     """Train those of `runs` that are not finished. A failure does not stop the others; a signal does.
 
     A run that another job holds is put off to the end and then waited for, so jobs can share a study.
@@ -51,7 +51,7 @@ def train(study: Study, runs: Sequence[Run]) -> Outcome:
     return outcome
 
 
-def _open_lock(run: Run) -> IO[bytes]:
+def _open_lock(run: StudyRun) -> IO[bytes]:
     try:
         run.folder.parent.mkdir(parents=True, exist_ok=True)
         return (run.folder.parent / f".{run.folder.name}.study-lock").open("ab")
@@ -68,7 +68,7 @@ def _acquire(lock: IO[bytes], *, wait: bool) -> bool:
     return True
 
 
-def _fit(study: Study, run: Run, lock: IO[bytes]) -> Exit:
+def _fit(study: Study, run: StudyRun, lock: IO[bytes]) -> Exit:
     check_unchanged(study)  # another job may have worked here since this one began
     write_record(run)
     overrides = run.folder.with_suffix(".yaml")
@@ -78,7 +78,7 @@ def _fit(study: Study, run: Run, lock: IO[bytes]) -> Exit:
     return run_fit(arguments, keep_open=[lock.fileno()])
 
 
-def _settle(run: Run, ended: Exit, outcome: Outcome) -> None:
+def _settle(run: StudyRun, ended: Exit, outcome: Outcome) -> None:
     if ended.stop_signal:
         # SIGUSR1 is SLURM's warning, after which a run that has requeued its job exits with 0.
         requeued = ended.stop_signal == signal.SIGUSR1 and ended.status == 0

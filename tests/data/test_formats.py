@@ -9,8 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 import zstandard
 
-from fz.data.source import Source
-from fz.data.staging import stage
+from fz.data.sources.source import Source
+from fz.data.staged.staging import stage
 from fz.errors import FzError
 
 PROSE = "Café – s’il vous plaît.\nSecond line.\n"
@@ -184,13 +184,13 @@ def test_a_binary_file_is_refused_but_a_stray_nul_is_text(load):
 
 @pytest.mark.parametrize("compress", [gzip.compress, zstandard.compress], ids=["gzip", "zstd"])
 def test_a_decompression_bomb_is_refused(load, compress, monkeypatch):
-    monkeypatch.setattr("fz.data.reading.FREE_EXPANSION_BYTES", 1_000_000)
+    monkeypatch.setattr("fz.data.sources.reading.FREE_EXPANSION_BYTES", 1_000_000)
     with pytest.raises(FzError, match="limit on decompression"):
         load("a.txt.gz", compress(b"a" * 5_000_000))
 
 
 def test_the_row_limit_does_not_apply_to_a_text_file(load, monkeypatch):
-    monkeypatch.setattr("fz.data.decoding.MAX_ROW_CHARS", 1_000)
+    monkeypatch.setattr("fz.data.sources.decoding.MAX_ROW_CHARS", 1_000)
     content = json.dumps({"text": "a" * 2_000})
     with pytest.raises(FzError, match="line 1: a row is longer than the limit of 1,000"):
         load("a.jsonl", content)

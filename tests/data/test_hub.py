@@ -15,9 +15,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from fz.data.hub import join_articles
-from fz.data.source import Source
-from fz.data.staging import stage
+from fz.data.sources.hub import join_articles
+from fz.data.sources.source import Source
+from fz.data.staged.staging import stage
 from fz.errors import FzError
 
 COMMIT = "a" * 40

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fz.data.segments import MAX_SEGMENT_CHARS, cut_segments, shorten
+from fz.data.staged.segments import MAX_SEGMENT_CHARS, cut_segments, shorten
 
 RUNS = st.lists(
     st.tuples(st.sampled_from(["a", " ", "\n", "word ", "e\u0301", "\u0301", "x\n\n"]), st.integers(1, 3000)),

@@ -16,8 +16,8 @@ from pathlib import Path
 
 import pytest
 
-from fz.data.source import Source
-from fz.data.staging import stage
+from fz.data.sources.source import Source
+from fz.data.staged.staging import stage
 from fz.errors import FzError
 
 
@@ -237,7 +237,7 @@ def test_concurrent_jobs_stage_once(capsys):
 def test_a_killed_job_does_not_hinder_the_next():
     write({"a.txt": book(1_000)})
     script = (
-        "import os, fz.data.staging as s\n"
+        "import os, fz.data.staged.staging as s\n"
         "s.write_splits = lambda *arguments: os.kill(os.getpid(), 9)\n"
         "s.stage(s.Source(source='a.txt'))"
     )

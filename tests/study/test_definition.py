@@ -5,7 +5,7 @@ from fz.cli import main
 from fz.codec import Codec
 from fz.errors import FzError
 from fz.study.definition import load_study
-from fz.study.plan import Budget
+from fz.study.plan import StudyBudget
 from fz.study.preflight import check_settings
 from fz.study.records import check_unchanged, write_record
 
@@ -39,7 +39,7 @@ def test_a_codec_that_the_file_names_can_be_chosen():
 def test_settings_apply_from_study_to_source_to_command_line(tmp_path):
     source = {"source": "a.txt", "settings": {"model.width": 2, "model.num_heads": 2}}
     path = write_study(tmp_path, sources=[source], settings={"model": {"dropout": 0, "width": 1}})
-    overrides = load_study(path, settings={"model.num_heads": 3}, budget=Budget("steps", 9)).runs[0].overrides
+    overrides = load_study(path, settings={"model.num_heads": 3}, budget=StudyBudget("steps", 9)).runs[0].overrides
     assert [overrides[f"model.{name}"] for name in ("dropout", "width", "num_heads")] == [0, 2, 3]
     assert (overrides["trainer.max_steps"], overrides["budget.chars"]) == (9, None)
 

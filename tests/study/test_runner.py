@@ -8,14 +8,15 @@ from study import scripted_fit
 from study.made_up_runs import write_study
 
 from fz.cli import main
-from fz.study import processes, runner
+from fz.machine import child
+from fz.study import runner
 from fz.study.definition import load_study
 from fz.study.records import write_record
 
 
 @pytest.fixture
 def compare(tmp_path, monkeypatch):
-    monkeypatch.setattr(processes, "FIT_COMMAND", (sys.executable, scripted_fit.__file__))
+    monkeypatch.setattr(child, "FIT_COMMAND", (sys.executable, scripted_fit.__file__))
     config = write_study(tmp_path, codecs=["baseline"])
     return lambda *more: main(["compare", "--config", config, "--run_dir", str(tmp_path), *map(str, more)])
 

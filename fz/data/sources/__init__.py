@@ -1,0 +1,3 @@
+"""Files and hub datasets -> documents."""
+
+__all__: list[str] = []

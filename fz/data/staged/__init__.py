@@ -1,0 +1,3 @@
+"""Documents -> the Arrow cache, with its split."""
+
+__all__: list[str] = []

@@ -1,0 +1,98 @@
+"""Work out how many processes a job has and who starts them, and connect them."""
+
+import os
+from typing import Any
+
+import torch
+from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import CUDAAccelerator
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from fz.errors import FzError
+from fz.machine.hardware import choose_accelerator
+
+_STARTED_BY_FZ = "FZ_STARTED_BY"
+
+
+def placement(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any = "auto") -> dict[str, Any]:
+    """Return the Trainer arguments that say where to run. A launcher's layout fills in what is not set."""
+    if strategy not in ("auto", "ddp"):
+        name = strategy if isinstance(strategy, str) else type(strategy).__name__
+        raise FzError(f"fz does not support the strategy {name!r}. Use trainer.strategy auto or ddp.")
+    accelerator = choose_accelerator(accelerator)
+    environment, processes, per_node = _launcher()
+    if environment:
+        devices = per_node if devices == "auto" else devices
+        num_nodes = processes // per_node if num_nodes == 1 else num_nodes
+    count = _count_devices(accelerator, devices)
+    if environment and count * num_nodes != processes:
+        raise FzError(
+            f"The launcher started {processes} process(es), but trainer.devices × trainer.num_nodes is "
+            f"{count} × {num_nodes}. Start one process for each device, or leave both settings out."
+        )
+    if strategy == "ddp" or count * num_nodes > 1:
+        if accelerator == "mps":
+            raise FzError("Apple's GPU cannot work in several processes. Choose the accelerator cpu.")
+        strategy = DDPStrategy(gradient_as_bucket_view=True)
+    return {
+        "accelerator": accelerator,
+        "devices": devices if accelerator == "cuda" else count,
+        "num_nodes": num_nodes,
+        "strategy": strategy,
+        "plugins": [environment or LightningEnvironment()],
+    }
+
+
+def join_processes(strategy: Any) -> None:
+    """Start the other processes, unless a launcher has, and connect them all before any work begins."""
+    if strategy.launcher:
+        os.environ.setdefault(_STARTED_BY_FZ, str(os.getpid()))
+        strategy.launcher.launch(strategy.setup_environment)
+
+
+def join_for_evaluation(accelerator: str, devices: int) -> torch.device:
+    """Return this process's device, after starting and joining the others if there are several."""
+    if devices == 1 and not _launcher()[0]:
+        return torch.device(choose_accelerator(accelerator))
+    try:
+        trainer = Trainer(**placement(accelerator, devices if devices > 1 else "auto"), barebones=True)
+    except MisconfigurationException as error:
+        raise FzError(f"Cannot use {devices} devices: {error}") from error
+    join_processes(trainer.strategy)
+    return trainer.strategy.root_device
+
+
+def reports_through_parent() -> bool:
+    """Tell whether fz started this process, so that its parent gives the message and the exit status."""
+    return os.environ.get(_STARTED_BY_FZ) == str(os.getppid())
+
+
+def _launcher() -> tuple[Any, int, int]:
+    """Return the launcher's Lightning environment or None, its processes, and those on each node."""
+    variables = os.environ
+    if TorchElasticEnvironment.detect():
+        return TorchElasticEnvironment(), int(variables["WORLD_SIZE"]), int(variables["LOCAL_WORLD_SIZE"])
+    # A batch script's own shell has the job's variables too, although it is one process and not `srun`'s.
+    in_script = variables.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in variables
+    processes = int(variables.get("SLURM_NTASKS", 1))
+    if processes == 1 or in_script or "SLURM_PROCID" not in variables or not SLURMEnvironment.detect():
+        return None, 1, 1
+    per_node, uneven = divmod(processes, int(variables.get("SLURM_NNODES", 1)))
+    if uneven:
+        raise FzError("fz needs the same number of tasks on each node. Give SLURM --ntasks-per-node.")
+    variables["SLURM_NTASKS_PER_NODE"] = str(per_node)  # Lightning insists on it, and `srun -n` does not set it
+    return SLURMEnvironment(auto_requeue=False), processes, per_node
+
+
+def _count_devices(accelerator: str, devices: Any) -> int:
+    if isinstance(devices, list):
+        return len(devices)
+    if str(devices) in ("auto", "-1"):
+        return CUDAAccelerator.auto_device_count() if accelerator == "cuda" else 1
+    if "," in str(devices):
+        return len(list(filter(None, devices.split(","))))
+    if not str(devices).isdecimal() or not int(devices):
+        raise FzError(f"devices must be auto, a number from 1 or a list of GPUs, not {devices!r}.")
+    return int(devices)

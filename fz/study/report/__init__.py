@@ -1,0 +1,3 @@
+"""A study's tables, figures and pages."""
+
+__all__: list[str] = []

@@ -1,0 +1,159 @@
+"""The callback that ends each step: check it, log it, save it, and stop when it is time."""
+
+import math
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, Trainer
+
+from fz import ranks
+from fz.errors import FzError
+from fz.machine.hardware import peak_memory_mb
+from fz.machine.signals import Stopped, StopSignals
+from fz.models.module import LanguageModel
+from fz.terminal import Progress
+from fz.train.metrics_log import append_row, rewind_log
+from fz.train.run_folder import RunFolder
+from fz.train.saving import SafeCheckpointIO
+
+_UNITS = {"steps": "steps", "chars_seen": "characters", "seconds": "seconds"}
+
+
+class Supervisor(Callback):
+    """Each decision here is one that all processes reach alike, so they save and stop at the same step."""
+
+    def __init__(
+        self,
+        module: LanguageModel,
+        folder: RunFolder,
+        signals: StopSignals,
+        config: dict[str, Any],
+        *,
+        max_seconds: float,
+    ) -> None:
+        self.checkpoint_io = SafeCheckpointIO()
+        self._module, self._folder, self._signals, self._config = module, folder, signals, config
+        self._deadline = time.monotonic() + max_seconds
+        self._best_bits_per_byte = math.inf
+        self._cleanup = ExitStack()
+        self._detail = ""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best_bits_per_byte": self._best_bits_per_byte}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._best_bits_per_byte = state_dict["best_bits_per_byte"]
+
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
+        checkpoint.setdefault("fz", {})["config"] = self._config
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        spent, budget = self._module.spent, self._module.budget
+        self._signals.defer()
+        ranks.on_first_rank(lambda: rewind_log(self._folder.metrics, spent.steps))
+        visible = trainer.is_global_zero and self._config["trainer"]["enable_progress_bar"] is not False
+        progress = Progress("Training", budget.limit, _UNITS[budget.unit], done=budget.used(spent), visible=visible)
+        self._progress = self._cleanup.enter_context(progress)
+        self._logged = replace(spent)
+        self._losses = torch.zeros((), device=self._module.device)
+        self._module.restart_clock()
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
+        module, step = self._module, self._module.spent.steps
+        self._losses += module.last_loss
+        trainer.should_stop |= module.budget.is_exhausted(module.spent)
+        validates = trainer.enable_validation and (
+            trainer.should_stop or step % self._config["trainer"]["val_check_interval"] == 0
+        )
+        if validates:
+            self._check_losses()
+        else:
+            self._end_step(trainer)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._batches_left = trainer.num_val_batches[0]
+        self._scoring = Progress("validating", self._batches_left, "batches", within=self._progress)
+
+    def on_validation_batch_end(self, trainer: Trainer, *arguments: Any, **options: Any) -> None:
+        self._scoring.advance()
+        self._batches_left -= 1
+        if self._batches_left and self._signals.agreed():  # the weights matter more than one point of a curve
+            self._end_step(trainer)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._end_step(trainer)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._cleanup.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
+        self._cleanup.__exit__(type(exception), exception, None)
+
+    def _end_step(self, trainer: Trainer) -> None:
+        module, step = self._module, self._module.spent.steps
+        signalled = self._signals.agreed()
+        late = self._deadline < math.inf and ranks.total([time.monotonic() >= self._deadline])[0]
+        validation = module.validation.figures if module.validation else {}
+        logs = trainer.should_stop or validation or step % self._config["trainer"]["log_every_n_steps"] == 0
+        saves = trainer.should_stop or signalled or late or step % self._config["checkpoint"]["every_steps"] == 0
+        if logs or saves or module.device.type == "cpu":  # on a GPU, reading the loss would stall the queue
+            self._check_losses()
+        if (saves or validation) and not _all_finite([*module.parameters(), torch.tensor(list(validation.values()))]):
+            self._give_up()
+        if logs:
+            self._log(trainer, validation)
+        if validation and validation["bits_per_byte"] < self._best_bits_per_byte:
+            self._best_bits_per_byte = validation["bits_per_byte"]
+            self.checkpoint_io.save(trainer, self._folder.best)
+        if saves:
+            self.checkpoint_io.save(trainer, self._folder.last)
+        if saves or validation:
+            module.restart_clock()
+        self._progress.update(module.budget.used(module.spent), self._detail)
+        if signalled or (late and not trainer.should_stop):
+            raise Stopped(signalled, step)
+
+    def _check_losses(self) -> None:
+        if not math.isfinite(ranks.total([float(self._losses)])[0]):
+            self._give_up()
+
+    def _give_up(self) -> None:
+        last = self._folder.last
+        kept = f"The last good checkpoint stays at {last}." if last.exists() else "No checkpoint was saved before."
+        raise FzError(
+            f"Training diverged: the loss or the weights are not finite by step {self._module.spent.steps}. "
+            f"{kept} Start a new run with a lower model.learning_rate."
+        )
+
+    def _log(self, trainer: Trainer, validation: dict[str, float]) -> None:
+        module, spent, before = self._module, self._module.spent, self._logged
+        seconds = spent.seconds - before.seconds
+        losses, memories = zip(*ranks.gather((float(module.last_loss), peak_memory_mb(module.device))), strict=True)
+        row = {
+            "train/loss": sum(losses) / len(losses),
+            "train/learning_rate": module.last_learning_rate,
+            "train/grad_norm": float(module.last_grad_norm),
+            "train/tokens_per_second": round((spent.tokens_seen - before.tokens_seen) / seconds, 1),
+            "train/chars_per_second": round((spent.chars_seen - before.chars_seen) / seconds, 1),
+            "train/chars_seen": spent.chars_seen,
+            "train/seconds": round(spent.seconds, 3),
+            "train/peak_memory_mb": round(max(memories)),
+            **{f"val/{key}": validation[key] for key in ("token_loss", "char_ppl", "bits_per_byte") if validation},
+        }
+        ranks.on_first_rank(lambda: append_row(self._folder.metrics, {"step": spent.steps, **row}))
+        for logger in trainer.loggers:
+            logger.log_metrics(row, spent.steps)
+        self._logged = replace(spent)
+        self._detail = f"loss {row['train/loss']:.3f}, {row['train/tokens_per_second']:,.0f} tokens/s"
+        if validation:
+            ranks.note_once(
+                f"Step {spent.steps:,}: validation loss {validation['token_loss']:.3f}, "
+                f"{validation['bits_per_byte']:.3f} bits per byte"
+            )
+
+
+def _all_finite(tensors: list[torch.Tensor]) -> bool:
+    return all(bool(tensor.isfinite().all()) for tensor in tensors)

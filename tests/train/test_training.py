@@ -1,0 +1,226 @@
+import json
+import math
+import shutil
+
+import pytest
+import torch
+import yaml
+from commands import checkpoint, fit_arguments, logged
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from transformers import GPT2Config, GPT2LMHeadModel
+
+from fz.data import TextDataModule
+from fz.machine.hardware import default_precision
+from fz.models import load_model
+from fz.models.gpt2 import gpt2_config
+from fz.models.module import LanguageModel
+from fz.models.schedule import Budget, Spent, learning_rate_factor
+from fz.models.settings import ModelSettings
+from fz.recipes import find_config, read_config
+
+
+def test_the_default_model_has_the_papers_size():
+    with torch.device("meta"):
+        model = GPT2LMHeadModel(GPT2Config(**gpt2_config(ModelSettings(), 16_000, 512)))
+    width = 768
+    assert model.num_parameters() == (16_000 + 512 + 2) * width + 12 * (12 * width**2 + 13 * width) == 97_737_216
+
+
+@pytest.mark.parametrize(
+    ("step", "total", "factor"),
+    [
+        (0, 50_000, 0.001),
+        (999, 50_000, 1),
+        (25_500, 50_000, 0.5),
+        (49_999, 50_000, 1 / 49_000),
+        (4, 100, 0.5),
+        (0, 1, 1),
+    ],
+)
+def test_the_learning_rate_warms_up_and_decays_in_straight_lines(step, total, factor):
+    assert learning_rate_factor(step, total, 1000) == pytest.approx(factor)
+
+
+def test_a_budget_in_characters_or_seconds_is_spanned_at_the_pace_so_far():
+    spent = Spent(steps=10, chars_seen=2000, seconds=5)
+    assert [Budget(*limit).expected_steps(spent) for limit in [("chars_seen", 9000), ("seconds", 60)]] == [45, 120]
+
+
+def test_training_equals_a_loop_written_by_hand(fz, corpus_file, tmp_path):
+    assert (
+        fz(*fit_arguments(corpus_file, "run", model__dropout=0, trainer__max_steps=3, data__micro_batch_size=2)).status
+        == 0
+    )
+    data = TextDataModule(source=str(corpus_file), vocab_size=800, context_length=48, global_batch_size=4)
+    start = LanguageModel(num_layers=1, width=32, num_heads=2, dropout=0)
+    start.build(data.tokenizer, 48, Budget("steps", 3), seed=1, micro_batch_size=None)
+    model = GPT2LMHeadModel(GPT2Config(**checkpoint(tmp_path / "run")["fz"]["gpt2_config"]))
+    model.load_state_dict(start.model.state_dict())
+    groups = [
+        {"params": [p for p in model.parameters() if p.ndim == n], "weight_decay": d} for n, d in [(2, 0.01), (1, 0)]
+    ]
+    optimizer, losses = torch.optim.AdamW(groups), []
+    for batch, rate in zip(data.train_dataloader(), [0.01, 0.01 * 2 / 2.7, 0.01 * 1 / 2.7], strict=False):
+        log_probabilities = model(batch["inputs"]).logits.log_softmax(-1)
+        loss = -log_probabilities.gather(-1, batch["targets"][..., None]).mean()
+        losses.append(loss.item())
+        loss.backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        for group in optimizer.param_groups:
+            group["lr"] = rate
+        optimizer.step()
+        optimizer.zero_grad()
+    assert [loss for _, loss in logged(tmp_path / "run", "train/loss")] == pytest.approx(losses, abs=1e-5)
+
+
+def test_a_run_folder_is_complete(finished_run):
+    evaluation = json.loads((finished_run / "evaluation.json").read_text())
+    assert evaluation["token_loss"] < math.log(evaluation["vocab_size"]) / 2
+    assert evaluation["training"]["tokens_seen"] == 80 * 4 * 48
+    assert (evaluation["constraint"], evaluation["malformed_pct"], evaluation["num_prompts"]) == ("grammar", 0, 6)
+    assert "syntax_success_pct" in evaluation["intervals"]
+    assert len((finished_run / "generations.jsonl").read_text().splitlines()) == 6
+    assert logged(finished_run, "val/bits_per_byte")[-1] == (80, pytest.approx(evaluation["bits_per_byte"]))
+    assert logged(finished_run, "train/chars_seen")[-1] == (80, evaluation["training"]["chars_seen"])
+    assert checkpoint(finished_run, "best")["global_step"] == 80
+    assert len(EventAccumulator(str(finished_run / "tensorboard")).Reload().Scalars("train/loss")) == 80
+
+
+def test_a_checkpoint_holds_plain_values_and_fits_the_stock_model(finished_run):
+    stored = checkpoint(finished_run)
+    model = GPT2LMHeadModel(GPT2Config(**stored["fz"]["gpt2_config"]))
+    result = model.load_state_dict({name.removeprefix("model."): value for name, value in stored["state_dict"].items()})
+    assert not result.missing_keys + result.unexpected_keys
+
+
+def test_a_finished_run_says_so_wherever_it_is_moved(fz, finished_run, tmp_path):
+    moved = shutil.copytree(finished_run, tmp_path / "moved")
+    before = (moved / "checkpoints" / "last.ckpt").stat().st_mtime_ns
+    result = fz("fit", "--config", moved / "config.yaml", "--run_dir", moved, "--data.micro_batch_size", 1)
+    assert (result.status, "already finished" in result.err, "Character perplexity" in result.out) == (0, True, True)
+    assert (moved / "checkpoints" / "last.ckpt").stat().st_mtime_ns == before
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("data.codec", "fused"),
+        ("seed_everything", 2),
+        ("trainer.max_steps", 99),
+        ("model.dropout", 0.2),
+        ("data.source", "python-stdlib"),
+    ],
+)
+def test_a_setting_that_would_change_the_result_is_refused_by_name(name, value, refused, finished_run):
+    assert f"{name} is {value} but was" in refused(
+        "fit", "--config", finished_run / "config.yaml", "--run_dir", finished_run, f"--{name}", value
+    )
+
+
+def test_the_default_folder_is_named_after_what_decides_the_result(fz, corpus_file, tmp_path):
+    for changes in ({}, {"data__micro_batch_size": 1, "data__codec": "{repeat: true}"}, {"model__dropout": 0.3}):
+        assert fz(*fit_arguments(corpus_file, None, trainer__max_steps=1, **changes)).status == 0
+    assert [path.name[:-8] for path in (tmp_path / "runs").iterdir()] == ["modules-jsonl-paper-small-seed1-"] * 2
+
+
+@pytest.mark.parametrize("codec", ["baseline", "fused", "compact", "hybrid", "{word_case: true, capitalize: false}"])
+def test_each_codec_trains_and_generates(codec, fz, corpus_file, tmp_path):
+    changes = {
+        "trainer__max_steps": 2,
+        "evaluation__prompts": 3,
+        "evaluation__max_new_tokens": 6,
+        "evaluation__temperature": 1,
+    }
+    assert fz(*fit_arguments(corpus_file, "run", data__codec=codec, **changes)).status == 0
+    assert json.loads((tmp_path / "run" / "evaluation.json").read_text())["malformed_pct"] == 0
+    assert load_model(tmp_path / "run")[1].codec.name == ("custom" if "{" in codec else codec)
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "32"])
+def test_the_precision_can_be_set(precision, fz, corpus_file):
+    result = fz(*fit_arguments(corpus_file, "run", trainer__precision=precision, trainer__max_steps=2))
+    assert (result.status, f"cpu, {precision}" in result.err) == (0, True)
+
+
+@pytest.mark.parametrize(("capability", "precision"), [((8, 0), "bf16-mixed"), ((7, 5), "16-mixed")])
+def test_the_precision_follows_the_gpu(capability, precision, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda index: capability)
+    assert (default_precision("cuda"), default_precision("cpu")) == (precision, "32-true")
+
+
+def test_a_run_can_start_from_another(fz, refused, finished_run, corpus_file, tmp_path):
+    arguments = fit_arguments(
+        corpus_file, "more", init_from=finished_run, data__codec="baseline", model__width=64, trainer__max_steps=1
+    )
+    assert fz(*arguments, "--data.context_length", 32).status == 0
+    assert logged(tmp_path / "more", "train/loss")[0][1] < logged(finished_run, "train/loss")[0][1] / 2
+    assert load_model(tmp_path / "more")[1].codec.name == "paper"
+    assert "at most 48" in refused(*arguments, "--data.context_length", 64, "--run_dir", "longer")
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"data__source": "missing.txt"}, "missing.txt"),
+        ({"data__source": "empty.txt"}, "empty"),
+        ({"data__source": "tiny.txt"}, "too small to train on"),
+        ({"data__global_batch_size": 50_000}, "too small to train on"),
+        ({"data__codec": "papr"}, "Unknown codec preset 'papr'"),
+        ({"data__micro_batch_size": 3}, "micro_batch_size of 2 or 4"),
+        ({"trainer__devices": 3}, "Use 2 or 4 devices"),
+        ({"trainer__strategy": "fsdp"}, "strategy 'fsdp'"),
+        ({"trainer__accelerator": "tpu"}, "accelerator 'tpu'"),
+        ({"trainer__accumulate_grad_batches": 2}, "trainer.accumulate_grad_batches"),
+        ({"trainer__val_check_interval": 0.5}, "whole number of optimizer steps"),
+        ({"model__width": 33}, "33 cannot be shared among 2 heads"),
+        ({"model__size": "huge"}, "huge"),
+        ({"evaluation__mask_operators": "SHOUT"}, "Unknown operator"),
+        ({"trainer__log_every_n_steps": "ten"}, "trainer.log_every_n_steps must be a whole number, not 'ten'"),
+        ({"data__sorce": "x"}, "sorce"),
+        ({"config": "quikstart"}, "one of: paper/fineweb-edu"),
+    ],
+)
+def test_a_mistake_gives_one_message_and_leaves_no_folder(changes, message, refused, corpus_file, tmp_path):
+    (tmp_path / "empty.txt").touch()
+    (tmp_path / "tiny.txt").write_text("One line.\n")
+    assert message in refused(*fit_arguments(corpus_file, "run", **changes))
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_folder_with_somebody_elses_config_is_left_alone(refused, corpus_file, tmp_path):
+    (tmp_path / "config.yaml").write_text("mine: true\n")
+    assert "fz did not write it" in refused(*fit_arguments(corpus_file, tmp_path))
+    assert (tmp_path / "config.yaml").read_text() == "mine: true\n"
+
+
+def test_a_folder_with_somebody_elses_evaluation_is_no_finished_run(refused, corpus_file, finished_run, tmp_path):
+    shutil.copy(finished_run / "evaluation.json", tmp_path)
+    assert "not those of a run" in refused(*fit_arguments(corpus_file, tmp_path))
+
+
+def test_counts_may_have_an_exponent_and_flags_dashes(fz, capsys, tmp_path):
+    (tmp_path / "mine.yaml").write_text("data: {max_chars: 2.5e6}")
+    with pytest.raises(SystemExit):
+        fz("fit", "--config=mine.yaml", "--budget.chars", "1e9", "--trainer.max-steps=1e3", "--print_config")
+    config = yaml.safe_load(capsys.readouterr().out)
+    assert [config["data"]["max_chars"], config["budget"]["chars"], config["trainer"]["max_steps"]] == [
+        2_500_000,
+        10**9,
+        1000,
+    ]
+
+
+def test_configs_stack_and_may_come_from_windows(fz, capsys, tmp_path):
+    (tmp_path / "mine.yaml").write_text("model:\r\n  learning_rate: 3e-4\r\n", encoding="utf-16")
+    with pytest.raises(SystemExit):
+        fz("fit", "--config", "quickstart", "--config=mine.yaml", "--print_config")
+    model = yaml.safe_load(capsys.readouterr().out)["model"]
+    assert (model["size"], model["learning_rate"]) == ("tiny", 3e-4)
+
+
+@pytest.mark.parametrize("source", ["fineweb-edu", "github-code-python"])
+def test_the_papers_recipes_hold_its_settings(source):
+    recipe = read_config(find_config(f"paper/{source}"))
+    assert (recipe["data"]["source"], recipe["trainer"]["max_steps"]) == (source, 50_000)
+    assert recipe["evaluation"] == {"prompts": 1000, "max_new_tokens": 256, "constraint": "none"}
+    assert ModelSettings(**recipe["model"]) == ModelSettings()

@@ -1,0 +1,61 @@
+import json
+from collections import Counter
+
+import pytest
+
+from fz.codec import Codec, Tokenizer
+from fz.data.sources.source import Source
+from fz.data.staged.staging import stage
+from fz.vocab.measuring import count_variants, measure_vocabulary
+
+
+def test_figures_for_a_corpus_small_enough_to_count_by_hand():
+    training, held_out = Counter({"ab": 3, "Ab": 2}), Counter({"Ab": 1, "ab": 2})
+    baseline = measure_vocabulary(training, held_out, Codec.preset("baseline"), 600)
+    paper = measure_vocabulary(training, held_out, Codec.preset("paper"), 600)
+    assert baseline.exhaustion_vocab == 258 + len(["A", "a", "b", "ab", "Ab"])
+    assert paper.exhaustion_vocab == 258 + 256 + 17 + len(["a", "b", "ab", "CAPITALIZE(0)"])
+    assert (baseline.exhaustion_chars_per_token, paper.exhaustion_chars_per_token) == (6 / 3, 6 / 4)
+    assert (baseline.operator_tokens_pct, paper.operator_tokens_pct) == (0, 25)
+    assert (baseline.variant_entries_pct, paper.variant_entries_pct) == (pytest.approx(100 * 2 / 263), 0)
+
+
+def test_variants_differ_in_case_or_accents_only():
+    assert count_variants(["cafe", "Café", "CAFE", " cafe", "1", "क", "कि"], Codec.preset("baseline")) == 2
+    assert count_variants(["\ue100\ue000the", "the", "\ue200\ue000\ue003the", "\ue100\ue000"], Codec()) == 1
+
+
+def test_the_table_agrees_with_tokenizers_trained_one_by_one(fz, corpus_file, tmp_path):
+    result = fz(
+        "vocab",
+        corpus_file,
+        "--codecs",
+        "hybrid,{repeat: false, serialize: false}",
+        "--vocab_size",
+        640,
+        "--json",
+        "--plot",
+    )
+    rows, corpus = json.loads(result.out), stage(Source(source=str(corpus_file)))
+    held_out = list(corpus.validation.documents())
+    for name, codec in zip(rows, ["hybrid", Codec(repeat=False, serialize=False)], strict=True):
+        for key, size in [("chars_per_token", 640), ("exhaustion_chars_per_token", 4_096_000)]:
+            tokenizer = Tokenizer.train(corpus.train.documents(), codec, size)
+            assert rows[name][key] == sum(map(len, held_out)) / sum(len(tokenizer.encode(text)) for text in held_out)
+        assert rows[name]["exhaustion_vocab"] == tokenizer.vocab_size > 640
+    assert (tmp_path / "vocab.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_mistakes_are_refused_before_any_work(refused):
+    assert "Unknown codec preset 'papr'" in refused("vocab", "missing", "--codecs", "papr")
+    assert "too small" in refused("vocab", "missing", "--vocab_size", 300)
+    assert ".png" in refused("vocab", "missing", "--plot", "curves.doc")
+
+
+def test_tokenizer_train_saves_and_replaces_only_on_request(fz, refused, corpus_file, tmp_path):
+    arguments = ["tokenizer", "train", corpus_file, "--vocab_size", 640, "--output", "out"]
+    assert fz(*arguments, "--codec", "compact").status == 0
+    assert "--overwrite" in refused(*arguments)
+    assert repr(Tokenizer.load(tmp_path / "out")) == "Tokenizer(codec=compact, vocab_size=640)"
+    assert fz(*arguments, "--overwrite").status == 0
+    assert Tokenizer.load(tmp_path / "out").codec == Codec()
