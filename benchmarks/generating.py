@@ -18,7 +18,7 @@ from fz.eval.generation import Generator
 from fz.eval.measures import cycle_at_end
 from fz.eval.prompts import choose_prompts
 from fz.eval.settings import Decoding
-from fz.eval.tokenizers import with_start
+from fz.foreign_tokenizer import with_start
 from fz.machine.hardware import choose_accelerator, tune_process
 from fz.models import load_model
 from fz.models.cpu_matmul import speed_up_linear_layers

@@ -15,7 +15,7 @@ from fz.data.staged.staging import find_staged, stage
 from fz.errors import FzError
 from fz.eval.evaluation import Evaluation, evaluate_generation, evaluate_likelihood, text_digest
 from fz.eval.settings import EvaluationSettings
-from fz.eval.tokenizers import AnyTokenizer
+from fz.foreign_tokenizer import AnyTokenizer
 from fz.models.loading import LoadedModel
 from fz.storage import digest
 

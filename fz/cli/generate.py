@@ -6,7 +6,7 @@ from fz.eval.generation import Generator
 from fz.eval.inference import context_length
 from fz.eval.settings import Decoding
 from fz.eval.streaming import TextStream
-from fz.eval.tokenizers import with_start
+from fz.foreign_tokenizer import with_start
 from fz.machine.hardware import choose_accelerator
 from fz.machine.job import quiet_job
 from fz.models.loading import open_model

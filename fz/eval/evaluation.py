@@ -16,7 +16,7 @@ from fz.eval.metrics import PYTHON_METRICS, TEXT_METRICS
 from fz.eval.prompts import choose_prompts
 from fz.eval.settings import EvaluationSettings
 from fz.eval.sums import SumMetric
-from fz.eval.tokenizers import AnyTokenizer
+from fz.foreign_tokenizer import AnyTokenizer
 from fz.storage import check_version, digest, read_json, write_json, write_text
 from fz.terminal import Progress
 

@@ -18,7 +18,7 @@ from fz.eval.inference import context_length, evaluating
 from fz.eval.kv_cache import make_cache
 from fz.eval.measures import collapse_start, cycle_at_end
 from fz.eval.settings import Decoding
-from fz.eval.tokenizers import AnyTokenizer, with_start
+from fz.foreign_tokenizer import AnyTokenizer, with_start
 
 StopReason = Literal["sep", "collapse", "max_new_tokens", "context"]
 _QUICK_TRIES = 256  # every vocabulary has more entries than this

@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from fz.codec.normalization import normalized
 from fz.eval.inference import context_length, evaluating
 from fz.eval.sums import Estimate, SumMetric
-from fz.eval.tokenizers import AnyTokenizer, with_start
+from fz.foreign_tokenizer import AnyTokenizer, with_start
 
 _IGNORED = -100
 _BATCH_LOGITS_CPU, _BATCH_LOGITS_GPU = 1 << 23, 1 << 27

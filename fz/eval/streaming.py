@@ -5,7 +5,7 @@ from fz.codec.codec import operators_of
 from fz.codec.decoder import bracket_operators
 from fz.codec.tokenizer import stream_bytes
 from fz.eval.generation import continuation
-from fz.eval.tokenizers import AnyTokenizer
+from fz.foreign_tokenizer import AnyTokenizer
 
 
 class TextStream:

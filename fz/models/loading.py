@@ -11,7 +11,7 @@ from transformers import GPT2Config, GPT2LMHeadModel
 from fz.codec import Tokenizer
 from fz.codec.tokenizer import FILE_NAME, restore_tokenizer
 from fz.errors import FzError
-from fz.eval.tokenizers import AnyTokenizer
+from fz.foreign_tokenizer import AnyTokenizer
 from fz.machine.hardware import tune_process
 from fz.models.checkpoints import read_checkpoint
 from fz.models.cpu_matmul import speed_up_linear_layers

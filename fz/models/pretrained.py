@@ -9,7 +9,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from fz import ranks
 from fz.errors import FzError
 from fz.eval.inference import evaluating
-from fz.eval.tokenizers import ForeignTokenizer
+from fz.foreign_tokenizer import ForeignTokenizer
 
 _PROBE = "def Main(x):\n    return  x  # Café"
 

@@ -1,11 +1,14 @@
-"""Let a Hugging Face tokenizer stand where evaluation expects fz's."""
+"""Let a Hugging Face tokenizer stand where training and evaluation expect fz's."""
 
 from collections.abc import Iterable
+from itertools import accumulate
 from typing import Any
 
 from fz.codec import Tokenizer
 from fz.codec.normalization import normalized
 from fz.errors import FzError
+
+_PLAIN_TEXT = {"add_special_tokens": False, "split_special_tokens": True, "verbose": False}
 
 
 class ForeignTokenizer:
@@ -23,9 +26,16 @@ class ForeignTokenizer:
 
     def encode(self, text: str) -> list[int]:
         """Return the ids of `text`, in which a special token's name stays text."""
-        text = normalized(text, nfc=True)
-        options = {"add_special_tokens": False, "split_special_tokens": True, "verbose": False}
-        return self._tokenizer(text, **options)["input_ids"]
+        return self._tokenizer(normalized(text, nfc=True), **_PLAIN_TEXT)["input_ids"]
+
+    def encode_with_ends(self, text: str) -> tuple[list[int], list[int]]:
+        """Return the ids of `text`, which is in NFC, and the character at which each token ends."""
+        if self._tokenizer.is_fast:
+            encoded = self._tokenizer(text, return_offsets_mapping=True, **_PLAIN_TEXT)
+            return encoded["input_ids"], [end for _, end in encoded["offset_mapping"]]
+        ids = self.encode(text)  # without offsets, the text is shared out by the lengths of the tokens' names
+        ends = list(accumulate(map(len, self._tokenizer.convert_ids_to_tokens(ids))))
+        return ids, [end * len(text) // ends[-1] for end in ends]
 
     def decode(self, ids: Iterable[int], errors: str = "strict") -> str:
         """Return the text of `ids`. There are no operators, so nothing is malformed."""
