@@ -14,8 +14,11 @@ ORDER = [
     ["models"],
     ["assess"],
     ["train", "export", "vocab"],
-    ["study"],
+    ["study/plan"],
+    ["study/running"],
+    ["study/verdicts"],
     ["study/report"],
+    ["study"],
     ["cli"],
 ]
 LEVELS = {room: level for level, rooms in enumerate(ORDER, 1) for room in rooms} | {".": 0}

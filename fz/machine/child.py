@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import threading
 from collections.abc import Sequence
 from types import FrameType
 from typing import NamedTuple
@@ -35,7 +36,8 @@ def run_fit(arguments: Sequence[str], *, keep_open: Sequence[int] = ()) -> Exit:
         if child:  # after Ctrl-C it gets the signal twice, which it takes as once
             child.send_signal(number)
 
-    previous = {number: signal.signal(number, forward) for number in _FORWARDED}
+    forwarded = _FORWARDED if threading.current_thread() is threading.main_thread() else ()  # no other gets signals
+    previous = {number: signal.signal(number, forward) for number in forwarded}
     try:
         with subprocess.Popen(
             [*FIT_COMMAND, *arguments],

@@ -1,3 +1,3 @@
-"""Many runs: their plan, the runner and the statistics."""
+"""Many runs that answer one question. `comparing` leads through the folders: plan, running, verdicts, report."""
 
 __all__: list[str] = []

@@ -4,7 +4,7 @@ import json
 
 import yaml
 
-from fz.study.records import write_record
+from fz.study.running.records import write_record
 
 
 def write_study(folder, **entries):

@@ -9,9 +9,9 @@ from study.made_up_runs import write_study
 
 from fz.cli import main
 from fz.machine import child
-from fz.study import runner
-from fz.study.definition import load_study
-from fz.study.records import write_record
+from fz.study.plan.definition import load_study
+from fz.study.running import runner
+from fz.study.running.records import write_record
 
 
 @pytest.fixture

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from fz.study.comparison import compare_codecs
-from fz.study.findings import evidence, headline
-from fz.study.significance import Summary, holm, summarize, welch
+from fz.study.verdicts.comparison import compare_codecs
+from fz.study.verdicts.findings import evidence, headline
+from fz.study.verdicts.significance import Summary, holm, summarize, welch
 
 
 def scores(key="bits_per_byte", **codecs):

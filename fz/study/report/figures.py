@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from fz.study.comparison import BASELINE
-from fz.study.findings import Findings
+from fz.study.verdicts.comparison import BASELINE
+from fz.study.verdicts.findings import Findings
 
 Panel = Callable[[Axes], None]
 

@@ -10,13 +10,13 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fz import __version__
 from fz.storage import atomic_writer, write_text
-from fz.study.comparison import summary_of
-from fz.study.findings import Findings, evidence, headline
-from fz.study.measures import MEASURES, SIZES, TRAINING
 from fz.study.report.escaping import markdown_block, markdown_text, spreadsheet_text, visible
 from fz.study.report.figures import panels, render_png
 from fz.study.report.tables import CONSTRAINTS, Table, difference_tables, score_tables
-from fz.study.results import Result, Sample
+from fz.study.verdicts.comparison import summary_of
+from fz.study.verdicts.findings import Findings, evidence, headline
+from fz.study.verdicts.measures import MEASURES, SIZES, TRAINING
+from fz.study.verdicts.results import Result, Sample
 
 _BUDGET_CAVEATS = {
     "steps": "At equal steps, a codec with shorter tokens sees less text.",

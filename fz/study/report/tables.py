@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fz.study.comparison import BASELINE, NO_VERDICT, Comparison, summary_of
-from fz.study.findings import Findings, format_p
-from fz.study.measures import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY, Measure
+from fz.study.verdicts.comparison import BASELINE, NO_VERDICT, Comparison, summary_of
+from fz.study.verdicts.findings import Findings, format_p
+from fz.study.verdicts.measures import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY, Measure
 
 CONSTRAINTS = {"grammar": "with the constraint", "none": "without the constraint"}
 _ABSENT = "–"

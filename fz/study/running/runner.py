@@ -13,8 +13,8 @@ import yaml
 from fz.errors import FzError
 from fz.machine.child import Exit, run_fit
 from fz.storage import write_text
-from fz.study.plan import Study, StudyRun, nest
-from fz.study.records import check_unchanged, write_record
+from fz.study.plan.study import Study, StudyRun, nest
+from fz.study.running.records import check_unchanged, write_record
 from fz.terminal import note
 
 _STOP_STATUSES = (128 + signal.SIGINT, 128 + signal.SIGTERM)

@@ -10,7 +10,7 @@ from fz.data.settings import DataSettings
 from fz.data.sources.listing import list_files
 from fz.errors import FzError
 from fz.models.settings import BudgetSettings, CheckpointSettings, FinalEvaluationSettings, ModelSettings
-from fz.study.plan import StudyRun, nest
+from fz.study.plan.study import StudyRun, nest
 from fz.train.trainer import DEFAULTS, check_trainer_settings
 
 _SECTIONS: dict[str, Any] = {

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 from fz.errors import FzError
 from fz.storage import check_version, read_json
-from fz.study.measures import GENERATION, GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY, SIZES, TRAINING
-from fz.study.plan import StudyRun
-from fz.study.records import run_state
+from fz.study.plan.study import StudyRun
+from fz.study.running.records import run_state
+from fz.study.verdicts.measures import GENERATION, GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY, SIZES, TRAINING
 
 NUM_SAMPLES = 4
 _EVALUATION_VERSION = 1

@@ -9,7 +9,7 @@ from typing import Any
 from fz.codec import Codec
 from fz.errors import FzError
 from fz.recipes import find_config, read_config
-from fz.study.plan import Study, StudyBudget, StudySource, flatten, nest
+from fz.study.plan.study import Study, StudyBudget, StudySource, flatten, nest
 
 _NAME = re.compile(r"[^\W_][\w-]{0,79}")
 _LARGEST_SEED = 2**32 - 1
@@ -92,7 +92,7 @@ def _entries(file: Mapping[str, Any], key: str, chosen: Sequence[Any] | None) ->
     if chosen is not None:
         listed = entries if isinstance(entries, list) else []
         defined = {str(entry.get("name")): entry for entry in listed if isinstance(entry, dict)}
-        entries = [defined.get(name, name) for name in chosen]
+        entries = [defined.get(name, name) if isinstance(name, str) else name for name in chosen]
     if not isinstance(entries, list) or not entries:
         raise FzError(f"The study's `{key}` must be a list with at least one entry, as in `{key}: [a, b]`.")
     return entries

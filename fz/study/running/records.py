@@ -9,7 +9,7 @@ from typing import Any
 
 from fz.errors import FzError
 from fz.storage import check_version, read_json, write_json
-from fz.study.plan import Study, StudyRun, is_finished
+from fz.study.plan.study import Study, StudyRun, is_finished
 
 FORMAT_VERSION = 1
 # Settings that change where and how fast a run goes, not what it learns.

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from fz.study.comparison import BASELINE, LEVEL, NO_VERDICT, Comparison, Scores, compare_codecs
-from fz.study.measures import PRIMARY
-from fz.study.plan import Study
-from fz.study.records import check_unchanged, runs_left_out
-from fz.study.results import Result, read_result, scoring_mismatch
+from fz.study.plan.study import Study
+from fz.study.running.records import check_unchanged, runs_left_out
+from fz.study.verdicts.comparison import BASELINE, LEVEL, NO_VERDICT, Comparison, Scores, compare_codecs
+from fz.study.verdicts.measures import PRIMARY
+from fz.study.verdicts.results import Result, read_result, scoring_mismatch
 
 
 @dataclass(frozen=True)

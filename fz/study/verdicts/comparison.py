@@ -9,8 +9,8 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from fz.study.measures import MEASURES, PRIMARY, Measure
-from fz.study.significance import ALPHA, Summary, Welch, holm, summarize, welch
+from fz.study.verdicts.measures import MEASURES, PRIMARY, Measure
+from fz.study.verdicts.significance import ALPHA, Summary, Welch, holm, summarize, welch
 
 BASELINE = "baseline"
 BETTER, WORSE, LEVEL, NO_VERDICT = "better", "worse", "not distinguishable", "no verdict"

@@ -1,0 +1,3 @@
+"""What a study consists of, read from its file and checked."""
+
+__all__: list[str] = []
