@@ -4,7 +4,8 @@ import random
 
 from hypothesis import strategies as st
 
-PRESETS = ["baseline", "paper", "fused", "compact", "hybrid"]
+FIRST_PRESETS = ["baseline", "paper", "fused", "compact", "hybrid"]
+PRESETS = [*FIRST_PRESETS, "phrases", "dense"]
 HARD_TEXTS = [
     "Héllo WÖRLD, ế ệ ẩ ǘ Ǖ e\u0301",
     "İstanbul ıI ẞß ǅǄǆ \u212aelvin \u212b ΣΊΣΥΦΟΣ σς ŉ ǰ ᾈ ﬁ Ⅻ Ⓐ",

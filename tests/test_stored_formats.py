@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from commands import logged
-from samples import PRESETS
+from samples import FIRST_PRESETS
 
 from fz.codec import Codec, Tokenizer
 
@@ -16,7 +16,7 @@ SCORES = json.loads((V1 / "finished" / "evaluation.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore:.*was learned under Unicode")
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", FIRST_PRESETS)
 def test_a_stored_tokenizer_gives_its_ids(name):
     expected, tokenizer = json.loads((V1 / "expected.json").read_text()), Tokenizer.load(V1 / "tokenizers" / name)
     assert tokenizer.encode(expected["text"]) == expected["ids"][name]

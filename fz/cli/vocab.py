@@ -12,17 +12,25 @@ from fz.codec.codec import PRESETS
 from fz.codec.vocabulary import check_vocab_size
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
-from fz.terminal import note, print_table
-from fz.vocab.measuring import MAX_DOCUMENTS, VocabularyRow, measure_vocabularies
+from fz.terminal import note, print_table, printable
+from fz.vocab.measuring import MAX_DOCUMENTS, RARE_USES, VocabularyRow, measure_vocabularies
 
 _CODEC = re.compile(r"\{[^}]*\}?|[^,\s]+")  # flags in braces have commas of their own
-_HEADER = [
+_SIZE_HEADER = [
     "Codec",
     "Vocabulary at\nexhaustion",
     "Chars/token at\nexhaustion",
     "Chars/token\nat {size:,}",
     "Operator\ntokens",
     "Variant\nentries",
+]
+_USE_HEADER = [
+    "Codec",
+    "Bytes/token\nat {size:,}",
+    "The same,\nupper-cased",
+    "The same,\nno accents",
+    "Rare\nentries",
+    "Unused\nentries",
 ]
 
 
@@ -53,8 +61,7 @@ def vocab(argv: list[str]) -> None:
     if arguments.json:
         print(json.dumps({name: asdict(rows[name]) for name in codecs}, indent=1))
     else:
-        header = [title.format(size=arguments.vocab_size) for title in _HEADER]
-        print_table(header, [[name, *_cells(row, name != "baseline")] for name, row in rows.items()])
+        _print_tables(rows, arguments.vocab_size)
     if short := [name for name, row in rows.items() if row.vocab_size < arguments.vocab_size]:
         note(f"The merges run out below {arguments.vocab_size:,} entries for: {', '.join(short)}.")
     if arguments.plot:
@@ -62,11 +69,37 @@ def vocab(argv: list[str]) -> None:
         note(f"Drew {arguments.plot}")
 
 
-def _cells(row: VocabularyRow, compared: bool) -> list[str]:
-    figures = [
-        (f"{row.exhaustion_vocab:,}", row.exhaustion_vocab_change_pct),
-        (f"{row.exhaustion_chars_per_token:.3f}", row.exhaustion_chars_per_token_change_pct),
-        (f"{row.chars_per_token:.3f}", row.chars_per_token_change_pct),
+def _print_tables(rows: dict[str, VocabularyRow], size: int) -> None:
+    for titles, cells in ((_SIZE_HEADER, _size_cells), (_USE_HEADER, _use_cells)):
+        print_table([title.format(size=size) for title in titles], [[name, *cells(row)] for name, row in rows.items()])
+        print()
+    print(f"Lengths are on held-out text. A rare entry occurs 1 to {RARE_USES - 1} times in the training text.")
+    for name, row in rows.items():
+        if row.dropped_flags:
+            print(printable(f"{name} does without {', '.join(row.dropped_flags)}: no gain on this text."))
+
+
+def _size_cells(row: VocabularyRow) -> list[str]:
+    return [
+        _compared(row.exhaustion_vocab, ",", row.exhaustion_vocab_change_pct),
+        _compared(row.exhaustion_chars_per_token, ".3f", row.exhaustion_chars_per_token_change_pct),
+        _compared(row.chars_per_token, ".3f", row.chars_per_token_change_pct),
+        f"{row.operator_tokens_pct:.1f}%",
+        f"{row.variant_entries_pct:.1f}%",
     ]
-    cells = [f"{value} {change:+5.1f}%" if compared else f"{value}      –" for value, change in figures]
-    return [*cells, f"{row.operator_tokens_pct:.1f}%", f"{row.variant_entries_pct:.1f}%"]
+
+
+def _use_cells(row: VocabularyRow) -> list[str]:
+    return [
+        _compared(row.bytes_per_token, ".3f", row.bytes_per_token_change_pct),
+        _compared(row.upper_bytes_per_token, ".3f", row.upper_bytes_per_token_change_pct),
+        _compared(row.unaccented_bytes_per_token, ".3f", row.unaccented_bytes_per_token_change_pct),
+        f"{row.rare_entries:,}",
+        f"{row.unused_entries:,}",
+    ]
+
+
+def _compared(value: float | None, spec: str, change_pct: float | None) -> str:
+    if value is None:
+        return "–"
+    return f"{value:{spec}} {change_pct:+5.1f}%" if change_pct else f"{value:{spec}}      –"

@@ -3,6 +3,8 @@
 A regular expression spends most of its time starting each match. Three of the split's rules need only a look
 at neighbouring bytes, which NumPy does for a whole block at once. The chunks between those points split
 alone as they do in the text, so only each distinct chunk has to meet the regular expression.
+
+No cut falls inside a run of blanks, so no token that was learned within the split's pieces can span one.
 """
 
 from collections.abc import Iterator
@@ -10,21 +12,15 @@ from functools import cache
 
 import numpy as np
 
-from fz.codec.split import llama_split
-
 _BLOCK_BYTES = 1 << 16
-_SHORT_TEXT_CHARS = 256  # below this, NumPy's set-up costs more than it saves
 _CUT, _NO_CUT = b"\xff", b"\xfe"  # neither occurs in UTF-8
 # Kinds of byte. A wide one is part of a character outside ASCII, and some of those begin whitespace.
-_LETTER, _DIGIT, _SYMBOL, _SPACE, _CONTROL, _WIDE, _WIDE_MAYBE_SPACE = range(7)
+_LETTER, _DIGIT, _SYMBOL, _SPACE, _TAB, _CONTROL, _WIDE, _WIDE_MAYBE_SPACE = range(8)
 _WIDE_SPACE_LEADS = b"\xc2\xe1\xe2\xe3"
 
 
 def chunk_blocks(text: str) -> Iterator[list[bytes]]:
     """Yield the UTF-8 chunks of `text`, a bounded number at a time."""
-    if len(text) < _SHORT_TEXT_CHARS:
-        yield list(map(str.encode, llama_split(text)))
-        return
     data = text.encode()
     unfinished: list[bytes] = []
     for start in range(0, len(data), _BLOCK_BYTES):
@@ -52,13 +48,16 @@ def _kind(byte: int) -> int:
     char = chr(byte)
     if char.isalnum():
         return _LETTER if char.isalpha() else _DIGIT
-    return _SPACE if char == " " else _SYMBOL if char.isprintable() else _CONTROL
+    if char in " \t":
+        return _SPACE if char == " " else _TAB
+    return _SYMBOL if char.isprintable() else _CONTROL
 
 
 def _cuts_before(previous: int, current: int, *, visible_follows: bool) -> bool:
-    """A piece ends with a word or a digit, and one begins at a space that something visible follows."""
-    word_ends = previous == _LETTER and current in (_DIGIT, _SYMBOL, _SPACE, _CONTROL)
-    return word_ends or previous == _DIGIT or (current == _SPACE and visible_follows)
+    """A piece ends with a word or a digit, and one begins at a lone space that something visible follows."""
+    word_ends = previous == _LETTER and current in (_DIGIT, _SYMBOL, _SPACE, _TAB, _CONTROL)
+    word_begins = current == _SPACE and visible_follows and previous not in (_SPACE, _TAB)
+    return word_ends or previous == _DIGIT or word_begins
 
 
 @cache

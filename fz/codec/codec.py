@@ -17,7 +17,20 @@ PRESETS: dict[str, dict[str, Any]] = {
     "fused": {"split_operators": False},
     "compact": {"word_case": True, "split_case": True, "split_operators": False},
     "hybrid": {"word_case": True, "split_case": True, "fuse_top": 2000, "fuse_shorter": True},
+    "phrases": {"capitalize": False, "serialize": False, "repeat": False, "join_marks": True, "phrases": 0.2},
+    "dense": {
+        "word_case": True,
+        "split_case": True,
+        "fuse_top": 2000,
+        "fuse_shorter": True,
+        "choose_operators": True,
+        "join_marks": True,
+        "phrases": 0.2,
+    },
 }
+# Release 0.1 lacks these. They are stored only where they are set, so that its records and hashes stay valid.
+LATER_FLAGS = ("choose_operators", "join_marks", "phrases", "phrase_tokens")
+_MAX_PHRASE_SHARE = 0.9
 _spell = lru_cache(maxsize=1 << 12)(Instruction.encode)
 _VISIBLE = str.maketrans({" ": "␣", "\n": r"\n", "\r": r"\r", "\t": r"\t"})
 
@@ -35,6 +48,11 @@ class Codec:
         split_case: Cut words at case boundaries, as in get|HTTP|Response.
         fuse_top: With `split_operators`, leave this many of the most frequent transformed forms fused.
         fuse_shorter: With `fuse_top`, fuse any other form too if the learned merges then give fewer tokens.
+        choose_operators: With `word_case`, let a tokenizer keep `capitalize`, `serialize` and `repeat` only if
+            they shorten its training text.
+        join_marks: Keep combining marks, such as the vowel signs of Indic scripts, in their word.
+        phrases: The share of a tokenizer's vocabulary that goes to tokens which may span words.
+        phrase_tokens: With `phrases`, the most ordinary tokens that one phrase may hold.
     """
 
     capitalize: bool = True
@@ -45,21 +63,26 @@ class Codec:
     split_case: bool = False
     fuse_top: int = 0
     fuse_shorter: bool = False
+    choose_operators: bool = False
+    join_marks: bool = False
+    phrases: float = 0.0
+    phrase_tokens: int = 7
 
     def __post_init__(self) -> None:
         for name, value in asdict(self).items():
-            is_count = name == "fuse_top"
-            if type(value) is not (int if is_count else bool) or value < 0:
-                kind = "a whole number from 0" if is_count else "true or false"
-                raise FzError(f"The codec flag {name} must be {kind}, not {value!r}.")
+            _check_flag(name, value)
         if self.fuse_top and not self.split_operators:
             raise FzError("fuse_top needs split_operators: without it every form is fused already.")
         if self.fuse_shorter and not self.fuse_top:
             raise FzError("fuse_shorter needs fuse_top: it reuses the merges that those forms teach.")
+        if self.choose_operators and not self.word_case:
+            raise FzError("choose_operators needs word_case: it chooses which operators to use beside those.")
+        if self.phrase_tokens != Codec.phrase_tokens and not self.phrases:
+            raise FzError("phrase_tokens needs phrases: give those a share of the vocabulary, such as 0.2.")
 
     @classmethod
     def preset(cls, name: str) -> "Codec":
-        """Return the codec called `baseline`, `paper`, `fused`, `compact` or `hybrid`."""
+        """Return the codec called `baseline`, `paper`, `fused`, `compact`, `hybrid`, `phrases` or `dense`."""
         if not isinstance(name, str) or name not in PRESETS:
             raise FzError(f"Unknown codec preset {name!r}. Choose from: {', '.join(PRESETS)}.")
         return cls(**PRESETS[name])
@@ -88,7 +111,7 @@ class Codec:
         def encode_match(match: str) -> str:
             return "".join([part for _, parts in parts_of(self, match) for part in parts])
 
-        return "".join(map(encode_match, llama_split(text)))
+        return "".join(map(encode_match, llama_split(text, self.join_marks)))
 
     def decode(self, stream: str, errors: Literal["strict", "ignore"] = "strict") -> str:
         """Return the text of `stream`. If it is malformed, raise `MalformedStreamError` or ignore the fault."""
@@ -98,7 +121,8 @@ class Codec:
 
     def explain(self, text: str) -> list[str]:
         """Return a line for each piece of `text`, such as `ACUTE(1) CAPITALIZE(0) hello`. `␣` is a space."""
-        factored = [self._factor(piece) for match in llama_split(text) for piece in self._cut(match)]
+        matches = llama_split(text, self.join_marks)
+        factored = [self._factor(piece) for match in matches for piece in self._cut(match)]
         return [" ".join([*map(str, prefix), base.translate(_VISIBLE)]) for prefix, base in factored]
 
     @cached_property
@@ -121,14 +145,38 @@ class Codec:
         return self.parse, (asdict(self),)
 
 
+def _check_flag(name: str, value: object) -> None:
+    if name == "phrases":
+        kind = f"a share from 0 to {_MAX_PHRASE_SHARE}"
+        is_valid = isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= _MAX_PHRASE_SHARE
+    elif name in ("fuse_top", "phrase_tokens"):
+        least = 0 if name == "fuse_top" else 2
+        kind, is_valid = f"a whole number from {least}", type(value) is int and value >= least
+    else:
+        kind, is_valid = "true or false", type(value) is bool
+    if not is_valid:
+        raise FzError(f"The codec flag {name} must be {kind}, not {value!r}.")
+
+
+def codec_flags(codec: Codec) -> dict[str, Any]:
+    """Return the flags as they are stored and hashed."""
+    flags = asdict(codec)
+    return {name: value for name, value in flags.items() if name not in LATER_FLAGS or value != getattr(Codec, name)}
+
+
 def codec_setting(codec: Codec) -> str | dict[str, Any]:
     """Invert `Codec.parse`: return the preset's name, or else the flags."""
-    return asdict(codec) if codec.name == "custom" else codec.name
+    return codec_flags(codec) if codec.name == "custom" else codec.name
 
 
 def operators_of(codec: Codec) -> tuple[Operator, ...]:
     """Return the operators that `codec` can emit."""
     return codec._operators
+
+
+def is_plain_bpe(codec: Codec) -> bool:
+    """Tell whether a tokenizer's merges alone give its ids, with no split: so it is with phrases and no operators."""
+    return bool(codec.phrases) and not codec._operators
 
 
 def parts_of(codec: Codec, match: str) -> list[tuple[str, list[str]]]:

@@ -1,58 +1,30 @@
-"""The tokenizer: NFC, the Llama split, the codec, then BPE."""
+"""The tokenizer: NFC, the Llama split, the codec, BPE, then phrases."""
 
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict
-from functools import cached_property, reduce
-from operator import iadd
+from collections.abc import Iterable, Mapping
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
-from tokenizers.models import BPE
+import numpy as np
 
-from fz.codec.chunks import chunk_blocks
-from fz.codec.codec import Codec, parts_of, stands_alone
+from fz.codec.codec import LATER_FLAGS, Codec, codec_flags
 from fz.codec.decoder import MalformedStreamError
+from fz.codec.first_stage import FirstStage
+from fz.codec.learning.text import read_training_text
+from fz.codec.learning.vocabulary import learn_vocabulary
+from fz.codec.memo import unpack
 from fz.codec.normalization import normalized
-from fz.codec.split import LLAMA_PATTERN, llama_split
-from fz.codec.vocabulary import (
-    FIRST_BYTE_ID,
-    FIRST_TEXT_ID,
-    PAD_ID,
-    RESERVED_NAMES,
-    SEP_ID,
-    Vocabulary,
-    count_matches,
-    learn_vocabulary,
-)
+from fz.codec.second_stage import SecondStage
+from fz.codec.split import split_pattern
+from fz.codec.vocabulary import FIRST_TEXT_ID, PAD_ID, SEP_ID, Vocabulary
 from fz.errors import FzError
 from fz.storage import check_version, read_json, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries would read without the codec
-_CACHE_ENTRIES = 1 << 17
-_CACHE_KEY_BYTES = 96
-_CACHE_IDS = 1 << 21
-
-
-class _Memo(dict[bytes, tuple[int, ...]]):
-    """Remembers the ids of short chunks, and starts afresh when full. A hit runs no Python code."""
-
-    def __init__(self, compute: Callable[[bytes], tuple[int, ...]]) -> None:
-        self._compute = compute
-        self._num_ids = 0
-
-    def __missing__(self, key: bytes) -> tuple[int, ...]:
-        ids = self._compute(key)
-        if len(key) <= _CACHE_KEY_BYTES:
-            if len(self) >= _CACHE_ENTRIES or self._num_ids >= _CACHE_IDS:
-                self.clear()
-                self._num_ids = 0
-            self[key] = ids
-            self._num_ids += len(ids)
-        return ids
 
 
 class Tokenizer:
@@ -71,12 +43,11 @@ class Tokenizer:
     def __init__(self, codec: Codec, vocabulary: Vocabulary, normalize: bool = True) -> None:
         self.codec, self.normalize, self._vocabulary = codec, normalize, vocabulary
         self._unicode_version = unicodedata.unidata_version
-        self._tokens = [*RESERVED_NAMES, *vocabulary.tokens()]
-        self._ids = list(range(len(self._tokens)))  # one object for each id, however often it is returned
-        ids = {self._tokens[index]: index for index in self._ids[FIRST_BYTE_ID:]}
-        self._whole = {token: (index,) for token, index in ids.items() if index >= FIRST_TEXT_ID}
-        self._bpe = BPE(ids, list(vocabulary.merges), byte_fallback=True, cache_capacity=0)
-        self._memo = _Memo(self._encode_chunk)
+        names = vocabulary.first_stage_names()
+        self._first_stage = FirstStage(codec, vocabulary)
+        self._second_stage = SecondStage(names, vocabulary.phrases) if vocabulary.phrases else None
+        self._tokens = [*names, *map("".join, vocabulary.phrases)]
+        self._ids = np.arange(len(self._tokens)).astype(object)  # one object for each id, however often it is returned
 
     @classmethod
     def train(
@@ -84,7 +55,8 @@ class Tokenizer:
     ) -> "Tokenizer":
         """Learn `vocab_size` entries from `texts`, or fewer if they run out of merges."""
         codec = Codec.parse(codec)
-        return cls(codec, learn_vocabulary(count_matches(texts, nfc=normalize), codec, vocab_size), normalize)
+        text = read_training_text(texts, codec, nfc=normalize)
+        return cls(codec, learn_vocabulary(text, codec, vocab_size), normalize)
 
     @property
     def vocab_size(self) -> int:
@@ -93,9 +65,10 @@ class Tokenizer:
 
     def encode(self, text: str) -> list[int]:
         """Return the ids of `text`, with no special token added."""
+        blocks = self._first_stage.encode(normalized(text, nfc=self.normalize))
         ids: list[int] = []
-        for chunks in chunk_blocks(normalized(text, nfc=self.normalize)):
-            reduce(iadd, map(self._memo.__getitem__, chunks), ids)
+        for block in self._second_stage.encode(blocks) if self._second_stage else blocks:
+            ids += self._ids.take(unpack(block)).tolist()
         return ids
 
     def decode(self, ids: Iterable[int], errors: Literal["strict", "ignore"] = "strict") -> str:
@@ -128,24 +101,6 @@ class Tokenizer:
         path = path if path.is_file() else path / FILE_NAME
         return restore_tokenizer(read_json(path, "fz tokenizer"), f"The tokenizer at {path}")
 
-    def _encode_chunk(self, chunk: bytes) -> tuple[int, ...]:
-        matches = llama_split(chunk.decode())
-        if len(matches) != 1:
-            return tuple(reduce(iadd, map(self._memo.__getitem__, map(str.encode, matches)), []))
-        pieces = parts_of(self.codec, matches[0])
-        if len(pieces) == 1:
-            return self._encode_piece(*pieces[0])
-        return tuple([token for piece in pieces for token in self._encode_piece(*piece)])
-
-    def _encode_piece(self, piece: str, parts: list[str]) -> tuple[int, ...]:
-        if len(parts) == 1 or not stands_alone(self.codec, piece, self._vocabulary.fused):
-            return self._merge("".join(parts))
-        apart = sum(map(self._merge, parts), ())
-        return min(apart, self._merge("".join(parts)), key=len) if self.codec.fuse_shorter else apart
-
-    def _merge(self, unit: str) -> tuple[int, ...]:
-        return self._whole.get(unit) or tuple([self._ids[token.id] for token in self._bpe.tokenize(unit)])
-
     @cached_property
     def _bytes(self) -> dict[int, bytes]:
         single = [bytes([byte]) for byte in range(256)]
@@ -163,6 +118,22 @@ def token_names(tokenizer: Tokenizer) -> list[str]:
     return tokenizer._tokens
 
 
+def token_parts(tokenizer: Tokenizer) -> list[tuple[int, ...]]:
+    """Return, for each id, the first-stage ids that it is made of: several for a phrase, and else itself."""
+    second_stage = tokenizer._second_stage
+    return second_stage.parts if second_stage else [(index,) for index in range(tokenizer.vocab_size)]
+
+
+def dropped_flags(tokenizer: Tokenizer) -> tuple[str, ...]:
+    """Return the flags whose operators did not pay on the training text, so that the tokenizer does without them."""
+    return tokenizer._vocabulary.dropped
+
+
+def format_version(codec: Codec) -> int:
+    """Return the oldest format that holds a tokenizer of `codec`, so that release 0.1 reads all that it can use."""
+    return 1 if codec_flags(codec).keys().isdisjoint(LATER_FLAGS) else FORMAT_VERSION
+
+
 def stream_bytes(tokenizer: Tokenizer, ids: Iterable[int], errors: str = "strict") -> bytes:
     """Return the operator stream that `ids` spell, as UTF-8."""
     table = tokenizer._bytes
@@ -176,28 +147,35 @@ def stream_bytes(tokenizer: Tokenizer, ids: Iterable[int], errors: str = "strict
 
 def tokenizer_state(tokenizer: Tokenizer) -> dict[str, Any]:
     """Return the stored form of a tokenizer, in plain values."""
-    vocabulary = tokenizer._vocabulary
-    return {
-        "format_version": FORMAT_VERSION,
-        "codec": asdict(tokenizer.codec),
+    codec, vocabulary = tokenizer.codec, tokenizer._vocabulary
+    version = format_version(codec)
+    state = {
+        "format_version": version,
+        "codec": codec_flags(codec),
         "normalize": tokenizer.normalize,
-        "split": LLAMA_PATTERN,
+        "split": split_pattern(codec.join_marks),
         "unicode_version": tokenizer._unicode_version,
         "alphabet": vocabulary.alphabet,
         "merges": [list(pair) for pair in vocabulary.merges],
         "fused": sorted(vocabulary.fused),
     }
+    if version > 1:
+        state.update(phrases=[list(pair) for pair in vocabulary.phrases], dropped=list(vocabulary.dropped))
+    return state
 
 
 def restore_tokenizer(state: Mapping[str, Any], what: str) -> Tokenizer:
     """Invert `tokenizer_state`. `what` names the origin in messages."""
-    check_version(state, FORMAT_VERSION, what)
+    version = check_version(state, FORMAT_VERSION, what)
     try:
-        if state["split"] != LLAMA_PATTERN:
+        codec = Codec.parse(state["codec"])
+        if state["split"] != split_pattern(codec.join_marks):
             raise ValueError("its split pattern is unknown")
         merges = tuple((left, right) for left, right in state["merges"])
-        vocabulary = Vocabulary(state["alphabet"], merges, frozenset(state["fused"]))
-        tokenizer = Tokenizer(Codec.parse(state["codec"]), vocabulary, state["normalize"])
+        phrases = tuple((left, right) for left, right in state["phrases"]) if version > 1 else ()
+        dropped = tuple(state["dropped"]) if version > 1 else ()
+        vocabulary = Vocabulary(state["alphabet"], merges, frozenset(state["fused"]), phrases, dropped)
+        tokenizer = Tokenizer(codec, vocabulary, state["normalize"])
         tokenizer._unicode_version = state["unicode_version"]
     except Exception as error:  # `tokenizers` raises a bare Exception for a merge of unknown tokens
         raise FzError(f"{what} is damaged ({error!r}). Restore it from a copy.") from error

@@ -13,13 +13,13 @@ class TokenizerSettings(Source):
     """A source, and the tokenizer to learn from it.
 
     Args:
-        codec: A preset (baseline, paper, fused, compact, hybrid), or flags such as '{repeat: false}'.
+        codec: A preset (baseline, paper, fused, compact, hybrid, phrases, dense), or flags such as '{repeat: false}'.
         vocab_size: Entries in the vocabulary, special and byte tokens included.
         normalize: Put text in Unicode NFC before encoding it.
         max_tokenizer_chars: Learn the tokenizer from at most this many training characters.
     """
 
-    codec: str | dict[str, bool | int] = "paper"
+    codec: str | dict[str, bool | int | float] = "paper"
     vocab_size: int = 16_000
     normalize: bool = True
     max_tokenizer_chars: int = 200_000_000

@@ -1,44 +1,81 @@
-"""Measure what a codec does to vocabulary size and sequence length (Table 2 of the paper)."""
+"""Measure what a codec does to vocabulary size and sequence length (Table 2 of the paper, and more)."""
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from fz.codec import Codec, Tokenizer
 from fz.codec.codec import operators_of
 from fz.codec.instructions import ESCAPE, RESERVED_CLASS, Scope
-from fz.codec.tokenizer import token_names
-from fz.codec.vocabulary import FIRST_TEXT_ID, Vocabulary, alphabet_limit, count_matches, learn_vocabulary
+from fz.codec.learning.merges import alphabet_limit
+from fz.codec.learning.text import TrainingText
+from fz.codec.learning.vocabulary import learn_vocabulary
+from fz.codec.normalization import normalized
+from fz.codec.tokenizer import dropped_flags, token_names
+from fz.codec.vocabulary import FIRST_TEXT_ID, MAX_SIZE_WITH_PHRASES, Vocabulary
 from fz.data.staged.corpus import Corpus
-from fz.data.tokenizer_cache import count_training_matches
+from fz.data.tokenizer_cache import read_training_split
 from fz.errors import FzError
 from fz.terminal import Progress
 
 EXHAUSTION_BUDGET = 4_096_000
 MAX_DOCUMENTS = 100_000
+RARE_USES = 10
 _CURVE_SIZES = [1000 << shift for shift in range(12)]
 _ONLY_OPERATORS = re.compile(f"[{RESERVED_CLASS}]+").fullmatch
+# Only the accents of alphabets: the vowel signs of other scripts are letters in their own right.
+_ACCENTS = re.compile("[\u0300-\u036f]")
+
+Documents = Callable[[], Iterable[str]]  # reads a split afresh
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class VocabularyRow:
     """One codec's figures. Lengths are on held-out text, and changes are from `baseline`, in percent.
 
-    The two shares, like `chars_per_token`, are at `vocab_size`. `curve` maps sizes to characters per token.
+    All but those of exhaustion are at `vocab_size`. A codec with phrases has none of those: its merges would run
+    out only once whole lines were tokens. Entries are unused, or rare, in the training text. `dropped_flags`
+    are those that `choose_operators` turned off. `curve` maps sizes to characters per token.
     """
 
-    exhaustion_vocab: int
-    exhaustion_chars_per_token: float
+    exhaustion_vocab: int | None
+    exhaustion_chars_per_token: float | None
     vocab_size: int
     chars_per_token: float
+    bytes_per_token: float
+    upper_bytes_per_token: float
+    unaccented_bytes_per_token: float
     operator_tokens_pct: float
     variant_entries_pct: float
+    rare_entries: int
+    unused_entries: int
+    dropped_flags: tuple[str, ...]
     curve: dict[int, float]
-    exhaustion_vocab_change_pct: float = 0.0
-    exhaustion_chars_per_token_change_pct: float = 0.0
-    chars_per_token_change_pct: float = 0.0
+    exhaustion_vocab_change_pct: float | None = None
+    exhaustion_chars_per_token_change_pct: float | None = None
+    chars_per_token_change_pct: float | None = None
+    bytes_per_token_change_pct: float | None = None
+    upper_bytes_per_token_change_pct: float | None = None
+    unaccented_bytes_per_token_change_pct: float | None = None
+
+
+@dataclass
+class _Usage:
+    """The ids that some text took, and its length in NFC."""
+
+    counts: Counter[int]
+    num_chars: int = 0
+    num_bytes: int = 0
+
+    @property
+    def chars_per_token(self) -> float:
+        return self.num_chars / max(self.counts.total(), 1)
+
+    @property
+    def bytes_per_token(self) -> float:
+        return self.num_bytes / max(self.counts.total(), 1)
 
 
 def measure_vocabularies(
@@ -47,48 +84,59 @@ def measure_vocabularies(
     """Learn from the training split and measure on the validation split. `baseline` is always measured."""
     if not len(corpus.train) or not len(corpus.validation):
         raise FzError(f"{corpus.name} is too small to hold any text out. Add more distinct documents.")
-    training = count_training_matches(corpus.train, corpus.train.num_chars, normalize=True)
-    held_out = count_matches(corpus.validation.documents(), nfc=True)
-    rows = {}
     codecs = {"baseline": Codec.preset("baseline"), **codecs}
+    readers = {_way_of_reading(codec): codec for codec in codecs.values()}
+    texts = {
+        way: read_training_split(corpus.train, codec, corpus.train.num_chars, normalize=True)
+        for way, codec in readers.items()
+    }
+    rows = {}
     with Progress("Learning vocabularies", len(codecs), "codecs") as progress:
         for name, codec in codecs.items():
-            rows[name] = measure_vocabulary(training, held_out, codec, vocab_size, curve=curve)
+            text, splits = texts[_way_of_reading(codec)], (corpus.train.documents, corpus.validation.documents)
+            rows[name] = measure_vocabulary(text, *splits, codec, vocab_size, curve=curve)
             progress.advance()
-    compared = ("exhaustion_vocab", "exhaustion_chars_per_token", "chars_per_token")
-    baseline = vars(rows["baseline"])
-    return {
-        name: replace(row, **{f"{key}_change_pct": 100 * (vars(row)[key] / baseline[key] - 1) for key in compared})
-        for name, row in rows.items()
-    }
+    return {name: _with_changes(row, rows["baseline"]) for name, row in rows.items()}
 
 
 def measure_vocabulary(
-    training: Counter[str], held_out: Counter[str], codec: Codec, vocab_size: int, *, curve: bool = False
+    text: TrainingText, training: Documents, held_out: Documents, codec: Codec, vocab_size: int, *, curve: bool = False
 ) -> VocabularyRow:
-    """Return one codec's figures, from counts of the split's matches."""
-    whole = learn_vocabulary(training, codec, EXHAUSTION_BUDGET)
-    num_chars = sum(len(match) * count for match, count in held_out.items())
+    """Return one codec's figures. `text` is what was read of `training`."""
+    whole = None if codec.phrases else learn_vocabulary(text, codec, EXHAUSTION_BUDGET)
 
     def at_size(size: int) -> Tokenizer:
         # BPE is greedy, so a smaller vocabulary is the start of a larger one that has the same alphabet.
-        same_alphabet = len(whole.alphabet) <= alphabet_limit(codec, size)
-        return Tokenizer(codec, _truncated(whole, size) if same_alphabet else learn_vocabulary(training, codec, size))
+        if whole and not codec.choose_operators and len(whole.alphabet) <= alphabet_limit(codec, size):
+            return Tokenizer(codec, _truncated(whole, size))
+        return Tokenizer(codec, learn_vocabulary(text, codec, size))
 
-    exhausted, sized = Tokenizer(codec, whole), at_size(vocab_size)
-    exhausted_length = num_chars / _token_counts(exhausted, held_out).total()
-    tokens, names = _token_counts(sized, held_out), token_names(sized)
-    num_operators = sum(count for token, count in tokens.items() if _ONLY_OPERATORS(names[token]))
-    sizes = [size for size in _CURVE_SIZES if size < exhausted.vocab_size] if curve else []
-    points = {size: num_chars / _token_counts(at_size(size), held_out).total() for size in sizes}
+    points = _curve(at_size, held_out) if curve else {}
+    exhaustion_vocab = exhaustion_length = None
+    if whole:
+        exhausted = Tokenizer(codec, whole)
+        exhaustion_vocab, exhaustion_length = exhausted.vocab_size, _usage(exhausted, held_out()).chars_per_token
+        points |= {exhaustion_vocab: exhaustion_length} if curve else {}
+
+    sized = at_size(vocab_size)
+    usage, names = _usage(sized, held_out()), token_names(sized)
+    num_operators = sum(count for token, count in usage.counts.items() if _ONLY_OPERATORS(names[token]))
+    training_counts = _usage(sized, training()).counts
+    uses = [training_counts[token] for token in range(FIRST_TEXT_ID, sized.vocab_size)]
     return VocabularyRow(
-        exhaustion_vocab=exhausted.vocab_size,
-        exhaustion_chars_per_token=exhausted_length,
+        exhaustion_vocab=exhaustion_vocab,
+        exhaustion_chars_per_token=exhaustion_length,
         vocab_size=sized.vocab_size,
-        chars_per_token=num_chars / tokens.total(),
-        operator_tokens_pct=100 * num_operators / tokens.total() if operators_of(codec) else 0.0,
+        chars_per_token=usage.chars_per_token,
+        bytes_per_token=usage.bytes_per_token,
+        upper_bytes_per_token=_usage(sized, map(str.upper, held_out())).bytes_per_token,
+        unaccented_bytes_per_token=_usage(sized, map(_without_accents, held_out())).bytes_per_token,
+        operator_tokens_pct=100 * num_operators / usage.counts.total() if operators_of(codec) else 0.0,
         variant_entries_pct=100 * count_variants(names[FIRST_TEXT_ID:], codec) / sized.vocab_size,
-        curve=points | {exhausted.vocab_size: exhausted_length} if curve else {},
+        rare_entries=sum(0 < count < RARE_USES for count in uses),
+        unused_entries=uses.count(0),
+        dropped_flags=dropped_flags(sized),
+        curve=points,
     )
 
 
@@ -98,10 +146,9 @@ def count_variants(tokens: Iterable[str], codec: Codec) -> int:
     instruction = re.compile(f"[{spelling}][\ue000-\ue0ff]*" if spelling else "(?!)")
     forms: Counter[str] = Counter()
     for token in tokens:
-        letters = unicodedata.normalize("NFD", instruction.sub("", token).lower())
+        letters = _without_accents(instruction.sub("", token).lower())
         if any(map(str.isalpha, letters)):
-            # Only the accents of alphabets: the vowel signs of other scripts are letters in their own right.
-            forms[re.sub("[\u0300-\u036f]", "", letters)] += 1
+            forms[letters] += 1
     return forms.total() - len(forms)
 
 
@@ -114,9 +161,41 @@ def _truncated(vocabulary: Vocabulary, vocab_size: int) -> Vocabulary:
     return vocabulary
 
 
-def _token_counts(tokenizer: Tokenizer, matches: Counter[str]) -> Counter[int]:
-    tokens: Counter[int] = Counter()
-    for match, count in matches.items():
-        for token in tokenizer.encode(match):
-            tokens[token] += count
-    return tokens
+def _curve(at_size: Callable[[int], Tokenizer], held_out: Documents) -> dict[int, float]:
+    """Return the characters per token at each size that the text can fill."""
+    points = {}
+    for size in _CURVE_SIZES:
+        tokenizer = at_size(size)
+        if tokenizer.vocab_size < size:
+            break
+        points[size] = _usage(tokenizer, held_out()).chars_per_token
+        if tokenizer.codec.phrases and 2 * size > MAX_SIZE_WITH_PHRASES:
+            break
+    return points
+
+
+def _way_of_reading(codec: Codec) -> tuple[bool, bool]:
+    return codec.join_marks, bool(codec.phrases)
+
+
+def _with_changes(row: VocabularyRow, baseline: VocabularyRow) -> VocabularyRow:
+    changes = {}
+    for name in vars(row):
+        figure = name.removesuffix("_change_pct")
+        if figure != name and (value := getattr(row, figure)):
+            changes[name] = 100 * (value / getattr(baseline, figure) - 1)
+    return replace(row, **changes)
+
+
+def _without_accents(text: str) -> str:
+    return _ACCENTS.sub("", unicodedata.normalize("NFD", text))
+
+
+def _usage(tokenizer: Tokenizer, documents: Iterable[str]) -> _Usage:
+    usage = _Usage(Counter())
+    for document in documents:
+        text = normalized(document, nfc=True)
+        usage.counts.update(tokenizer.encode(text))
+        usage.num_chars += len(text)
+        usage.num_bytes += len(text.encode())
+    return usage

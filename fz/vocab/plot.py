@@ -27,13 +27,14 @@ def plot_vocabularies(rows: Mapping[str, VocabularyRow], title: str, path: Path)
     axes = figure.subplots()
     for (name, row), dashes in zip(rows.items(), cycle(["-", "--", "-.", ":"])):
         [line] = axes.plot(list(row.curve), list(row.curve.values()), dashes, label=name.replace("$", r"\$"))
-        axes.plot(row.exhaustion_vocab, row.exhaustion_chars_per_token, "o", color=line.get_color())
+        if row.exhaustion_vocab and row.exhaustion_chars_per_token:
+            axes.plot(row.exhaustion_vocab, row.exhaustion_chars_per_token, "o", color=line.get_color())
     axes.set(xscale="log", xlabel="Vocabulary size (a dot marks merge exhaustion)")
     axes.set_ylabel("Characters per token, held-out text")
     axes.set_title(title, parse_math=False)
     axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter=EngFormatter(sep=""))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower right")
+    axes.legend(loc="upper left")
     with atomic_writer(path) as file:
         figure.savefig(file, format=plot_format(path))

@@ -15,8 +15,7 @@ from hypothesis import strategies as st
 from samples import HARD_TEXTS, PRESETS, python_documents, tricky_text
 
 from fz import FzError
-from fz.codec import Codec, MalformedStreamError, Tokenizer, chunks
-from fz.codec import tokenizer as tokenizer_module
+from fz.codec import Codec, MalformedStreamError, Tokenizer, chunks, memo
 from fz.codec.split import llama_split
 from fz.codec.tokenizer import token_names, tokenizer_state
 
@@ -71,8 +70,8 @@ def test_long_runs_reach_bpe_only_in_bounded_pieces(kind, tokenizers, monkeypatc
     noise = base64.b64encode(random.Random(0).randbytes(75_000)).decode()
     text = {"letters": "a" * 10_000_000, "spaces": " " * 10_000_000, "base64": noise}[kind]
     tokenizer, lengths = pickle.loads(pickle.dumps(tokenizers["paper"])), []
-    merge = tokenizer._merge
-    monkeypatch.setattr(tokenizer, "_merge", lambda unit: lengths.append(len(unit)) or merge(unit))
+    merge = tokenizer._first_stage._merge
+    monkeypatch.setattr(tokenizer._first_stage, "_merge", lambda unit: lengths.append(len(unit)) or merge(unit))
     assert tokenizer.decode(tokenizer.encode(text)) == text
     assert max(lengths) <= 255
 
@@ -80,10 +79,10 @@ def test_long_runs_reach_bpe_only_in_bounded_pieces(kind, tokenizers, monkeypatc
 def test_the_cache_is_bounded_and_does_not_change_ids(tokenizers, monkeypatch):
     text = "".join(python_documents(5, seed=3))
     expected = tokenizers["paper"].encode(text)
-    monkeypatch.setattr(tokenizer_module, "_CACHE_ENTRIES", 10)
+    monkeypatch.setattr(memo, "_MAX_ENTRIES", 10)
     tokenizer = pickle.loads(pickle.dumps(tokenizers["paper"]))
     assert tokenizer.encode(text) == expected
-    assert len(tokenizer._memo) <= 10
+    assert len(tokenizer._first_stage._memo) <= 10
 
 
 @settings(max_examples=200)
@@ -93,7 +92,6 @@ def test_the_cache_is_bounded_and_does_not_change_ids(tokenizers, monkeypatch):
 def test_the_quick_split_is_the_authors_split(text):
     assert llama_split(text) == AUTHORS_SPLIT(text)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(chunks, "_SHORT_TEXT_CHARS", 0)
         patch.setattr(chunks, "_BLOCK_BYTES", 11)
         cut = [chunk.decode() for block in chunks.chunk_blocks(text) for chunk in block]
     assert [match for chunk in cut for match in AUTHORS_SPLIT(chunk)] == AUTHORS_SPLIT(text)
@@ -176,7 +174,7 @@ def test_a_new_process_gives_the_same_ids_and_loads_no_torch(tokenizers, tmp_pat
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format_version": 2}, "newer fz"), ({"merges": [["no", "such"]]}, "damaged"), ({"split": "."}, "damaged")],
+    [({"format_version": 3}, "newer fz"), ({"merges": [["no", "such"]]}, "damaged"), ({"split": "."}, "damaged")],
 )
 def test_unreadable_files_are_refused(change, message, tokenizers, tmp_path):
     (tmp_path / "fz_tokenizer.json").write_text(json.dumps(tokenizer_state(tokenizers["paper"]) | change))

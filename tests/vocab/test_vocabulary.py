@@ -1,18 +1,22 @@
 import json
-from collections import Counter
 
 import pytest
 
 from fz.codec import Codec, Tokenizer
+from fz.codec.learning.text import read_training_text
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
 from fz.vocab.measuring import count_variants, measure_vocabulary
 
 
+def measure(training, held_out, preset):
+    codec = Codec.preset(preset)
+    text = read_training_text(training, codec, nfc=True)
+    return measure_vocabulary(text, lambda: training, lambda: held_out, codec, 600)
+
+
 def test_figures_for_a_corpus_small_enough_to_count_by_hand():
-    training, held_out = Counter({"ab": 3, "Ab": 2}), Counter({"Ab": 1, "ab": 2})
-    baseline = measure_vocabulary(training, held_out, Codec.preset("baseline"), 600)
-    paper = measure_vocabulary(training, held_out, Codec.preset("paper"), 600)
+    baseline, paper = (measure(["ab"] * 3 + ["Ab"] * 2, ["Ab", "ab", "ab"], name) for name in ("baseline", "paper"))
     assert baseline.exhaustion_vocab == 258 + len(["A", "a", "b", "ab", "Ab"])
     assert paper.exhaustion_vocab == 258 + 256 + 17 + len(["a", "b", "ab", "CAPITALIZE(0)"])
     assert (baseline.exhaustion_chars_per_token, paper.exhaustion_chars_per_token) == (6 / 3, 6 / 4)

@@ -3,10 +3,10 @@
 A record lies beside its run folder and only that run's job writes it, so the tasks of an array share no file.
 """
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from fz.codec.codec import codec_flags
 from fz.errors import FzError
 from fz.storage import check_version, read_json, write_json
 from fz.study.plan.study import Study, StudyRun, is_finished
@@ -34,7 +34,7 @@ def write_record(run: StudyRun, failure: str | None = None) -> None:
     record = {
         "format_version": FORMAT_VERSION,
         "settings": _shared_settings(run),
-        "codec": asdict(run.codec),
+        "codec": codec_flags(run.codec),
         "failure": failure,
     }
     write_json(run.folder.with_suffix(".json"), record)
@@ -68,7 +68,7 @@ def check_unchanged(study: Study) -> None:
             record = _read_record(path)
             changes = _changes(record["settings"], wanted)
             if codec := study.codecs.get(path.parent.name):
-                changes += [f"the codec flag {text}" for text in _changes(record["codec"], asdict(codec))]
+                changes += [f"the codec flag {text}" for text in _changes(record["codec"], codec_flags(codec))]
             if changes:
                 raise FzError(
                     f"The study has changed since {folder} was trained: {'; '.join(changes)}. "

@@ -1,0 +1,3 @@
+"""Text -> the vocabulary of a tokenizer."""
+
+__all__: list[str] = []
