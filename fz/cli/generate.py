@@ -1,15 +1,9 @@
 """`fz generate`."""
 
+from fz.cli.evaluate import with_switches_on
 from fz.cli.parser import Parser, read_settings
 from fz.errors import FzError
-from fz.eval.generation import Generator
-from fz.eval.inference import context_length
 from fz.eval.settings import Decoding
-from fz.eval.streaming import TextStream
-from fz.foreign_tokenizer import with_start
-from fz.machine.hardware import choose_accelerator
-from fz.machine.job import quiet_job
-from fz.models.loading import open_model
 from fz.terminal import note, printable
 
 _REASONS = {
@@ -28,8 +22,16 @@ def generate(argv: list[str]) -> None:
     parser.add_argument("--show_operators", action="store_true", help="Name the operators instead of applying them.")
     parser.add_argument("--accelerator", default="auto", help="auto, cuda, mps or cpu.")
     parser.add_settings(Decoding, "batch_size")
-    arguments = parser.parse_args(argv)
+    arguments = parser.parse_args(with_switches_on(argv))
     decoding, prompt = read_settings(Decoding, arguments), arguments.prompt
+
+    from fz.eval.generation import Generator
+    from fz.eval.inference import context_length
+    from fz.eval.streaming import TextStream
+    from fz.foreign_tokenizer import with_start
+    from fz.machine.hardware import choose_accelerator
+    from fz.machine.job import quiet_job
+    from fz.models.loading import open_model
 
     with quiet_job():
         loaded = open_model(arguments.model)

@@ -1,7 +1,7 @@
 """The LightningDataModule: staged text in, packed windows out, resumable on any number of devices."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, DistributedSampler
@@ -9,28 +9,38 @@ from torch.utils.data import DataLoader, DistributedSampler
 from fz import ranks
 from fz.codec import Tokenizer
 from fz.data.batching import document_batches
-from fz.data.lanes import Cursor, Lane
+from fz.data.blocks import Blocks
+from fz.data.lanes import BlockOrder, Cursor, Lane, Order, SegmentOrder
 from fz.data.loader import StepLoader
+from fz.data.sampling import scored_places
 from fz.data.settings import DataSettings
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage
 from fz.data.tokenizer_cache import learn_tokenizer
+from fz.data.tuning import for_tuning
 from fz.errors import FzError
 from fz.storage import check_version
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 2
 
 
 class TextDataModule(LightningDataModule):
     """Stages raw text, and applies the codec and BPE on the fly.
 
     A training batch is this process's whole share of one optimizer step: `inputs` and `targets` (already
-    shifted), each [windows, context_length], and `num_chars`. A validation batch is a list of documents.
+    shifted), each [windows, context_length], and `num_chars`. A validation batch is a list of documents,
+    or under a cap of pieces of them, which are strings too.
 
     Args:
         seed: Decides the order of the text.
         tokenizer: Use this one instead of learning one.
+
+    Attributes:
+        order: `segments` once it has loaded the state of a run that release 0.1 began. Such a run keeps its order,
+            and its validation text too, so that its curve and its best checkpoint are measured in one way.
     """
+
+    order: Literal["blocks", "segments"] = "blocks"
 
     def __init__(self, *, seed: int = 1, tokenizer: Tokenizer | None = None, **settings: Any) -> None:
         super().__init__()
@@ -46,7 +56,8 @@ class TextDataModule(LightningDataModule):
     def corpus(self) -> Corpus:
         """The staged text. The first use stages it, unless the cache has it."""
         if self._corpus is None:
-            self._corpus = self._checked(stage(self.settings))
+            corpus = self._checked(stage(self.settings))
+            self._corpus = self._checked(for_tuning(corpus, self.settings)) if self.settings.tuning else corpus
         return self._corpus
 
     @property
@@ -75,9 +86,8 @@ class TextDataModule(LightningDataModule):
 
     def train_dataloader(self) -> StepLoader:
         """Return the endless training batches."""
-        open_lane = partial(Lane, self.corpus.train, self.tokenizer, num_lanes=len(self._cursors), seed=self.seed)
         self._loader = StepLoader(
-            open_lane,
+            partial(Lane, self._reading_order(), self.tokenizer),
             lambda: {lane: self._cursors[lane] for lane in self._own_lanes()},
             context_length=self.settings.context_length,
             num_workers=self.settings.num_workers,
@@ -87,7 +97,8 @@ class TextDataModule(LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[list[str]]:
         """Return this process's validation documents. Empty lists even out the number of batches."""
-        documents = self.corpus.validation.documents(self.settings.max_validation_chars)
+        corpus, cap = self.corpus, self.settings.max_validation_chars
+        documents = scored_places(corpus, cap) if self.order == "blocks" else corpus.validation.documents(cap)
         batches: Any = list(document_batches(documents))
         batches += [[]] * (-len(batches) % ranks.world_size())
         sampler: Any = DistributedSampler(batches, ranks.world_size(), ranks.rank(), shuffle=False)
@@ -104,7 +115,8 @@ class TextDataModule(LightningDataModule):
         """Return the cursors of all lanes. Every process must call this."""
         shares = ranks.gather([list(self._cursors[lane]) for lane in self._own_lanes()])
         cursors = [cursor for share in shares for cursor in share]
-        return {"format_version": _FORMAT_VERSION, "corpus": self.corpus.fingerprint, "cursors": cursors}
+        text = {"corpus": self.corpus.fingerprint, "tuning": self.settings.tuning, "order": self.order}
+        return {"format_version": _FORMAT_VERSION, **text, "cursors": cursors}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from saved cursors."""
@@ -116,6 +128,9 @@ class TextDataModule(LightningDataModule):
             )
         if len(state_dict["cursors"]) != len(self._cursors):
             raise FzError(f"This checkpoint needs a global_batch_size of {len(state_dict['cursors'])}.")
+        if state_dict.get("tuning", False) != self.settings.tuning:
+            raise FzError(f"This checkpoint needs data.tuning to be {str(not self.settings.tuning).lower()}.")
+        self.order = state_dict.get("order", "segments")
         self._cursors = [Cursor(*cursor) for cursor in state_dict["cursors"]]
 
     def teardown(self, stage: str = "fit") -> None:
@@ -126,6 +141,12 @@ class TextDataModule(LightningDataModule):
     def on_exception(self, exception: BaseException) -> None:
         """End the loader's workers."""
         self.teardown()
+
+    def _reading_order(self) -> Order:
+        train, num_lanes = self.corpus.train, self.settings.global_batch_size
+        if self.order == "segments":
+            return SegmentOrder(train, num_lanes, self.seed)
+        return BlockOrder(Blocks(train, self.settings.context_length), num_lanes, self.seed)
 
     def _own_lanes(self) -> range:
         share = self.settings.lanes_per_process(ranks.world_size())

@@ -39,7 +39,8 @@ class DataSettings(TokenizerSettings):
         global_batch_size: Windows in an optimizer step, over all devices.
         micro_batch_size: Windows in one forward pass. It changes memory use and speed only. Chosen if unset.
         num_workers: Loader processes for each device. With 0 the training process encodes the text itself.
-        max_validation_chars: Score at most this many validation characters.
+        max_validation_chars: Score at most this many validation characters, spread over the whole split.
+        tuning: Hold out a part of the training split and score that, so that the validation split stays unread.
     """
 
     context_length: int = 512
@@ -47,6 +48,7 @@ class DataSettings(TokenizerSettings):
     micro_batch_size: int | None = None
     num_workers: int = 0
     max_validation_chars: int | None = 5_000_000
+    tuning: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -22,6 +22,8 @@ def learn_tokenizer(corpus: Corpus, settings: TokenizerSettings) -> Tokenizer:
     codec, vocab_size, normalize = Codec.parse(settings.codec), settings.vocab_size, settings.normalize
     max_chars = min(settings.max_tokenizer_chars, corpus.train.num_chars)
     recipe = [corpus.fingerprint, codec_flags(codec), vocab_size, max_chars, normalize]
+    if corpus.is_tuning:
+        recipe.append(["tuning", corpus.train.num_chars])
     key = digest([*recipe, format_version(codec), unicodedata.unidata_version])
     folder = settings.cache_root() / "tokenizers" / key[:24]
     if not (folder / FILE_NAME).is_file():

@@ -2,11 +2,15 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from hashlib import sha256
+from itertools import chain
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fz import ranks
 from fz.errors import FzError
@@ -14,29 +18,37 @@ from fz.eval.generation import Generation, Generator
 from fz.eval.likelihood import Likelihood, score_documents
 from fz.eval.metrics import PYTHON_METRICS, TEXT_METRICS
 from fz.eval.prompts import choose_prompts
+from fz.eval.rules import SCORING_VERSION, VARIANTS
+from fz.eval.scoring.place_table import PlaceTable
+from fz.eval.scoring.variants import changed
 from fz.eval.settings import EvaluationSettings
 from fz.eval.sums import SumMetric
 from fz.foreign_tokenizer import AnyTokenizer
+from fz.places import Place
 from fz.storage import check_version, digest, read_json, write_json, write_text
 from fz.terminal import Progress
 
 FORMAT_VERSION = 1
+RESULT_FILES = _PLACES, _GENERATIONS, _RECORD = "places.csv", "generations.jsonl", "evaluation.json"
 _ALWAYS_THERE = ("intervals", "source", "split", "constraint", "num_documents", "num_chars", "num_prompts")
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Figures by key, their 95% intervals, facts about how they were made, and the generations behind them."""
+    """Figures by key, their 95% intervals, how they were made, and the places and generations behind them."""
 
     figures: dict[str, float] = field(default_factory=dict)
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
     generations: list[Generation] = field(default_factory=list)
+    place_rows: np.ndarray | None = None
+    places_csv: str = ""
 
     @classmethod
     def of(cls, metric: SumMetric) -> "Evaluation":
         """Return what `metric` has added up over all processes."""
-        return cls(metric.compute(), metric.intervals())
+        rows = metric.places() if isinstance(metric, Likelihood) else None
+        return cls(metric.compute(), metric.intervals(), place_rows=rows)
 
     def __or__(self, other: "Evaluation") -> "Evaluation":
         return Evaluation(
@@ -44,17 +56,21 @@ class Evaluation:
             self.intervals | other.intervals,
             self.facts | other.facts,
             self.generations + other.generations,
+            self.place_rows if other.place_rows is None else other.place_rows,
+            other.places_csv or self.places_csv,
         )
 
     def record(self) -> dict[str, Any]:
         """Return the content of `evaluation.json`."""
-        return {"format_version": FORMAT_VERSION, **self.figures, "intervals": self.intervals, **self.facts}
+        versions = {"format_version": FORMAT_VERSION, "scoring_version": SCORING_VERSION}
+        return {**versions, **self.figures, "intervals": self.intervals, **self.facts}
 
     def save(self, folder: Path) -> None:
-        """Write `generations.jsonl` and then `evaluation.json`, whose presence so vouches for both."""
+        """Write the result files. `evaluation.json` comes last, so its presence vouches for all."""
         lines = [json.dumps(asdict(generation)) + "\n" for generation in self.generations]
-        write_text(folder / "generations.jsonl", "".join(lines))
-        write_json(folder / "evaluation.json", self.record())
+        write_text(folder / _GENERATIONS, "".join(lines))
+        write_text(folder / _PLACES, self.places_csv)
+        write_json(folder / _RECORD, self.record())
 
 
 def read_evaluation(path: Path) -> dict[str, Any]:
@@ -66,25 +82,53 @@ def read_evaluation(path: Path) -> dict[str, Any]:
     return record
 
 
-def text_digest(batches: Iterable[Sequence[str]]) -> str:
-    """Return a hash that tells whether two evaluations scored the same documents."""
-    hashed = sha256()
-    for batch in batches:
-        for document in batch:
-            hashed.update(document.encode() + b"\xff")
-    return hashed.hexdigest()[:16]
-
-
 def evaluate_likelihood(
-    model: Any, tokenizer: AnyTokenizer, batches: Iterable[Sequence[str]], num_chars: int
+    model: Any,
+    tokenizer: AnyTokenizer,
+    batches: Callable[[], Iterable[Sequence[Place]]],
+    num_chars: int,
+    settings: EvaluationSettings,
+    known: Evaluation | None = None,
 ) -> Evaluation:
-    """Score batches of documents, which hold about `num_chars` characters and are the same in each process."""
+    """Score the places that `batches` gives, alike at each call and in each process. They hold about `num_chars`.
+
+    `known` is what a `Likelihood` made of them without a stride.
+    """
+    score = partial(_score_all, model, tokenizer, num_chars=num_chars, stride=settings.stride)
+
+    def places() -> Iterator[Place]:
+        return chain.from_iterable(batches())
+
+    hashed, num_places = sha256(), 0
+    for place in places():
+        hashed.update(place.encode() + b"\xff")
+        num_places += 1
+    is_known = known and known.place_rows is not None and len(known.place_rows) == num_places and not settings.stride
+    scores = known if known and is_known else score("Scoring", batches())
+    variants = {}
+    for variant in VARIANTS if settings.robustness else ():
+        changed_batches = ([changed(place, variant) for place in batch] for batch in batches())
+        variants[variant] = np.asarray(score(f"Scoring ({variant})", changed_batches).place_rows)
+    table = PlaceTable.of(places(), np.asarray(scores.place_rows), variants)
+    facts = table.summary() | {"text_digest": hashed.hexdigest()[:16], "stride": settings.stride}
+    return scores | Evaluation(facts=facts, places_csv=table.as_csv())
+
+
+def _score_all(
+    model: Any,
+    tokenizer: AnyTokenizer,
+    stage: str,
+    batches: Iterable[Sequence[Place]],
+    *,
+    num_chars: int,
+    stride: int | None,
+) -> Evaluation:
     metric = Likelihood()
     metric.update([])
-    with Progress("Scoring", num_chars, "characters", visible=ranks.rank() == 0) as progress:
+    with Progress(stage, num_chars, "characters", visible=ranks.rank() == 0) as progress:
         for index, batch in enumerate(batches):
             if index % ranks.world_size() == ranks.rank():
-                metric.update(score_documents(model, tokenizer, batch))
+                metric.update(score_documents(model, tokenizer, batch, stride=stride))
             progress.advance(sum(map(len, batch)))
     scores = Evaluation.of(metric)
     if not scores.figures["token_loss"] < float("inf"):

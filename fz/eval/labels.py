@@ -31,9 +31,26 @@ def figure_rows(record: Mapping[str, Any]) -> list[list[str]]:
     return rows
 
 
+def part_rows(record: Mapping[str, Any]) -> list[list[str]]:
+    """Return the label, bits per byte and 95% interval of each source of a mixture and each changed text."""
+    parts = {f"Bits per byte, {name}": part for name, part in record.get("by_source", {}).items()}
+    for name, part in record.get("robustness", {}).items():
+        parts[f"Bits per byte, {name} ({part['bits_ratio']:.2f} × the bits)"] = part
+    return [
+        [label, f"{part['bits_per_byte']:.4f}", " to ".join(f"{end:.4f}" for end in part["interval"] or [])]
+        for label, part in parts.items()
+    ]
+
+
 def scored_on(record: Mapping[str, Any]) -> str:
     """Say what the figures were measured on."""
     basis = f"{record['num_documents']:,} documents, {record['num_chars']:,} characters"
+    if record.get("num_places", 0) > record["num_documents"]:
+        basis += f" in {record['num_places']:,} places"
+    if record.get("stride"):
+        basis += f", stride {record['stride']}"
+    if record.get("train_overlap_pct"):
+        basis += f", {record['train_overlap_pct']:.3g}% of them in the training text"
     if record["num_prompts"]:
         basis += f"; {record['num_prompts']:,} prompts, constraint: {record['constraint']}"
     return f"Scored on {record['source']} ({record['split']}): {basis}"

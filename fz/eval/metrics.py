@@ -5,7 +5,7 @@ from typing import Any
 
 from fz.eval.generation import Generation
 from fz.eval.measures import is_empty, matched_repetition_rate, parses, repetition_rate, valid_lines
-from fz.eval.sums import Estimate, SumMetric
+from fz.eval.sums import Estimate, Moments, SumMetric
 
 
 class CollapseRate(SumMetric):
@@ -14,8 +14,8 @@ class CollapseRate(SumMetric):
     def update(self, generations: Sequence[Generation]) -> None:
         self._add([[g.stop_reason == "collapse"] for g in generations])
 
-    def _estimates(self) -> dict[str, Estimate]:
-        return {"collapsed_pct": self._percentage()}
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
+        return {"collapsed_pct": moments.percentage()}
 
 
 class LengthBeforeCollapse(SumMetric):
@@ -27,8 +27,8 @@ class LengthBeforeCollapse(SumMetric):
     def update(self, generations: Sequence[Generation]) -> None:
         self._add([[g.tokens_pre_collapse, g.chars_pre_collapse] for g in generations])
 
-    def _estimates(self) -> dict[str, Estimate]:
-        return {"tokens_pre_collapse": self._mean(0), "chars_pre_collapse": self._mean(1)}
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
+        return {"tokens_pre_collapse": moments.mean(0), "chars_pre_collapse": moments.mean(1)}
 
 
 class EmptyRate(SumMetric):
@@ -37,8 +37,8 @@ class EmptyRate(SumMetric):
     def update(self, generations: Sequence[Generation]) -> None:
         self._add([[is_empty(g.text)] for g in generations])
 
-    def _estimates(self) -> dict[str, Estimate]:
-        return {"empty_pct": self._percentage()}
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
+        return {"empty_pct": moments.percentage()}
 
 
 class RepetitionRate(SumMetric):
@@ -47,8 +47,8 @@ class RepetitionRate(SumMetric):
     def update(self, generations: Sequence[Generation]) -> None:
         self._add([[100 * repetition_rate(g.text)] for g in generations])
 
-    def _estimates(self) -> dict[str, Estimate]:
-        return {"repetition_pct": self._mean(ceiling=100)}
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
+        return {"repetition_pct": moments.mean(ceiling=100)}
 
 
 class MatchedRepetitionRate(SumMetric):
@@ -58,10 +58,10 @@ class MatchedRepetitionRate(SumMetric):
         rates = [matched_repetition_rate(g.text) for g in generations]
         self._add([[100 * rate] for rate in rates if rate is not None])
 
-    def _estimates(self) -> dict[str, Estimate]:
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
         return {
-            "repetition_matched_pct": self._mean(ceiling=100),
-            "repetition_matched_count": Estimate(int(self.count), None),
+            "repetition_matched_pct": moments.mean(ceiling=100),
+            "repetition_matched_count": Estimate(moments.size, None),
         }
 
 
@@ -71,20 +71,18 @@ class MalformedRate(SumMetric):
     def update(self, generations: Sequence[Generation]) -> None:
         self._add([[g.malformed] for g in generations])
 
-    def _estimates(self) -> dict[str, Estimate]:
-        return {"malformed_pct": self._percentage()}
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
+        return {"malformed_pct": moments.percentage()}
 
 
 class SyntaxSuccess(SumMetric):
-    """`syntax_success_pct`: prompt and generation parse as Python. Empty or collapsed fails."""
+    """`syntax_success_pct`: prompt and generation parse as Python. Empty, collapsed or malformed fails."""
 
     def update(self, generations: Sequence[Generation]) -> None:
-        self._add(
-            [[g.stop_reason != "collapse" and not is_empty(g.text) and parses(g.prompt + g.text)] for g in generations]
-        )
+        self._add([[g.stop_reason != "collapse" and _is_python(g)] for g in generations])
 
-    def _estimates(self) -> dict[str, Estimate]:
-        return {"syntax_success_pct": self._percentage()}
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
+        return {"syntax_success_pct": moments.percentage()}
 
 
 class ValidLines(SumMetric):
@@ -93,8 +91,15 @@ class ValidLines(SumMetric):
     def update(self, generations: Sequence[Generation]) -> None:
         self._add([[valid_lines(g.prompt, g.text, finished=g.stop_reason == "sep")] for g in generations])
 
-    def _estimates(self) -> dict[str, Estimate]:
-        return {"valid_lines": self._mean()}
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
+        return {"valid_lines": moments.mean()}
+
+
+def _is_python(generation: Generation) -> bool:
+    """A malformed generation's text is what is left without its broken instructions, so it proves nothing."""
+    if generation.malformed or is_empty(generation.text):
+        return False
+    return parses(generation.prompt + generation.text)
 
 
 TEXT_METRICS = (CollapseRate, LengthBeforeCollapse, EmptyRate, RepetitionRate, MatchedRepetitionRate, MalformedRate)

@@ -45,16 +45,27 @@ class Decoding:
 
 @dataclass(frozen=True, kw_only=True)
 class EvaluationSettings(Decoding):
-    """How to evaluate generation.
+    """How to evaluate.
 
     Args:
         prompts: How many validation prompts to continue. 0 skips generation.
         python: Whether the corpus is Python, which decides the prompts and the syntax metrics. Detected if unset.
+        stride: Begin a scoring window every this many tokens, so that each token has more context. If unset,
+            windows do not overlap, as in the paper.
+        robustness: Also score the text in capitals, in small letters and without accents.
     """
 
     prompts: int = 1000
     python: bool | None = None
+    stride: int | None = None
+    robustness: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_at_least(0, self, "prompts")
+        require_at_least(1, self, "stride")
+
+    def check_context(self, context_length: int) -> None:
+        """Refuse a stride that would skip text under a model with this context."""
+        if self.stride and self.stride > context_length:
+            raise FzError(f"stride is {self.stride}, which passes the model's context of {context_length}. Lower it.")

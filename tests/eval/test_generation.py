@@ -1,4 +1,5 @@
 import math
+from itertools import takewhile
 from types import SimpleNamespace
 
 import pytest
@@ -6,7 +7,7 @@ import torch
 from samples import python_documents
 from transformers import AutoModelForCausalLM, AutoTokenizer, GPT2Config, GPT2LMHeadModel
 
-from fz.eval import GrammarConstraint, Likelihood, score_documents
+from fz.eval import GrammarConstraint, Likelihood, collapse_start, score_documents
 from fz.eval.generation import Generator
 from fz.eval.settings import Decoding
 from fz.eval.streaming import TextStream
@@ -73,7 +74,9 @@ def test_batched_greedy_output_is_that_of_plain_generate_on_each_prompt(constrai
         output = model.generate(
             ids, attention_mask=ids > 0, max_length=length, logits_processor=processors, pad_token_id=0
         )
-        assert generation.ids == output[0, ids.shape[1] :].tolist()[: len(generation.ids)]
+        expected = list(takewhile(lambda token: token != tokenizer.sep_id, output[0, ids.shape[1] :].tolist()))
+        cycle_ends = (end for end in range(len(expected)) if collapse_start(expected[:end]) is not None)
+        assert generation.ids == expected[: next(cycle_ends, None)]
         assert constraint == "none" or not generation.malformed
 
 

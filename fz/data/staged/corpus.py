@@ -1,5 +1,6 @@
 """Read a staged corpus."""
 
+from bisect import bisect_right
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fz.data.staged.running_total import RunningTotal
 from fz.data.staged.segments import shorten
 from fz.data.staged.store import Store
 from fz.data.staged.tables import INDEX, SPAN, open_table, records
@@ -19,18 +21,20 @@ MANIFEST = "corpus.json"
 class Split:
     """One side of a corpus. It pickles as a path, and maps its files when first read.
 
+    It is made of parts: whole documents, or their stretches between text that is on the other side.
+
     Attributes:
         num_chars: Characters of raw text.
         num_documents: Documents. Each contiguous part of a divided document counts as one.
     """
 
-    def __init__(self, folder: Path, name: str, num_chars: int, num_documents: int, cut_rows: list[int]) -> None:
-        self._folder, self._name = folder, name
+    def __init__(self, folder: Path, tables: Path, num_chars: int, num_documents: int, cut_rows: list[int]) -> None:
+        self._folder, self._tables = folder, tables  # the text, and the stem of this side's tables
         self._cut_rows = cut_rows  # where a cap, not the document, made the end
         self.num_chars, self.num_documents = num_chars, num_documents
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Split, (self._folder, self._name, self.num_chars, self.num_documents, self._cut_rows)
+        return type(self), (self._folder, self._tables, self.num_chars, self.num_documents, self._cut_rows)
 
     def __len__(self) -> int:
         """Return the number of segments."""
@@ -47,10 +51,8 @@ class Split:
         With `max_chars`, the last one is cut at a line end to fit.
         """
         room = self.num_chars if max_chars is None else max(max_chars, 1)
-        parts = self._table("parts", SPAN)
-        for position, index in enumerate(records(self._table("order", INDEX))):
-            _, first, count, _ = parts[index].item()
-            text = self._read(first, count, room)
+        for position, part in enumerate(self.order()):
+            text = self.read_part(part, 0, room + 1)
             if len(text) > room:
                 text = shorten(text, room)
                 if position == 0 or (text.endswith("\n") and not text.isspace()):
@@ -59,17 +61,48 @@ class Split:
             yield text
             room -= len(text)
 
-    def _read(self, first: int, count: int, enough: int) -> str:
-        texts = []
-        for row in range(first, first + count):
+    @cached_property
+    def parts(self) -> np.ndarray:
+        """A `SPAN` for each part, in source order."""
+        return self._table("parts", SPAN)
+
+    def order(self) -> Iterator[int]:
+        """Yield the indices of the parts in a fixed pseudo-random order."""
+        return records(self._table("order", INDEX))
+
+    def part_chars(self, part: int) -> int:
+        """Return the length of a part's raw text."""
+        _, first, count, _ = self.parts[part].item()
+        if count == 1:
+            return int(self._store.segments["chars"][first])
+        return self._offsets.before(first + count) - self._offsets.before(first)
+
+    def read_part(self, part: int, start: int, stop: int) -> str:
+        """Return a slice of a part's text, reading only the segments that hold it."""
+        if start >= stop or (start and start >= self.part_chars(part)):
+            return ""
+        _, first, count, _ = self.parts[part].item()
+        first_row, skipped = self._offsets.locate(self._offsets.before(first) + start) if start else (first, 0)
+        texts, missing = [], skipped + stop - start
+        for row in range(first_row, first + count):
             texts.append(self._store.text(row))
-            enough -= len(texts[-1])
-            if enough < 0:
+            if (missing := missing - len(texts[-1])) <= 0:
                 break
-        return "".join(texts)
+        return "".join(texts)[skipped : skipped + stop - start]
+
+    def locate_part(self, part: int) -> tuple[int, int]:
+        """Return the index of a part's document in the corpus, and the character at which the part begins there."""
+        first, firsts = int(self.parts["first"][part]), self._store.documents["first"]
+        document = bisect_right(firsts, first) - 1
+        return document, self._offsets.before(first) - self._offsets.before(int(firsts[document]))
 
     def _table(self, kind: str, dtype: np.dtype) -> np.ndarray:
-        return open_table(self._folder / f"{self._name}.{kind}.bin", dtype)
+        return open_table(self._tables.with_suffix(f".{kind}.bin"), dtype)
+
+    @cached_property
+    def _offsets(self) -> RunningTotal:
+        """Where each segment begins in the text of the whole store."""
+        return RunningTotal(self._store.segments["chars"].__getitem__, len(self._store.segments))
 
     @cached_property
     def _rows(self) -> np.ndarray:
@@ -78,6 +111,21 @@ class Split:
     @cached_property
     def _store(self) -> Store:
         return Store(self._folder)
+
+
+class _BothSides(Split):
+    """All of a corpus, with each document whole and in source order."""
+
+    @cached_property
+    def parts(self) -> np.ndarray:
+        return self._store.documents
+
+    def order(self) -> Iterator[int]:
+        return iter(range(len(self.parts)))
+
+    @cached_property
+    def _rows(self) -> range:  # type: ignore[override]
+        return range(len(self._store.segments))
 
 
 class Corpus:
@@ -91,6 +139,8 @@ class Corpus:
         num_documents: Whole documents, over both splits.
         has_own_validation: Whether the split is the source's own.
         is_capped: Whether reading stopped at a cap.
+        is_tuning: Whether `validation` is a part of the training split, held out for choosing settings.
+        whole: Both splits as one.
         remarks: What was skipped or assumed while reading, one line for each kind.
     """
 
@@ -107,9 +157,12 @@ class Corpus:
         self.remarks: list[str] = manifest["remarks"]
         cut_rows = manifest.get("cut_rows", [])
         self.train, self.validation = (
-            Split(folder, name, manifest[name]["num_chars"], manifest[name]["num_documents"], cut_rows)
+            Split(folder, folder / name, manifest[name]["num_chars"], manifest[name]["num_documents"], cut_rows)
             for name in ("train", "validation")
         )
+        self.is_tuning = False
+        num_chars = self.train.num_chars + self.validation.num_chars
+        self.whole: Split = _BothSides(folder, folder, num_chars, self.num_documents, cut_rows)
 
     def segments(self) -> Iterator[tuple[str, bool]]:
         """Yield every segment in source order, with whether it ends its document."""

@@ -1,0 +1,43 @@
+"""The evaluation that ends a run, and is kept in its folder."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+from fz import ranks
+from fz.assess.assessment import assess_generation, assess_likelihood, training_facts
+from fz.assess.text_choice import own_overlap_pct
+from fz.data.staged.corpus import Corpus
+from fz.eval.evaluation import Evaluation
+from fz.eval.settings import EvaluationSettings
+from fz.foreign_tokenizer import AnyTokenizer
+
+
+def evaluate_run(
+    model: Any,
+    tokenizer: AnyTokenizer,
+    corpus: Corpus,
+    settings: EvaluationSettings,
+    folder: Path,
+    *,
+    record: Mapping[str, Any],
+    known: Evaluation | None = None,
+) -> None:
+    """Score a run's model on its own held-out text, and write the results into `folder`. Every process must call this.
+
+    `record` has the run's `config`, its `training` totals, and the `corpus`, `order` and `precision` that it
+    trained on. `known` is the last validation, if it was of these weights.
+    """
+    cap = record["config"]["data"]["max_validation_chars"]
+    scores = assess_likelihood(model, tokenizer, corpus, settings, max_chars=cap, known=known)
+    scores |= training_facts(record, own_overlap_pct(record))
+    # The run's own evaluation.json comes last, since it marks the run as finished.
+    tasks = {folder: settings}
+    if getattr(settings, "both_constraints", False):
+        other: Literal["grammar", "none"] = "none" if settings.constraint == "grammar" else "grammar"
+        tasks = {folder / "evaluations" / f"constraint-{other}": replace(settings, constraint=other)} | tasks
+    for target, chosen in tasks.items():
+        result = scores | assess_generation(model, tokenizer, corpus, chosen)
+        ranks.on_first_rank(partial(result.save, target))

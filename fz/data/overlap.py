@@ -1,0 +1,122 @@
+"""Measure how much of some text also occurs in a training split. Both functions read that split once."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from fz.codec.normalization import normalized
+from fz.data.sampling import scored_places
+from fz.data.staged.corpus import Corpus, Split
+from fz.places import Place
+from fz.terminal import Progress
+
+SAMPLE_CHARS = 2_000_000  # of the text that is looked for, which bounds the memory
+LONG_LINE_CHARS = 40
+_PASSAGE_CHARS = 100  # white space aside
+_CONTEXT_CHARS = 1_000
+_HASHES_AT_ONCE = 1 << 18
+
+
+def repeated_line_share(corpus: Corpus) -> float:
+    """Return the share of validation text, from 0 to 1, in lines of 40 characters or more that training has too.
+
+    Indentation does not count. Above two million characters it is estimated from a sample.
+    """
+    chars_by_line: dict[str, int] = {}
+    num_chars = 0
+    for place in scored_places(corpus, SAMPLE_CHARS):
+        num_chars += len(place)
+        lines = place.split("\n")
+        whole_lines = [*lines]  # a place may begin and end inside a line
+        whole_lines[0] = place.before.rpartition("\n")[2] + whole_lines[0]
+        whole_lines[-1] += place.after.partition("\n")[0]
+        for number, (line, whole) in enumerate(zip(lines, whole_lines, strict=True), 1):
+            if len(key := _line_key(whole)) >= LONG_LINE_CHARS:
+                chars_by_line[key] = chars_by_line.get(key, 0) + len(line) + (number < len(lines))
+    repeated = 0
+    for text, _ in _texts(corpus.train) if chars_by_line else ():
+        repeated += sum(chars_by_line.pop(_line_key(line), 0) for line in text.split("\n"))
+    return repeated / num_chars if num_chars else 0.0
+
+
+def trained_share(places: Iterable[Place], train: Split) -> float:
+    """Return the share of `places`, from 0 to 1, that `train` holds too, however either is cut into documents.
+
+    That is text in a common passage of 100 characters, white space aside. A shorter document counts if the other
+    side has it as a document or as a line.
+    """
+    wanted = [_Wanted(place) for place in places]
+    hashes = np.unique(np.concatenate([np.zeros(0, np.int64), *(place.hashes for place in wanted)]))
+    is_found = np.zeros(len(hashes), bool)
+    lines = {line for place in wanted for line in place.short_lines}
+    short_documents = {place.visible for place in wanted if place.is_short}
+    found_lines: set[str] = set()
+    pending: list[int] = []
+
+    def look_up() -> None:
+        if len(hashes):
+            seen = np.sort(np.array(pending, np.int64))
+            nearest = hashes.searchsorted(seen).clip(max=len(hashes) - 1)
+            is_found[nearest[hashes[nearest] == seen]] = True
+        pending.clear()
+
+    with Progress("Comparing with the training text", train.num_chars, "characters") as progress:
+        for text, is_whole in _texts(train):
+            visible = _visible(text)
+            if (last := len(visible) - _PASSAGE_CHARS) >= 0:  # passages that overlap by half, and cover it all
+                starts = (*range(0, last, _PASSAGE_CHARS // 2), last)
+                pending += [hash(visible[start : start + _PASSAGE_CHARS]) for start in starts]
+            elif is_whole and (visible in lines or visible in short_documents):
+                found_lines.add(visible)
+            if short_documents:
+                found_lines.update(short_documents.intersection(map(_visible, text.split("\n"))))
+            if len(pending) >= _HASHES_AT_ONCE:
+                look_up()
+            progress.advance(len(text))
+    look_up()
+    shared = sum(place.shared_chars(is_found[hashes.searchsorted(place.hashes)], found_lines) for place in wanted)
+    return shared / max(sum(place.num_chars for place in wanted), 1)
+
+
+class _Wanted:
+    """A place without its white space, and the hash of every passage that touches it."""
+
+    def __init__(self, place: Place) -> None:
+        before, after = _visible(place.before[-_CONTEXT_CHARS:])[-_PASSAGE_CHARS:], _visible(place.after)
+        self.visible, self.num_chars = before + _visible(place) + after, len(place)
+        self._own = slice(len(before), len(self.visible) - len(after))
+        self._lines = [_visible(line) for line in place.split("\n")]
+        self.short_lines = {line for line in self._lines if 0 < len(line) < _PASSAGE_CHARS}
+        self.is_short = 0 < len(self.visible) < _PASSAGE_CHARS
+        starts = range(len(self.visible) - _PASSAGE_CHARS + 1)
+        self.hashes = np.array([hash(self.visible[start : start + _PASSAGE_CHARS]) for start in starts], np.int64)
+
+    def shared_chars(self, is_found: np.ndarray, found_lines: set[str]) -> float:
+        if self.visible in found_lines:
+            return self.num_chars
+        is_shared = np.zeros(len(self.visible), bool)
+        for start in np.flatnonzero(is_found).tolist():
+            is_shared[start : start + _PASSAGE_CHARS] = True
+        own = is_shared[self._own]
+        own |= np.repeat([line in found_lines for line in self._lines], list(map(len, self._lines)))
+        return float(own.mean()) * self.num_chars if len(own) else 0.0
+
+
+def _texts(split: Split) -> Iterator[tuple[str, bool]]:
+    """Yield a split's text in pieces that end with a line where they can, and whether each is a whole document."""
+    for part in range(len(split.parts)):
+        start, num_chars = 0, split.part_chars(part)
+        while start < num_chars:
+            text = split.read_part(part, start, start + SAMPLE_CHARS)
+            if start + len(text) < num_chars:
+                text = text[: text.rfind("\n") + 1 or None]
+            yield text, len(text) == num_chars
+            start += len(text)
+
+
+def _visible(text: str) -> str:
+    return "".join(normalized(text, nfc=True).split())
+
+
+def _line_key(line: str) -> str:
+    return normalized(line.strip(), nfc=True)
