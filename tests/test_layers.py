@@ -8,6 +8,7 @@ import fz
 # A room may import from the rows above its own. The modules at the top of `fz/` come before all of them.
 ORDER = [
     ["codec", "machine"],
+    ["foreign_tokenizer"],
     ["data/sources"],
     ["data/staged"],
     ["data", "eval"],
@@ -44,7 +45,7 @@ def test_imports_go_one_way():
     paths = [path for path in PACKAGE.rglob("*.py") if str(path.relative_to(PACKAGE)) not in ENTRY_POINTS]
     assert len(paths) > 50
     for path in paths:
-        own = room_of(path.relative_to(PACKAGE).parent)
+        own = room_of(path.relative_to(PACKAGE).with_suffix(""))
         for other in {room_of(Path(*name.split(".")[1:])) for name in imports(path) if name.startswith("fz.")}:
             assert other == own or LEVELS[other] < LEVELS[own], f"{path} imports from fz/{other}"
 
