@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from statistics import mode
@@ -21,8 +21,19 @@ _NO_DELIMITER = "\udc00"  # no decoded text holds it, so a table of one column k
 _NAME = re.compile(r"[^\W\d][\w-]*( [\w-]+)?")
 
 
+class _Rank(NamedTuple):
+    """How convincing a row is as the header. Each field counts only where those before it are equal."""
+
+    names_the_text: bool
+    heads_a_table: bool
+    is_widest_so_far: bool
+    fits_its_table: bool
+    earliness: int
+    num_cells: int
+
+
 class _Header(NamedTuple):
-    rank: tuple[int, ...]  # how convincing it is
+    rank: _Rank
     delimiter: str
     cells: list[str]
     num_lines: int  # up to its end, with any title
@@ -63,24 +74,38 @@ def _headers(head: str, delimiter: str, column: str | None) -> Iterator[_Header]
     reader = csv.reader(io.StringIO(head), delimiter=delimiter, skipinitialspace=True)
     rows = list(islice(((row, reader.line_num) for row in reader if _filled(row)), _SAMPLE_ROWS))
     wanted = (plain_name(column),) if column else TEXT_NAMES
-    widest_above = 0
+    cells = [row for row, _ in rows]
     for position, (row, num_lines) in enumerate(rows[:_MAX_TITLE_ROWS]):
-        names, filled = set(map(plain_name, row)), _filled(row)
-        below = [len(later) for later, _ in rows[position + 1 :]]
-        fits = bool(below) and mode(below) == len(row)
-        # A row of data may hold a word such as "code". What lies above a header is narrower than it.
-        is_top = filled > widest_above
-        is_named = any(name in names for name in (wanted if is_top else wanted[:1]))
-        if not is_top and any(name.isdigit() for name in names):
-            is_named = False
-        if is_top and filled > 1 and position and not fits:
-            is_named = is_named and all(not name or _NAME.fullmatch(name) for name in names)
-        is_table = filled > 1 and (fits or is_named or not position)
-        if is_table and position and not is_named and _NAME.fullmatch(rows[0][0][0].strip()):
-            is_table = all(not name or _NAME.fullmatch(name) for name in names)
-        rank = (is_named, is_table, is_top, fits and is_table, -position, len(row))
+        rank = _rank(row, cells[:position], cells[position + 1 :], wanted)
         yield _Header(rank, delimiter, row, num_lines)
-        widest_above = max(widest_above, filled)
+
+
+def _rank(row: list[str], above: list[list[str]], below: list[list[str]], wanted: Sequence[str]) -> _Rank:
+    names = {plain_name(cell) for cell in row}
+    all_look_like_names = all(_NAME.fullmatch(name) for name in names if name)
+    has_several_cells = _filled(row) > 1
+    is_widest_so_far = all(_filled(earlier) < _filled(row) for earlier in above)  # a title is narrower
+    fits_rows_below = bool(below) and mode(map(len, below)) == len(row)
+
+    # A row of data may hold a word such as "code" too, so an unlikely header needs more evidence.
+    if not is_widest_so_far:
+        names_the_text = wanted[0] in names and not any(name.isdigit() for name in names)
+    elif above and has_several_cells and not fits_rows_below:
+        names_the_text = not names.isdisjoint(wanted) and all_look_like_names
+    else:
+        names_the_text = not names.isdisjoint(wanted)
+
+    if not has_several_cells:
+        heads_a_table = False
+    elif names_the_text or not above:
+        heads_a_table = True
+    elif _NAME.fullmatch(above[0][0].strip()):  # that may head a single column, whose texts hold the delimiter
+        heads_a_table = fits_rows_below and all_look_like_names
+    else:
+        heads_a_table = fits_rows_below
+
+    fits_its_table = heads_a_table and fits_rows_below
+    return _Rank(names_the_text, heads_a_table, is_widest_so_far, fits_its_table, -len(above), len(row))
 
 
 def _dialect(head: str, header: _Header) -> dict[str, Any]:

@@ -67,25 +67,42 @@ def _units(store: Store, max_size: float) -> Iterator[tuple[int, int, int, int]]
             yield key, first, count, size
 
 
-def _hold_out(units: np.ndarray, order: np.ndarray, held: np.ndarray, total: int, target: float) -> None:
-    keys, sizes, sorted_from = units["key"], units["size"], len(units).bit_length()
-    taken = start = 0
-    smallest = (total, slice(0))
-    for _, members in groupby(records(order), lambda index: int(keys[index]) >> sorted_from):
-        size, end = 0, start
+def _equal_units(units: np.ndarray, order: np.ndarray) -> Iterator[tuple[slice, int]]:
+    """Yield each run of units with the same hash, as its place in `order` and its total size."""
+    keys, sizes = units["key"], units["size"]
+    unsorted_bits = len(units).bit_length()  # `write_key_order` sorts by the bits above these
+
+    def sorted_key(index: int) -> int:
+        return int(keys[index]) >> unsorted_bits
+
+    start = 0
+    for _, members in groupby(records(order), sorted_key):
+        count = size = 0
         for index in members:
-            size, end = size + int(sizes[index]), end + 1
-        group, start = slice(start, end), end
-        if taken + size <= target * _OVERSHOOT and taken + size < total:
+            count += 1
+            size += int(sizes[index])
+        yield slice(start, start + count), size
+        start += count
+
+
+def _hold_out(units: np.ndarray, order: np.ndarray, held: np.ndarray, total: int, target: float) -> None:
+    """Mark units in `held`, in the order of their hashes, until they hold `target` characters."""
+    taken = 0
+    smallest_left, smallest_size = slice(0), total
+    for group, size in _equal_units(units, order):
+        fits = taken + size <= target * _OVERSHOOT
+        leaves_training_text = taken + size < total
+        if fits and leaves_training_text:
             held[order[group]] = True
             taken += size
             if taken >= target:
                 return
-        elif size < smallest[0]:
-            smallest = (size, group)
+        elif size < smallest_size:
+            smallest_left, smallest_size = group, size
     # Every unit left overshoots the target, which is still better than holding out a scrap or nothing.
-    if not taken or (taken < target / 2 and taken + smallest[0] <= total / 2):
-        held[order[smallest[1]]] = True
+    is_a_scrap = taken < target / 2
+    if not taken or (is_a_scrap and taken + smallest_size <= total / 2):
+        held[order[smallest_left]] = True
 
 
 def _write_split(

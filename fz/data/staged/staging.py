@@ -188,6 +188,7 @@ class _Intake:
         self._writer, self._ledger, self._progress = writer, ledger, progress
         self._max_documents, self._max_chars = max_documents or float("inf"), max_chars or 1 << 62
         self._room = 0
+        self._was_cut = False
         self.python_chars = 0
         self.is_capped = False
         self.cut_rows: list[int] = []
@@ -198,7 +199,10 @@ class _Intake:
         with closing(documents):
             for document in documents:
                 before = self._writer.num_chars
+                self._was_cut = False
                 self._writer.add_document(self._segments(document))
+                if self._was_cut:
+                    self.cut_rows.append(self._writer.num_segments - 1)
                 self.python_chars += document.is_python_file * (self._writer.num_chars - before)
                 if not self._room or self._writer.num_documents - first >= self._max_documents:
                     self.is_capped = True
@@ -222,6 +226,5 @@ class _Intake:
             self._progress.advance(len(kept))
             yield kept
             if not self._room:
-                if kept != segment or next(segments, None):
-                    self.cut_rows.append(self._writer.num_segments - 1)
+                self._was_cut = kept != segment or next(segments, None) is not None
                 return

@@ -2,9 +2,9 @@
 
 import hashlib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from itertools import accumulate
+from itertools import accumulate, chain, pairwise
 from pathlib import Path
 from typing import Self
 
@@ -39,22 +39,18 @@ class StoreWriter:
 
     def add_document(self, segments: Iterable[str]) -> None:
         """Store one document. With no segments, nothing is stored."""
-        first, total_size, whole = self.num_segments, 0, hashlib.blake2b(digest_size=8)
-        previous = None
-        for text in segments:
-            if previous:
-                self._segments.append((*previous, False))
+        first_row, document_size = self.num_segments, 0
+        document_hash = hashlib.blake2b(digest_size=8)
+        for text, is_last in _with_last(segments):
             normal = unicodedata.normalize("NFC", text)
-            data = normal.encode()
-            whole.update(data)
-            key = hashlib.blake2b(data, digest_size=8).digest() if previous else whole.digest()
-            previous = (int.from_bytes(key), len(text), len(normal))
-            total_size += len(normal)
+            normal_bytes = normal.encode()
+            document_hash.update(normal_bytes)
+            document_size += len(normal)
+            segment_hash = hashlib.blake2b(normal_bytes, digest_size=8)
+            self._segments.append((int.from_bytes(segment_hash.digest()), len(text), len(normal), is_last))
             self._add_text(text)
-        if previous:
-            self._segments.append((*previous, True))
-            count = self.num_segments - first
-            self._documents.append((int.from_bytes(whole.digest()), first, count, total_size))
+        if num_rows := self.num_segments - first_row:
+            self._documents.append((int.from_bytes(document_hash.digest()), first_row, num_rows, document_size))
             self.content_hash.update(b"\xff")  # no UTF-8 text holds this byte
             self.num_documents += 1
 
@@ -74,6 +70,13 @@ class StoreWriter:
         column = pa.Array.from_buffers(pa.string(), len(self._pending), buffers)
         self._arrow.write_batch(pa.RecordBatch.from_arrays([column], schema=_SCHEMA))
         self._pending.clear()
+
+
+def _with_last(texts: Iterable[str]) -> Iterator[tuple[str, bool]]:
+    """Yield each text with whether it is the last."""
+    for text, following in pairwise(chain(texts, [None])):
+        if text is not None:
+            yield text, following is None
 
 
 class Store:
