@@ -5,14 +5,12 @@ import os
 import re
 import shutil
 from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import asdict, fields
 from functools import cache
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
-
-from filelock import FileLock, Timeout
 
 from fz.data.sources.hub import hub_dataset, read_hub
 from fz.data.sources.listing import list_files, own_splits
@@ -26,6 +24,7 @@ from fz.data.staged.language import is_mostly_python
 from fz.data.staged.segments import cut_segments, shorten
 from fz.data.staged.store import Store, StoreWriter
 from fz.errors import FzError
+from fz.locking import Lock
 from fz.storage import digest, read_json, write_json
 from fz.terminal import Progress, note
 
@@ -43,7 +42,7 @@ def stage(source: Source) -> Corpus:
     try:
         folder = source.cache_root() / "corpora" / f"{name}-{_cache_key(source, files)}"
         if not _is_complete(folder):
-            with _exclusive(folder):
+            with Lock(folder.with_name(f".{folder.name}.lock"), f"the corpus {folder.name}"):
                 if not _is_complete(folder):
                     _stage_atomically(source, files, name, folder)
     except OSError as error:
@@ -95,21 +94,6 @@ def _is_complete(folder: Path) -> bool:
         return all((folder / name).stat().st_size == size for name, size in sizes.items())
     except (FzError, KeyError, OSError):
         return False
-
-
-@contextmanager
-def _exclusive(folder: Path) -> Iterator[None]:
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder.with_name(f".{folder.name}.lock"))
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        note(f"Waiting for another job that is staging {folder.name}")
-        lock.acquire()
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _stage_atomically(source: Source, files: list[Path] | None, name: str, folder: Path) -> None:
