@@ -9,6 +9,8 @@ from fz.terminal import note, printable
 _REASONS = {
     "sep": "the end of the document",
     "collapse": "a repeating cycle",
+    "text_collapse": "a repeating cycle",
+    "max_new_chars": "the character limit",
     "max_new_tokens": "the token limit",
     "context": "the end of the model's context",
 }
@@ -25,9 +27,9 @@ def generate(argv: list[str]) -> None:
     arguments = parser.parse_args(with_switches_on(argv))
     decoding, prompt = read_settings(Decoding, arguments), arguments.prompt
 
+    from fz.eval.generating.streaming import TextStream
     from fz.eval.generation import Generator
     from fz.eval.inference import context_length
-    from fz.eval.streaming import TextStream
     from fz.foreign_tokenizer import with_start
     from fz.machine.hardware import choose_accelerator
     from fz.machine.job import quiet_job
@@ -41,14 +43,15 @@ def generate(argv: list[str]) -> None:
                 f"The prompt takes {length:,} tokens, which fills the model's context of {context}. Shorten it."
             )
         generator = Generator(loaded.ready_on(choose_accelerator(arguments.accelerator)), loaded.tokenizer, decoding)
-        stream = TextStream(loaded.tokenizer, prompt, show_operators=arguments.show_operators)
+        stream = TextStream(max_chars=decoding.max_new_chars, show_operators=arguments.show_operators)
         _show(prompt)
-        [generation] = generator.generate([prompt], on_token=lambda ids: _show(stream.new_text(ids)))
-        _show(stream.new_text(generation.ids, final=True) + "\n")
+        [generation] = generator.generate([prompt], on_token=lambda read, ids: _show(stream.new_text(read, ids)))
+        _show(stream.rest() + "\n")
         malformed = "; its operator stream is malformed" if generation.malformed else ""
+        healed = "; prompt healed" if generator.heals and prompt else ""
         note(
             f"[{len(generation.ids)} tokens, stopped at {_REASONS[generation.stop_reason]}; "
-            f"constraint: {generator.constraint}{malformed}]"
+            f"constraint: {generator.constraint}{healed}{malformed}]"
         )
 
 

@@ -8,9 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fz.eval.constraint import GrammarConstraint
-    from fz.eval.generation import Generation, describe_generation
+    from fz.eval.generating.outcome import Generation, describe_generation
     from fz.eval.likelihood import Likelihood, score_documents
-    from fz.eval.measures import collapse_start, is_empty, matched_repetition_rate, parses, repetition_rate, valid_lines
+    from fz.eval.measures import (
+        collapse_start,
+        is_empty,
+        matched_repetition_rate,
+        parses,
+        repetition_rate,
+        text_cycle,
+        valid_lines,
+    )
     from fz.eval.metrics import (
         CollapseRate,
         EmptyRate,
@@ -19,6 +27,7 @@ if TYPE_CHECKING:
         MatchedRepetitionRate,
         RepetitionRate,
         SyntaxSuccess,
+        TextCollapse,
         ValidLines,
     )
 
@@ -33,6 +42,7 @@ __all__ = [
     "MatchedRepetitionRate",
     "RepetitionRate",
     "SyntaxSuccess",
+    "TextCollapse",
     "ValidLines",
     "collapse_start",
     "describe_generation",
@@ -41,9 +51,10 @@ __all__ = [
     "parses",
     "repetition_rate",
     "score_documents",
+    "text_cycle",
     "valid_lines",
 ]
-_MODULES = ("measures", "constraint", "likelihood", "generation", "metrics")
+_MODULES = ("measures", "constraint", "likelihood", "generating.outcome", "metrics")
 
 
 def __getattr__(name: str) -> Any:

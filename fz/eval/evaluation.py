@@ -14,11 +14,12 @@ import numpy as np
 
 from fz import ranks
 from fz.errors import FzError
-from fz.eval.generation import Generation, Generator
+from fz.eval.generating.outcome import Generation
+from fz.eval.generation import Generator
 from fz.eval.likelihood import Likelihood, score_documents
-from fz.eval.metrics import PYTHON_METRICS, TEXT_METRICS
+from fz.eval.metrics import metrics_for
 from fz.eval.prompts import choose_prompts
-from fz.eval.rules import SCORING_VERSION, VARIANTS
+from fz.eval.rules import LENGTH_INDEPENDENT, SCORING_VERSION, VARIANTS
 from fz.eval.scoring.place_table import PlaceTable
 from fz.eval.scoring.variants import changed
 from fz.eval.settings import EvaluationSettings
@@ -30,6 +31,7 @@ from fz.terminal import Progress
 
 FORMAT_VERSION = 1
 RESULT_FILES = _PLACES, _GENERATIONS, _RECORD = "places.csv", "generations.jsonl", "evaluation.json"
+_MOST_TOKEN_LIMITED_PCT = 1.0
 _ALWAYS_THERE = ("intervals", "source", "split", "constraint", "num_documents", "num_chars", "num_prompts")
 
 
@@ -146,8 +148,9 @@ def evaluate_generation(
         kind = "`def` lines" if python else "prompts"
         ranks.note_once(f"The text has only {len(prompts)} distinct {kind} of the {settings.prompts} asked for.")
     generator = Generator(model, tokenizer, settings)
-    facts = {"constraint": generator.constraint, "num_prompts": len(prompts), "python": python}
-    result = Evaluation(facts=facts | {"settings": asdict(settings) | {"constraint": generator.constraint}})
+    applied = asdict(settings) | {"constraint": generator.constraint, "heal": generator.heals}
+    facts: dict[str, Any] = {"constraint": generator.constraint, "num_prompts": len(prompts), "python": python}
+    result = Evaluation(facts=facts | {"settings": applied, "length_independent": []})
     if not prompts:
         return result
 
@@ -157,8 +160,7 @@ def evaluate_generation(
         for start in starts[ranks.rank() :: ranks.world_size()]:
             own[start] = generator.generate(prompts[start : start + settings.batch_size], start)
             bar.update(min(start + settings.batch_size * ranks.world_size(), len(prompts)))
-    for kind_of_metric in (*TEXT_METRICS, *(PYTHON_METRICS if python else ())):
-        metric = kind_of_metric()
+    for metric in metrics_for(python=python, by_characters=bool(settings.max_new_chars)):
         metric.update([generation for batch in own.values() for generation in batch])
         result |= Evaluation.of(metric)
     batches = {start: batch for share in ranks.gather(own) for start, batch in share.items()}
@@ -168,4 +170,17 @@ def evaluate_generation(
         ranks.note_once(f"{reasons['context']} generation(s) stopped at the end of the model's context.")
     result.figures.setdefault("repetition_matched_count", 0)
     facts = {"stop_reasons": dict(reasons), "prompts_digest": digest(prompts)[:16]}
+    if settings.max_new_chars:
+        facts["length_independent"] = _length_independent(result.figures)
     return result | Evaluation(facts=facts, generations=generations)
+
+
+def _length_independent(figures: dict[str, float]) -> list[str]:
+    """Return the figures that compare across tokenizers: none, if tokens ran out before the characters did."""
+    if (share := figures["token_limited_pct"]) > _MOST_TOKEN_LIMITED_PCT:
+        ranks.note_once(
+            f"{share:.1f}% of the generations ran out of tokens before max_new_chars, so their figures depend on "
+            "the length of tokens. Lower max_new_chars, or raise max_new_tokens if the context has room."
+        )
+        return []
+    return [key for key in LENGTH_INDEPENDENT if key in figures]

@@ -2,44 +2,36 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import torch
 from transformers import TopKLogitsWarper, TopPLogitsWarper
 
-from fz.codec import MalformedStreamError, Tokenizer
+from fz.codec import Tokenizer
 from fz.codec.instructions import parse_operators
 from fz.errors import FzError
 from fz.eval.constraint import TokenGrammar, apply_masks, masked_token_ids
+from fz.eval.generating.healing import Healer
+from fz.eval.generating.kv_cache import make_cache
+from fz.eval.generating.outcome import Generation, Prompt, StopReason
 from fz.eval.grammar import FREE, State
 from fz.eval.inference import context_length, evaluating
-from fz.eval.kv_cache import make_cache
-from fz.eval.measures import collapse_start, cycle_at_end
+from fz.eval.measures import cycle_at_end, text_cycle
 from fz.eval.settings import Decoding
 from fz.foreign_tokenizer import AnyTokenizer, with_start
 
-StopReason = Literal["sep", "collapse", "max_new_tokens", "context"]
 _QUICK_TRIES = 256  # every vocabulary has more entries than this
-
-
-@dataclass(frozen=True)
-class Generation:
-    """One continuation. `ids` and `text` leave out the prompt and the closing `[SEP]`."""
-
-    prompt: str
-    text: str
-    stop_reason: StopReason
-    malformed: bool
-    tokens_pre_collapse: int
-    chars_pre_collapse: int
-    ids: list[int]
+_TOKENS_BETWEEN_CYCLE_TESTS = 8  # for cycles in the text, which is cut back to where its first one ends
+_SPELLING_MARGIN_NATS = 9.0  # a spelling that is this much less likely than the best is never sampled
+OnToken = Callable[[Prompt, list[int]], None]
 
 
 @dataclass
 class _Row:
-    prompt_ids: list[int]
+    prompt: Prompt
+    prompt_ids: list[int]  # with the token that begins a document
     limit: int
     random: np.random.Generator
     state: State = FREE
@@ -65,6 +57,9 @@ class Generator:
                 self._grammar = TokenGrammar(tokenizer, masked)
         elif decoding.mask_operators:
             raise FzError("mask_operators needs a model that fz trained: this one has no operators.")
+        has_phrases = isinstance(tokenizer, Tokenizer) and tokenizer.codec.phrases > 0
+        self.heals = has_phrases if decoding.heal is None else decoding.heal
+        self._healer = Healer(model, tokenizer, self._masked_ids) if self.heals else None
         self._accepted = set(inspect.signature(model.forward).parameters)
         self._has_kv_cache = "cache" in self._accepted and hasattr(
             model.config.get_text_config(), "num_attention_heads"
@@ -76,24 +71,39 @@ class Generator:
         return "grammar" if self._grammar else "none"
 
     def generate(
-        self, prompts: Sequence[str], first_index: int = 0, on_token: Callable[[list[int]], None] | None = None
+        self, prompts: Sequence[str], first_index: int = 0, on_token: OnToken | None = None
     ) -> list[Generation]:
         """Continue `prompts` as one batch. A prompt's samples depend on the seed and its index alone."""
-        rows = [self._start(prompt, first_index + index) for index, prompt in enumerate(prompts)]
-        if active := [row for row in rows if row.stop_reason is None]:
-            with evaluating(self._model):
+        with evaluating(self._model):
+            rows = [self._start(prompt, first_index + index, on_token) for index, prompt in enumerate(prompts)]
+            if active := [row for row in rows if row.stop_reason is None]:
                 (self._run if self._has_kv_cache else self._run_plainly)(active, on_token)
-        return [self._finish(prompt, row) for prompt, row in zip(prompts, rows, strict=True)]
+        return [self._finish(row) for row in rows]
 
-    def _start(self, prompt: str, index: int) -> _Row:
-        ids = with_start(self._tokenizer, prompt)
-        limit = min(self._decoding.max_new_tokens, context_length(self._model) - len(ids))
-        row = _Row(ids, limit, np.random.default_rng([self._decoding.seed, index]))
-        row.state = self._grammar.after(ids) if self._grammar else FREE
-        row.stop_reason = "context" if limit <= 0 else None
+    def _start(self, text: str, index: int, on_token: OnToken | None) -> _Row:
+        prompt, start = Prompt.of(self._tokenizer, text), with_start(self._tokenizer, "")
+        random, room = np.random.default_rng([self._decoding.seed, index]), context_length(self._model) - len(start)
+        first_token = None
+        if self._healer and 0 < len(prompt.ids) < room:
+            prompt, first_token = self._heal(self._healer, prompt, random)
+        row = _Row(prompt, start + prompt.ids, min(self._decoding.max_new_tokens, room - len(prompt.ids)), random)
+        row.state = self._grammar.after(prompt.ids) if self._grammar else FREE
+        row.stop_reason = "context" if row.limit <= 0 else None
+        if first_token is not None:
+            self._append(row, first_token, on_token)
         return row
 
-    def _run(self, rows: list[_Row], on_token: Callable[[list[int]], None] | None) -> None:
+    def _heal(self, healer: Healer, prompt: Prompt, random: np.random.Generator) -> tuple[Prompt, int | None]:
+        """Return the prompt in other ids, and the token that ends it, if that is also the first to add text."""
+        temperature = self._decoding.temperature
+        spellings = healer.spellings(prompt, _SPELLING_MARGIN_NATS * temperature)
+        scores = torch.tensor([[-spelling.nll for spelling in spellings]])
+        ids = spellings[self._sample(scores, [random])[0] if temperature else 0].ids
+        if replace(prompt, ids=[]).continuation(ids):
+            return replace(prompt, ids=ids[:-1]), ids[-1]
+        return replace(prompt, ids=ids), None
+
+    def _run(self, rows: list[_Row], on_token: OnToken | None) -> None:
         device = self._model.device
         width = max(len(row.prompt_ids) for row in rows)
         capacity = width + max(row.limit for row in rows)
@@ -120,19 +130,17 @@ class Generator:
                 cache.reorder_cache(indices)  # type: ignore[arg-type]
             tokens, width = [row.ids[-1:] for row in rows], width + 1
 
-    def _run_plainly(self, rows: list[_Row], on_token: Callable[[list[int]], None] | None) -> None:
+    def _run_plainly(self, rows: list[_Row], on_token: OnToken | None) -> None:
         """Reread each row whole at every step, for a model whose state is no key-value cache."""
         for row in rows:
             while row.stop_reason is None:
                 ids = torch.tensor([row.prompt_ids + row.ids], device=self._model.device)
                 self._extend([row], self._model(input_ids=ids, use_cache=False).logits, on_token)
 
-    def _extend(self, rows: list[_Row], logits: torch.Tensor, on_token: Callable[[list[int]], None] | None) -> None:
+    def _extend(self, rows: list[_Row], logits: torch.Tensor, on_token: OnToken | None) -> None:
         tokens = self._choose(logits[:, -1, : self._tokenizer.vocab_size].float(), rows)
         for row, token in zip(rows, tokens, strict=True):
-            self._append(row, token)
-            if on_token:
-                on_token(row.ids)
+            self._append(row, token, on_token)
 
     def _choose(self, logits: torch.Tensor, rows: list[_Row]) -> list[int]:
         if self._masked_ids:
@@ -141,7 +149,7 @@ class Generator:
         if self._decoding.temperature:
             if grammar:
                 logits = apply_masks(logits, [grammar.allowed(row.state, row.tokens_left) for row in rows])
-            return self._sample(logits, rows)
+            return self._sample(logits, [row.random for row in rows])
         tokens = logits.argmax(1).tolist()
         if grammar:  # the likeliest token is nearly always allowed, which spares making the mask
             for index, row in enumerate(rows):
@@ -149,50 +157,44 @@ class Generator:
                     tokens[index] = _best_allowed(grammar, logits[index], row)
         return tokens
 
-    def _sample(self, logits: torch.Tensor, rows: list[_Row]) -> list[int]:
+    def _sample(self, logits: torch.Tensor, randoms: list[np.random.Generator]) -> list[int]:
         scores: Any = (logits - logits.amax(1, keepdim=True)).cpu().double() / self._decoding.temperature
         if self._decoding.top_k:
             scores = TopKLogitsWarper(self._decoding.top_k)(None, scores)
         if self._decoding.top_p < 1:
             scores = TopPLogitsWarper(self._decoding.top_p)(None, scores)
         cumulative = scores.softmax(1).cumsum(1)
-        draws = torch.tensor([[row.random.random()] for row in rows], dtype=torch.float64) * cumulative[:, -1:]
+        draws = torch.tensor([[random.random()] for random in randoms], dtype=torch.float64) * cumulative[:, -1:]
         return torch.searchsorted(cumulative, draws, right=True)[:, 0].tolist()
 
-    def _append(self, row: _Row, token: int) -> None:
+    def _append(self, row: _Row, token: int, on_token: OnToken | None) -> None:
         if token == self._tokenizer.sep_id:
             row.stop_reason = "sep"
             return
         row.ids.append(token)
         if self._grammar:
             row.state = self._grammar.advance(row.state, token)
-        if cycle_at_end(row.ids) is not None:
-            row.stop_reason = "collapse"
-        elif not row.tokens_left:
-            row.stop_reason = "max_new_tokens" if row.limit == self._decoding.max_new_tokens else "context"
+        row.stop_reason = self._reason_to_stop(row)
+        if on_token:
+            on_token(row.prompt, row.ids)
 
-    def _finish(self, prompt: str, row: _Row) -> Generation:
+    def _reason_to_stop(self, row: _Row) -> StopReason | None:
+        """Under a limit in characters, the text alone decides whether there is a cycle."""
+        if max_chars := self._decoding.max_new_chars:
+            text = row.prompt.continuation(row.ids)
+            if len(text) >= max_chars:
+                return "max_new_chars"
+            if len(row.ids) % _TOKENS_BETWEEN_CYCLE_TESTS == 0 and text_cycle(text):
+                return "text_collapse"
+        elif cycle_at_end(row.ids) is not None:
+            return "collapse"
+        if row.tokens_left:
+            return None
+        return "max_new_tokens" if row.limit == self._decoding.max_new_tokens else "context"
+
+    def _finish(self, row: _Row) -> Generation:
         assert row.stop_reason is not None
-        return describe_generation(self._tokenizer, prompt, row.ids, row.stop_reason)
-
-
-def describe_generation(tokenizer: AnyTokenizer, prompt: str, ids: list[int], stop_reason: StopReason) -> Generation:
-    """Decode and measure the `ids` that were generated after `prompt`."""
-    malformed = False
-    try:
-        tokenizer.decode(tokenizer.encode(prompt) + ids)
-    except MalformedStreamError as error:
-        malformed = stop_reason == "sep" or not error.cut_short
-    before_cycle = ids[: collapse_start(ids)] if stop_reason == "collapse" else ids
-    num_chars = len(continuation(tokenizer, prompt, before_cycle))
-    text = continuation(tokenizer, prompt, ids)
-    return Generation(prompt, text, stop_reason, malformed, len(before_cycle), num_chars, ids)
-
-
-def continuation(tokenizer: AnyTokenizer, prompt: str, ids: list[int]) -> str:
-    """Return the text that `ids` add to `prompt`. They are decoded together, as an operator may span both."""
-    prompt_ids = tokenizer.encode(prompt)
-    return tokenizer.decode(prompt_ids + ids, errors="ignore")[len(tokenizer.decode(prompt_ids)) :]
+        return row.prompt.describe(row.ids, row.stop_reason, self._decoding.max_new_chars)
 
 
 def _best_allowed(grammar: TokenGrammar, logits: torch.Tensor, row: _Row) -> int:

@@ -12,11 +12,15 @@ _ROWS = {
     "tokens_pre_collapse": ("Tokens before collapse", 1),
     "chars_pre_collapse": ("Characters before collapse", 1),
     "collapsed_pct": ("Collapsed %", 1),
+    "text_collapsed_pct": ("Text collapsed %", 1),
+    "chars_pre_text_collapse": ("Characters before text collapse", 1),
+    "token_limited_pct": ("Out of tokens %", 1),
     "empty_pct": ("Empty %", 1),
     "malformed_pct": ("Malformed %", 1),
     "repetition_pct": ("Repetition %", 1),
     "repetition_matched_pct": ("Repetition in 32 words %", 1),
     "syntax_success_pct": ("Syntax success %", 1),
+    "text_syntax_success_pct": ("Syntax success by text %", 1),
     "valid_lines": ("Valid lines", 2),
 }
 
@@ -53,4 +57,5 @@ def scored_on(record: Mapping[str, Any]) -> str:
         basis += f", {record['train_overlap_pct']:.3g}% of them in the training text"
     if record["num_prompts"]:
         basis += f"; {record['num_prompts']:,} prompts, constraint: {record['constraint']}"
+        basis += ", healed" if record.get("settings", {}).get("heal") else ""
     return f"Scored on {record['source']} ({record['split']}): {basis}"

@@ -5,6 +5,8 @@ import re
 import warnings
 from collections.abc import Sequence
 
+import numpy as np
+
 from fz.codec.instructions import RESERVED_CLASS
 
 MATCHED_WORDS = 32
@@ -27,6 +29,21 @@ def collapse_start(ids: Sequence[int], *, max_period: int = 20, repeats: int = 4
         if (start := cycle_at_end(ids[:end], max_period=max_period, repeats=repeats)) is not None:
             return start
     return None
+
+
+def text_cycle(text: str, *, max_period: int = 80, repeats: int = 4, min_chars: int = 32) -> range | None:
+    """Return the first stretch of `text` to have `repeats` copies in a row and `min_chars` characters, or None.
+
+    The least length keeps indentation, an ellipsis or a round number from counting as a collapse.
+    """
+    codes = np.frombuffer(text.encode("utf-32-le", "surrogatepass"), np.uint32)
+    cycles = []
+    for period in range(1, min(max_period, len(text) // repeats) + 1):
+        length = max(period * repeats, min_chars)
+        is_echoed = codes[period:] == codes[:-period]
+        if (start := is_echoed.tobytes().find(b"\1" * (length - period))) >= 0:
+            cycles.append(range(start, start + length))
+    return min(cycles, key=lambda cycle: cycle.stop, default=None)
 
 
 def is_empty(text: str) -> bool:

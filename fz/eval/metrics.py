@@ -1,10 +1,10 @@
-"""Average the measures of generations, over all processes (Table 4 of the paper, and three of our own)."""
+"""Average the measures of generations, over all processes (Table 4 of the paper, and some of our own)."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from fz.eval.generation import Generation
-from fz.eval.measures import is_empty, matched_repetition_rate, parses, repetition_rate, valid_lines
+from fz.eval.generating.outcome import Generation
+from fz.eval.measures import is_empty, matched_repetition_rate, parses, repetition_rate, text_cycle, valid_lines
 from fz.eval.sums import Estimate, Moments, SumMetric
 
 
@@ -12,7 +12,7 @@ class CollapseRate(SumMetric):
     """`collapsed_pct`: generations in which a cycle of at most 20 tokens came 4 times in a row."""
 
     def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[g.stop_reason == "collapse"] for g in generations])
+        self._add([[_has_token_cycle(g)] for g in generations])
 
     def _estimates(self, moments: Moments) -> dict[str, Estimate]:
         return {"collapsed_pct": moments.percentage()}
@@ -79,20 +79,73 @@ class SyntaxSuccess(SumMetric):
     """`syntax_success_pct`: prompt and generation parse as Python. Empty, collapsed or malformed fails."""
 
     def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[g.stop_reason != "collapse" and _is_python(g)] for g in generations])
+        self._add([[not _has_token_cycle(g) and _is_python(g)] for g in generations])
 
     def _estimates(self, moments: Moments) -> dict[str, Estimate]:
         return {"syntax_success_pct": moments.percentage()}
 
 
 class ValidLines(SumMetric):
-    """`valid_lines`: the mean number of whole generated lines that parse with the prompt."""
+    """`valid_lines`: the mean number of whole generated lines that parse with the prompt. Malformed has none."""
 
     def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[valid_lines(g.prompt, g.text, finished=g.stop_reason == "sep")] for g in generations])
+        counts = [valid_lines(g.prompt, g.text, finished=g.stop_reason == "sep") for g in generations]
+        self._add([[0 if g.malformed else count] for g, count in zip(generations, counts, strict=True)])
 
     def _estimates(self, moments: Moments) -> dict[str, Estimate]:
         return {"valid_lines": moments.mean()}
+
+
+class TextCollapse(SumMetric):
+    """`text_collapsed_pct` and `chars_pre_text_collapse`: cycles in the decoded text, whatever its tokens."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(2, **options)
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        cycles = [(text_cycle(g.text), len(g.text)) for g in generations]
+        self._add([[True, cycle.start] if cycle else [False, length] for cycle, length in cycles])
+
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
+        return {"text_collapsed_pct": moments.percentage(0), "chars_pre_text_collapse": moments.mean(1)}
+
+
+class TextSyntaxSuccess(SumMetric):
+    """`text_syntax_success_pct`: as `SyntaxSuccess`, but it is a cycle in the text that fails."""
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        self._add([[not text_cycle(g.text) and _is_python(g)] for g in generations])
+
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
+        return {"text_syntax_success_pct": moments.percentage()}
+
+
+class TokenLimited(SumMetric):
+    """`token_limited_pct`: generations that a count of tokens ended."""
+
+    def update(self, generations: Sequence[Generation]) -> None:
+        self._add([[g.stop_reason in ("max_new_tokens", "context")] for g in generations])
+
+    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
+        return {"token_limited_pct": moments.percentage()}
+
+
+def metrics_for(*, python: bool, by_characters: bool) -> list[SumMetric]:
+    """Return the metrics of an evaluation. Those on cycles in the text need generations that such cycles may end."""
+    metrics = [CollapseRate(), LengthBeforeCollapse(), EmptyRate(), RepetitionRate(), MatchedRepetitionRate()]
+    metrics.append(MalformedRate())
+    if python:
+        metrics += [SyntaxSuccess(), ValidLines()]
+    if by_characters:
+        metrics += [TextCollapse(), TokenLimited()]
+    if python and by_characters:
+        metrics.append(TextSyntaxSuccess())
+    return metrics
+
+
+def _has_token_cycle(generation: Generation) -> bool:
+    """Under a limit in characters such a cycle stops nothing, and shows only in the length before it."""
+    return generation.stop_reason == "collapse" or generation.tokens_pre_collapse < len(generation.ids)
 
 
 def _is_python(generation: Generation) -> bool:
@@ -100,7 +153,3 @@ def _is_python(generation: Generation) -> bool:
     if generation.malformed or is_empty(generation.text):
         return False
     return parses(generation.prompt + generation.text)
-
-
-TEXT_METRICS = (CollapseRate, LengthBeforeCollapse, EmptyRate, RepetitionRate, MatchedRepetitionRate, MalformedRate)
-PYTHON_METRICS = (SyntaxSuccess, ValidLines)

@@ -13,6 +13,10 @@ class Decoding:
 
     Args:
         max_new_tokens: Stop after this many tokens.
+        max_new_chars: Stop after this many characters, and at a cycle in the text instead of one in the tokens.
+            That treats all tokenizers alike, as long as max_new_tokens and the context leave room.
+        heal: Let the model choose the tokens of a prompt's end, which may lie inside a word or a phrase. If unset,
+            it is on for a codec with phrases.
         constraint: `grammar` masks the tokens that would break the operator stream; `none` is the paper's setting.
         mask_operators: Ban these operators outright: names with commas between them, or `all`.
         temperature: 0 is greedy; above 0 samples.
@@ -23,6 +27,8 @@ class Decoding:
     """
 
     max_new_tokens: int = 256
+    max_new_chars: int | None = None
+    heal: bool | None = None
     constraint: Literal["grammar", "none"] = "grammar"
     mask_operators: str | None = None
     temperature: float = 0.0
@@ -32,7 +38,7 @@ class Decoding:
     batch_size: int = 64
 
     def __post_init__(self) -> None:
-        require_at_least(1, self, "max_new_tokens", "top_k", "batch_size")
+        require_at_least(1, self, "max_new_tokens", "max_new_chars", "top_k", "batch_size")
         require_at_least(0, self, "temperature", "seed")
         if self.constraint not in ("grammar", "none"):
             raise FzError(f"constraint must be grammar or none, not {self.constraint!r}.")

@@ -7,10 +7,11 @@ import torch
 from samples import python_documents
 from transformers import AutoModelForCausalLM, AutoTokenizer, GPT2Config, GPT2LMHeadModel
 
-from fz.eval import GrammarConstraint, Likelihood, collapse_start, score_documents
+from fz.eval import CollapseRate, GrammarConstraint, Likelihood, TextCollapse, collapse_start, score_documents
+from fz.eval.generating.outcome import Prompt
+from fz.eval.generating.streaming import TextStream
 from fz.eval.generation import Generator
 from fz.eval.settings import Decoding
-from fz.eval.streaming import TextStream
 from fz.models.cpu_matmul import speed_up_linear_layers
 from fz.models.loading import open_model
 
@@ -101,10 +102,54 @@ def test_sampling_follows_the_tempered_distribution(tokenizers):
 @pytest.mark.parametrize("name", ["paper", "compact"])
 def test_a_stream_gives_each_character_once_in_its_final_form(name, tokenizers):
     text = " Héllo ☃ ====== getHTTP"
-    ids, stream = tokenizers[name].encode(text), TextStream(tokenizers[name], "x")
-    parts = [stream.new_text(ids[:end]) for end in range(1, len(ids) + 1)]
+    ids, prompt, stream = tokenizers[name].encode(text), Prompt.of(tokenizers[name], "x"), TextStream()
+    parts = [stream.new_text(prompt, ids[:end]) for end in range(1, len(ids) + 1)]
     assert "".join(parts) == text
     assert sum(map(bool, parts)) > 3
+
+
+@pytest.mark.parametrize(
+    ("script", "reason", "length", "text_collapsed"),
+    [
+        (" Name = 1000000 + café(index, path) - total * 1234567", "max_new_chars", 45, 0),
+        (" x" + " Name" * 30, "text_collapse", 34, 100),
+    ],
+)
+def test_under_a_limit_in_characters_every_codec_gets_the_same_text(script, reason, length, text_collapsed, tokenizers):
+    for tokenizer in tokenizers.values():
+        model = Scripted(tokenizer.encode(script), tokenizer.vocab_size)
+        stream, parts = TextStream(max_chars=45), []
+        [generation] = Generator(model, tokenizer, Decoding(max_new_chars=45, heal=False)).generate(
+            ["a"], on_token=lambda *state, stream=stream, parts=parts: parts.append(stream.new_text(*state))
+        )
+        assert (generation.stop_reason, generation.text) == (reason, script[:length])
+        assert "".join(parts) + stream.rest() == generation.text
+        assert TextCollapse()([generation])["text_collapsed_pct"] == text_collapsed
+        assert CollapseRate()([generation])["collapsed_pct"] == 100  # the paper's test: six zeros are a cycle
+
+
+@pytest.mark.parametrize("setting", ["general", "backend", "older"])
+def test_scoring_turns_off_tf32_and_leaves_any_of_torchs_settings_as_it_was(setting, model, tokenizers):
+    general, backends = torch.backends, [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+    during = []
+    hook = model.register_forward_pre_hook(lambda *_: during.extend(b.fp32_precision for b in backends))
+    try:
+        if setting == "older":
+            torch.set_float32_matmul_precision("medium")
+        else:
+            (general if setting == "general" else backends[0]).fp32_precision = "tf32"
+        before = [backend.fp32_precision for backend in backends]
+        score_documents(model, tokenizers["paper"], ["x"])
+        assert (during, [backend.fp32_precision for backend in backends]) == (["ieee", "ieee"], before)
+        if setting == "older":
+            assert torch.get_float32_matmul_precision() == "medium"
+        general.fp32_precision = "ieee"
+        assert backends[0].fp32_precision == ("ieee" if setting == "general" else "tf32")
+    finally:
+        hook.remove()
+        torch.set_float32_matmul_precision("highest")
+        for owner in (general, *backends):
+            owner.fp32_precision = "none"
 
 
 def test_each_token_is_scored_once_in_consecutive_windows(model, tokenizers):

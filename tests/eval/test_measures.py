@@ -7,7 +7,16 @@ import torch
 from scipy import stats
 
 from fz import eval as fz_eval
-from fz.eval import Generation, collapse_start, describe_generation, is_empty, parses, repetition_rate, valid_lines
+from fz.eval import (
+    Generation,
+    collapse_start,
+    describe_generation,
+    is_empty,
+    parses,
+    repetition_rate,
+    text_cycle,
+    valid_lines,
+)
 from fz.eval.likelihood import DocumentScore
 from fz.eval.prompts import choose_prompts
 
@@ -115,6 +124,28 @@ def test_each_metric_averages_its_measure():
     }
     for kind, figures in expected.items():
         assert measured(kind(), generations) == pytest.approx(figures)
+
+
+def test_a_malformed_generation_fails_the_syntax_test_although_what_is_left_of_it_parses():
+    generations = [generation("    return x\n", malformed=True), generation("    return x\n")]
+    assert measured(fz_eval.SyntaxSuccess(), generations) == {"syntax_success_pct": 50}
+    assert measured(fz_eval.ValidLines(), generations) == {"valid_lines": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("text", "cycle"),
+    [
+        ("", None),
+        ("x" + " " * 31 + "1000000...", None),
+        ("x" + "-" * 99, range(1, 33)),
+        ("So:" + "again and " * 3 + "again and", None),
+        ("So:" + "again and " * 9, range(3, 43)),
+        ("".join(map(chr, range(200, 280))) * 4, range(320)),
+        ("".join(map(chr, range(200, 281))) * 9, None),
+    ],
+)
+def test_a_cycle_in_text(text, cycle):
+    assert text_cycle(text) == cycle
 
 
 def test_a_cut_instruction_is_malformed_only_where_the_model_ended(tokenizers):
