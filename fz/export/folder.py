@@ -12,17 +12,17 @@ from transformers import GenerationConfig
 
 from fz.codec import Tokenizer
 from fz.errors import FzError
-from fz.eval.evaluation import read_evaluation
-from fz.export.hf_tokenizer import FzTokenizer, block_stock_tokenizers
 from fz.export.model_card import model_card
-from fz.models.loading import EXPORT_RECORD, EXPORT_VERSION, LoadedModel, open_model
+from fz.export.record import export_record
+from fz.export.tokenizer.hf_tokenizer import FzTokenizer
+from fz.models.loading import EXPORT_RECORD, LoadedModel, open_model
 from fz.storage import write_json, write_text
 
 _FZ_IMPORT = re.compile(r"^from (fz\.[\w.]+) import", re.MULTILINE)
 
 
 def export(origin: str, folder: Path) -> None:
-    """Write the model of a run or a checkpoint into `folder`, which appears whole or not at all."""
+    """Write the model of a run, a checkpoint or an export into `folder`, which appears whole or not at all."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise FzError(f"{folder} exists and is not an empty folder. Remove it, or choose another.")
     loaded = open_model(origin, foreign=False)
@@ -30,7 +30,7 @@ def export(origin: str, folder: Path) -> None:
     draft = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.draft")
     try:
         draft.mkdir(parents=True)
-        _write(loaded, draft, folder.name)
+        _write(loaded, Path(origin).expanduser(), draft, folder.name)
         draft.replace(folder)
     except OSError as error:
         raise FzError(f"Cannot write {folder}: {error.strerror}. Free some space or choose another place.") from error
@@ -38,29 +38,38 @@ def export(origin: str, folder: Path) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
+def _write(loaded: LoadedModel, origin: Path, folder: Path, name: str) -> None:
     model, tokenizer = loaded.model, loaded.tokenizer
-    assert isinstance(tokenizer, Tokenizer)
-    special_ids = {"bos_token_id": tokenizer.sep_id, "eos_token_id": tokenizer.sep_id, "pad_token_id": tokenizer.pad_id}
-    model.generation_config = GenerationConfig(**special_ids, do_sample=False, suppress_tokens=[tokenizer.pad_id])
+    # An export may have been given tokens, a chat template and generation settings since. It keeps them.
+    earlier = origin if (origin / "tokenizer_config.json").is_file() else None
+    if isinstance(tokenizer, Tokenizer):
+        _write_own_tokenizer(tokenizer, model, earlier, folder)
+        special_ids = {"bos_token_id": tokenizer.sep_id, "pad_token_id": tokenizer.pad_id}
+        settings: dict[str, Any] = special_ids | {"suppress_tokens": [tokenizer.pad_id]}
+    else:
+        tokenizer._tokenizer.save_pretrained(folder)
+        settings = {"bos_token_id": tokenizer.start_id, "pad_token_id": tokenizer._tokenizer.pad_token_id}
+    if not earlier:
+        model.generation_config = GenerationConfig(eos_token_id=tokenizer.sep_id, do_sample=False, **settings)
     model.save_pretrained(folder)
-    tokenizer.save(folder)
-    entry = _copy_source(FzTokenizer.__module__, folder)
-    block_stock_tokenizers(folder)
-    write_json(
-        folder / "tokenizer_config.json",
-        {
-            "tokenizer_class": FzTokenizer.__name__,
-            "auto_map": {"AutoTokenizer": [f"{entry}.{FzTokenizer.__name__}", None]},
-            "model_max_length": model.config.n_positions,
-        },
-    )
-    record = _shareable(loaded.record)
-    if loaded.run and loaded.run.evaluation.exists():
-        record["evaluation"] = read_evaluation(loaded.run.evaluation)
-    if record:
-        write_json(folder / EXPORT_RECORD, record | {"format_version": EXPORT_VERSION})
+    for weights in folder.glob("*.safetensors"):  # they come readable by their owner alone, which a server may not be
+        shutil.copymode(folder / "config.json", weights)
+    if record := export_record(loaded):
+        write_json(folder / EXPORT_RECORD, record)
     write_text(folder / "README.md", model_card(name, model, tokenizer, record))
+
+
+def _write_own_tokenizer(tokenizer: Tokenizer, model: Any, earlier: Path | None, folder: Path) -> None:
+    entry = _copy_source(FzTokenizer.__module__, folder)
+    auto_map = {"AutoTokenizer": [f"{entry}.{FzTokenizer.__name__}", None]}
+    if earlier:  # release 0.1 saved `split_special_tokens` as true, which would hide the added tokens
+        wrapper = FzTokenizer.from_pretrained(earlier, auto_map=auto_map)
+        wrapper.split_special_tokens = None if wrapper.split_special_tokens else wrapper.split_special_tokens
+    else:
+        tokenizer.save(folder)
+        context_length = getattr(model.config, "max_position_embeddings", None)
+        wrapper = FzTokenizer(str(folder), auto_map=auto_map, model_max_length=context_length)
+    wrapper.save_pretrained(folder)
 
 
 def _copy_source(module: str, folder: Path) -> str:
@@ -74,21 +83,3 @@ def _copy_source(module: str, folder: Path) -> str:
         source = inspect.getsource(importlib.import_module(module))
         write_text(path, _FZ_IMPORT.sub(lambda match: f"from .{_copy_source(match[1], folder)} import", source))
     return name
-
-
-def _shareable(record: dict[str, Any]) -> dict[str, Any]:
-    """Return the record without the paths of the machine that trained the model."""
-    if not record:
-        return {}
-    config = record["config"]
-    source = Path(config["data"]["source"])
-    data = config["data"] | {"cache_dir": None} | ({"source": source.name} if source.is_absolute() else {})
-    recipe = {
-        "seed_everything": config["seed_everything"],
-        "init_from": config["init_from"] and Path(config["init_from"]).name,
-        "data": data,
-        "model": config["model"],
-        "budget": config["budget"],
-        "trainer": {name: config["trainer"][name] for name in ("max_steps", "precision")},
-    }
-    return record | {"config": recipe}

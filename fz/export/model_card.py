@@ -8,37 +8,61 @@ import yaml
 from fz import __version__
 from fz.codec import Tokenizer
 from fz.eval.labels import figure_rows, scored_on
+from fz.export.tokenizer.stock import STOCK_NAMES, has_stock_form
+from fz.foreign_tokenizer import AnyTokenizer
 
 _USAGE = """from transformers import AutoModelForCausalLM, AutoTokenizer
 
 folder = "path/to/this/folder"
 model = AutoModelForCausalLM.from_pretrained(folder)
-tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=True)
+tokenizer = AutoTokenizer.from_pretrained(folder{trust})
 
 inputs = tokenizer("The", return_tensors="pt")
-length = min(inputs.input_ids.shape[1] + 32, model.config.n_positions)
-output = model.generate(**inputs, max_length=length, logits_processor=[tokenizer.grammar_constraint(length)])
+length = min(inputs.input_ids.shape[1] + 32, tokenizer.model_max_length)
+output = model.generate(**inputs, max_length=length{constraint})
 print(tokenizer.decode(output[0], skip_special_tokens=True))
 """
+_WITH_CODE = {
+    "trust": ", trust_remote_code=True",
+    "constraint": ", logits_processor=[tokenizer.grammar_constraint(length)]",
+}
+_CODE_NOTES = """The tokenizer is the Python code in this folder, so it needs `trust_remote_code=True`, but not fz.
+
+- It adds no special token. In training, `[SEP]` came between documents. A chat template or `text + tokenizer.eos_token`
+  gives that token; a literal `[SEP]` stays text.
+- It pads on the left, for generation. To fine-tune, load it with `padding_side="right"`.
+- To stop at a text, pass `stopping_criteria=tokenizer.stopping_criteria(["User:"])` to `generate`."""
+_STOCK_NOTES = f"""The tokenizer is a stock `tokenizer.json`. The Python files are optional: with
+`trust_remote_code=True` they add `tokenizer.grammar_constraint()`.
+
+- It adds no special token. In training, `{STOCK_NAMES["[SEP]"]}` came between documents.
+- It pads on the right, for fine-tuning. To generate in batches, load it with `padding_side="left"`."""
+_FOREIGN_NOTES = "In training, text was put in NFC, and the tokenizer's end-of-text token came between documents."
 
 
-def model_card(name: str, model: Any, tokenizer: Tokenizer, record: dict[str, Any]) -> str:
+def model_card(name: str, model: Any, tokenizer: AnyTokenizer, record: dict[str, Any]) -> str:
     """Return the card in Markdown. `record` is the content of `fz_export.json`."""
+    tags, context_length = [model.config.model_type], getattr(model.config, "max_position_embeddings", None)
+    context = f" and a context of {context_length:,} tokens" if context_length else ""
+    usage = _USAGE.format(trust="", constraint="")
+    if isinstance(tokenizer, Tokenizer):
+        tags.append("functionalizer")
+        kind = f"a BPE over the `{tokenizer.codec.name}` setting of the Functionalizer codec (Makowski and Guter, 2026)"
+        notes, usage = (
+            (_STOCK_NOTES, usage) if has_stock_form(tokenizer) else (_CODE_NOTES, _USAGE.format(**_WITH_CODE))
+        )
+    else:
+        kind, notes = "a Hugging Face tokenizer that fz did not learn, and is saved unchanged", _FOREIGN_NOTES
     parts = [
-        "---\nlibrary_name: transformers\npipeline_tag: text-generation\ntags: [gpt2, functionalizer]\n---",
+        f"---\nlibrary_name: transformers\npipeline_tag: text-generation\ntags: [{', '.join(tags)}]\n---",
         "# " + re.sub(r"[^\w. -]", "-", name),
-        f"A GPT-2 with {model.num_parameters():,} parameters and a context of {model.config.n_positions} tokens, "
-        f"exported by fz {__version__}. Its tokenizer is a BPE of {tokenizer.vocab_size:,} entries over the "
-        f"`{tokenizer.codec.name}` setting of the Functionalizer codec (Makowski and Guter, 2026).",
+        f"A stock `{type(model).__name__}` with {model.num_parameters():,} parameters{context}, exported by fz "
+        f"{__version__}. Its tokenizer has {tokenizer.vocab_size:,} entries. It is {kind}.",
         "## Use",
-        "The model is a stock GPT-2. The tokenizer is the Python code in this folder, so it needs "
-        "`trust_remote_code=True`, but not fz. It adds no special token; in training, `[SEP]` came between documents.",
-        _fenced(_USAGE, "python"),
+        _fenced(usage, "python"),
+        notes,
+        *_recipe(record),
     ]
-    if record:
-        spent = record["training"]
-        totals = f"{spent['steps']:,} steps, {spent['tokens_seen']:,} tokens, {spent['chars_seen']:,} characters."
-        parts += ["## Recipe", totals, _fenced(yaml.safe_dump(record["config"], sort_keys=False), "yaml")]
     parts.append("## Scores")
     if evaluation := record.get("evaluation"):
         rows = [["Metric", "Value", "95% interval"], ["---", "---:", "---:"], *figure_rows(evaluation)]
@@ -46,6 +70,15 @@ def model_card(name: str, model: Any, tokenizer: Tokenizer, record: dict[str, An
     else:
         parts.append("None were recorded for these weights. `fz evaluate` measures them.")
     return "\n\n".join(parts) + "\n"
+
+
+def _recipe(record: dict[str, Any]) -> list[str]:
+    parts = []
+    if spent := record.get("training"):
+        parts.append(f"{spent['steps']:,} steps, {spent['tokens_seen']:,} tokens, {spent['chars_seen']:,} characters.")
+    if config := record.get("config"):
+        parts.append(_fenced(yaml.safe_dump(config, sort_keys=False), "yaml"))
+    return parts and ["## Recipe", *parts]
 
 
 def _fenced(text: str, language: str) -> str:

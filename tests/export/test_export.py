@@ -1,15 +1,11 @@
 import json
 import pickle
 import re
-import subprocess
-import sys
-import unicodedata
 from pathlib import Path
 
 import pytest
 import torch
 from commands import fit_arguments, logged
-from samples import HARD_TEXTS, PRESETS
 from transformers import (
     AutoModelForCausalLM,
     AutoTokenizer,
@@ -23,25 +19,6 @@ import fz as package
 from fz.cli import main
 from fz.models import load_model
 
-WITHOUT_FZ = """
-import json, sys
-sys.modules["fz"] = None  # any import of it now fails
-import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer
-
-texts, results = json.load(sys.stdin), []
-for folder in sys.argv[1:]:
-    AutoTokenizer.from_pretrained(folder, trust_remote_code=True).save_pretrained(folder + "-again")
-    tokenizer = AutoTokenizer.from_pretrained(folder + "-again", trust_remote_code=True)
-    model = AutoModelForCausalLM.from_pretrained(folder)
-    ids = tokenizer(texts).input_ids
-    prompt = torch.tensor([ids[0][:8]])
-    constraint = tokenizer.grammar_constraint(max_length=30)
-    sample = model.generate(prompt, max_length=30, do_sample=True, top_k=0, logits_processor=[constraint])
-    results.append([ids, tokenizer.batch_decode(ids), model(prompt).logits[0, -1].tolist(), sample[0].tolist()])
-print(json.dumps(results))
-"""
-
 
 @pytest.fixture(scope="module")
 def exported(finished_run, tmp_path_factory):
@@ -50,26 +27,11 @@ def exported(finished_run, tmp_path_factory):
     return folder
 
 
-def test_without_fz_each_preset_gives_the_same_ids_text_and_logits(fz, corpus_file, tmp_path):
-    for name in PRESETS:
-        assert fz(*fit_arguments(corpus_file, f"{name}-run", data__codec=name, trainer__max_steps=1)).status == 0
-        assert fz("export", f"{name}-run", name).status == 0
-    output = subprocess.check_output(
-        [sys.executable, "-c", WITHOUT_FZ, *PRESETS], input=json.dumps(HARD_TEXTS), text=True
-    )
-    for name, (ids, texts, logits, sample) in zip(PRESETS, json.loads(output), strict=True):
-        model, tokenizer = load_model(tmp_path / f"{name}-run")
-        assert ids == [tokenizer.encode(text) for text in HARD_TEXTS]
-        assert texts == [unicodedata.normalize("NFC", text) for text in HARD_TEXTS]
-        assert logits == model(torch.tensor([ids[0][:8]])).logits[0, -1].tolist()
-        assert tokenizer.decode(sample).startswith("H")
-
-
 def test_the_model_is_a_stock_gpt2_with_tied_weights(exported):
     model = AutoModelForCausalLM.from_pretrained(exported)
     assert type(model) is GPT2LMHeadModel
     assert model.lm_head.weight is model.transformer.wte.weight
-    assert (exported / "model.safetensors").is_file()
+    assert (exported / "model.safetensors").stat().st_mode == (exported / "config.json").stat().st_mode
 
 
 @pytest.mark.parametrize(

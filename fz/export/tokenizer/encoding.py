@@ -1,0 +1,196 @@
+"""The half of an export's tokenizer that turns text into ids: added tokens, chat templates, offsets and padding."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from tokenizers import Encoding
+from transformers import BatchEncoding, PreTrainedTokenizer
+from transformers.tokenization_utils_base import TruncationStrategy
+from transformers.utils import PaddingStrategy
+
+from fz.codec.normalization import normalized
+from fz.codec.tokenizer import Tokenizer
+from fz.export.tokenizer.batches import COLUMNS, TokenRow, batch_encoding, examples_of, joiner, pad_encodings
+from fz.export.tokenizer.controls import OWN_NAMES, AddedTokenFinder, ControlText, disguised, undisguised
+from fz.export.tokenizer.notices import is_called_by, refuse_unknown, warn_of_left_padding, warn_of_literal_name
+from fz.export.tokenizer.spans import SpanFinder
+
+_RETURN_OPTIONS = (*COLUMNS, "return_overflowing_tokens", "return_length", "return_tensors")
+_PATTERNS = {(False, False): "none", (True, False): "bos", (False, True): "eos", (True, True): "bos_eos"}
+
+
+class EncodingTokenizer(PreTrainedTokenizer):
+    """Takes the options of a fast tokenizer and gives its results, over fz's ids.
+
+    `split_special_tokens` has a third value, None: added tokens are found in any text, but `[SEP]` and `[PAD]` only
+    where a chat template or an attribute such as `eos_token` wrote them.
+    """
+
+    _padding_side = "left"
+    _reads_only_templates = False
+
+    def __init__(self, tokenizer: Tokenizer, **options: Any) -> None:
+        self._spans = SpanFinder(tokenizer)
+        self._finders: dict[bool, AddedTokenFinder] = {}
+        ends = {name: options.pop(name) for name in ("add_bos_token", "add_eos_token") if name in options}
+        super().__init__(**options)
+        self.init_kwargs["special_tokens_pattern"] = self.special_tokens_pattern  # so that it is saved
+        for name, value in ends.items():
+            setattr(self, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        value = super().__getattr__(name)
+        return ControlText(value, [0]) if name.endswith("_token") and value in OWN_NAMES else value
+
+    @property
+    def add_bos_token(self) -> bool:
+        return self.special_tokens_pattern in ("bos", "bos_eos")
+
+    @add_bos_token.setter
+    def add_bos_token(self, value: bool) -> None:
+        self.special_tokens_pattern = _PATTERNS[bool(value), self.add_eos_token]
+
+    @property
+    def add_eos_token(self) -> bool:
+        return self.special_tokens_pattern in ("eos", "bos_eos")
+
+    @add_eos_token.setter
+    def add_eos_token(self, value: bool) -> None:
+        self.special_tokens_pattern = _PATTERNS[self.add_bos_token, bool(value)]
+
+    @property
+    def padding_side(self) -> str:
+        if self._padding_side == "left" and is_called_by("_torch_collate_batch"):  # it pads without `pad`
+            warn_of_left_padding()
+        return self._padding_side
+
+    @padding_side.setter
+    def padding_side(self, side: str) -> None:
+        self._padding_side = side
+
+    def pad(self, encoded_inputs: Any, *arguments: Any, **options: Any) -> Any:
+        """Pad as any tokenizer does. The collators for training come here, so warn of padding on the left."""
+        batch = super().pad(encoded_inputs, *arguments, **options)
+        masks = batch.get("attention_mask", [])
+        rows = masks if len(masks) and getattr(masks[0], "ndim", isinstance(masks[0], list)) == 1 else []
+        if not options.get("padding_side") and any(len(row) and row[0] == 0 for row in rows):
+            warn_of_left_padding()
+        return batch
+
+    def prepare_for_model(self, *arguments: Any, **options: Any) -> Any:
+        refuse_unknown({"return_offsets_mapping": options.get("return_offsets_mapping")}, "`prepare_for_model`")
+        return super().prepare_for_model(*arguments, **options)
+
+    def tokenize(self, text: str, pair: str | None = None, add_special_tokens: bool = False, **options: Any) -> Any:
+        return self(text, pair, add_special_tokens=add_special_tokens, **{"verbose": False} | options).tokens()
+
+    def apply_chat_template(self, conversation: Any, *arguments: Any, **options: Any) -> Any:
+        """Apply a template. A `[SEP]` that it writes is the token, and one inside a message is text."""
+        call = {"from_template": True, "ordered_offsets": options.get("return_assistant_tokens_mask", False)}
+        call |= options.pop("tokenizer_kwargs", None) or {}
+        options |= {name: disguised(options[name]) for name in ("tools", "documents") if name in options}
+        result = super().apply_chat_template(disguised(conversation), *arguments, tokenizer_kwargs=call, **options)
+        if isinstance(result, list) and result and isinstance(result[0], str):
+            return list(map(undisguised, result))  # type: ignore[arg-type]
+        return undisguised(result) if isinstance(result, str) else result
+
+    def _add_tokens(self, new_tokens: Any, special_tokens: bool = False) -> int:
+        self._finders = {}
+        return super()._add_tokens(new_tokens, special_tokens)
+
+    def _encode_plus(  # type: ignore[override]
+        self,
+        text: Any,
+        text_pair: Any = None,
+        add_special_tokens: bool = True,
+        padding_strategy: PaddingStrategy = PaddingStrategy.DO_NOT_PAD,
+        truncation_strategy: TruncationStrategy = TruncationStrategy.DO_NOT_TRUNCATE,
+        max_length: int | None = None,
+        stride: int = 0,
+        is_split_into_words: bool = False,
+        pad_to_multiple_of: int | None = None,
+        padding_side: str | None = None,
+        verbose: bool = True,
+        **options: Any,
+    ) -> BatchEncoding:
+        wanted = {name: options.pop(name, None) for name in _RETURN_OPTIONS}
+        for option, (key, _) in COLUMNS.items():
+            wanted[option] = key in self.model_input_names if wanted[option] is None else wanted[option]
+        reading = {name: options.pop(name, False) for name in ("from_template", "sanitize_control_tokens")}
+        reading["split_special_tokens"] = options.pop("split_special_tokens", self.split_special_tokens)
+        ordered = options.pop("ordered_offsets", False)  # the assistant's mask reads the offsets in one pass
+        refuse_unknown(options, "a call")
+
+        def encode(part: Any, type_id: int) -> Encoding:
+            row = self._row_of_words(part, reading) if is_split_into_words else self._row(part, **reading)
+            if ordered:
+                row.order_starts()
+            return row.encoding(self.convert_ids_to_tokens(row.ids), type_id)
+
+        examples, is_batch = examples_of(text, text_pair, is_split_into_words=is_split_into_words)
+        join = joiner(self, truncation_strategy.value, max_length, stride).post_process
+        encodings = [join(*map(encode, texts, (0, 1)), add_special_tokens=add_special_tokens) for texts in examples]
+        for encoding in encodings:
+            self._eventual_warn_about_too_long_sequence(encoding.ids, max_length, verbose)
+        if padding_strategy != PaddingStrategy.DO_NOT_PAD:
+            length = max_length if padding_strategy == PaddingStrategy.MAX_LENGTH else None
+            pad_encodings(self, encodings, length, pad_to_multiple_of, padding_side or self.padding_side)
+            for_dataset = not wanted["return_tensors"] and not padding_side  # `generate` would need tensors
+            if for_dataset and any(encoding.attention_mask[:1] == [0] for encoding in encodings):
+                warn_of_left_padding()
+        return batch_encoding(encodings, wanted, is_batch=is_batch)
+
+    def _row_of_words(self, words: Any, reading: Mapping[str, Any]) -> TokenRow:
+        row = TokenRow()
+        for number, word in enumerate([words] if isinstance(words, str) else words):
+            part = self._row(word, **reading)
+            row.ids += part.ids
+            row.offsets += part.offsets
+            row.words += [number] * len(part.ids)
+        return row
+
+    def _row(
+        self, text: str, *, from_template: bool, sanitize_control_tokens: bool, split_special_tokens: bool | None
+    ) -> TokenRow:
+        normalized(text, nfc=False)  # refuses what is no text
+        if sanitize_control_tokens:
+            return self._sanitized_row(text)
+        text = undisguised(text) if from_template or self._reads_only_templates else text
+        row, done = TokenRow(), 0
+        for index, start, end in self._added_tokens_in(text, split_special_tokens):
+            self._extend(row, text[done:start], done)
+            row.words.append(row.next_word())
+            row.ids.append(index)
+            row.offsets.append([start, end])
+            done = end
+        self._extend(row, text[done:], done)
+        return row
+
+    def _sanitized_row(self, marked_chat: str) -> TokenRow:
+        """Let `transformers` read the marks that it has put around the special tokens inside messages."""
+        reader = copy.copy(self)  # it is called back for each part of the chat, without options
+        reader._reads_only_templates = True
+        ids = PreTrainedTokenizer._encode_plus(
+            reader, marked_chat, add_special_tokens=False, verbose=False, sanitize_control_tokens=True
+        )["input_ids"]
+        return TokenRow(ids, [[0, 0] for _ in ids], [0] * len(ids))
+
+    def _extend(self, row: TokenRow, text: str, start: int) -> None:
+        ids, spans, words = self._spans.encode(text)
+        row.words += (words + row.next_word()).tolist()
+        row.ids += ids
+        row.offsets += (spans + start).tolist()
+
+    def _added_tokens_in(self, text: str, split_special_tokens: bool | None) -> Iterator[tuple[int, int, int]]:
+        with_specials = not split_special_tokens
+        if with_specials not in self._finders:
+            added = {index: t for index, t in self.added_tokens_decoder.items() if with_specials or not t.special}
+            self._finders[with_specials] = AddedTokenFinder(added)
+        for index, start, end in self._finders[with_specials].find(text):
+            if split_special_tokens is not None or index >= len(OWN_NAMES):
+                yield index, start, end
+            elif not isinstance(text, ControlText):
+                warn_of_literal_name(OWN_NAMES[index])
+            elif text.index("[", start) in text.controls:
+                yield index, start, end
