@@ -47,8 +47,8 @@ def _write(loaded: LoadedModel, origin: Path, folder: Path, name: str) -> None:
         special_ids = {"bos_token_id": tokenizer.sep_id, "pad_token_id": tokenizer.pad_id}
         settings: dict[str, Any] = special_ids | {"suppress_tokens": [tokenizer.pad_id]}
     else:
-        tokenizer._tokenizer.save_pretrained(folder)
-        settings = {"bos_token_id": tokenizer.start_id, "pad_token_id": tokenizer._tokenizer.pad_token_id}
+        tokenizer.save(folder)
+        settings = {"bos_token_id": tokenizer.start_id, "pad_token_id": tokenizer.wrapped.pad_token_id}
     if not earlier:
         model.generation_config = GenerationConfig(eos_token_id=tokenizer.sep_id, do_sample=False, **settings)
     model.save_pretrained(folder)
