@@ -1,34 +1,22 @@
 import unicodedata
-from functools import cache
 from types import SimpleNamespace
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import PRESETS, python_documents, tricky_text
-from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
-from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
+from samples import PRESETS, tricky_text
+from small_models import OUTSIDE, outside_tokenizer, random_model
+from transformers import GPT2Config
 
 from fz.eval.generating.streaming import TextStream
 from fz.eval.generation import Generator
 from fz.eval.settings import Decoding
-from fz.foreign_tokenizer import ForeignTokenizer, with_start
+from fz.foreign_tokenizer import with_start
 
 DOCUMENT = (
     "def getName7(café, path=None):\n    if path is None:\n        path = TOTAL_NAÏVE + 1\n    return café.path\n"
 )
-OUTSIDE = {"bytes": ByteLevelBPETokenizer, "sentencepiece": SentencePieceBPETokenizer}
-
-
-@pytest.fixture(scope="module")
-def every_tokenizer(tokenizers):
-    outside = {}
-    for name, kind in OUTSIDE.items():
-        learner = kind()
-        learner.train_from_iterator(python_documents(30), 500, special_tokens=["<unk>", "</s>"], show_progress=False)
-        outside[name] = ForeignTokenizer(PreTrainedTokenizerFast(tokenizer_object=learner, eos_token="</s>"))
-    return tokenizers | outside
 
 
 class Reciter(torch.nn.Module):
@@ -51,16 +39,9 @@ class Reciter(torch.nn.Module):
         return SimpleNamespace(logits=weights.log())
 
 
-@cache
-def random_model(vocab_size):
-    torch.manual_seed(0)
-    config = GPT2Config(vocab_size=vocab_size, n_positions=48, n_layer=1, n_embd=8, n_head=1, initializer_range=1.0)
-    return GPT2LMHeadModel(config).eval()
-
-
 @pytest.mark.parametrize("name", [*PRESETS, *OUTSIDE])
-def test_a_model_that_knows_a_document_goes_on_from_any_character_of_it(name, every_tokenizer):
-    tokenizer = every_tokenizer[name]
+def test_a_model_that_knows_a_document_goes_on_from_any_character_of_it(name, tokenizers):
+    tokenizer = tokenizers.get(name) or outside_tokenizer(name)
     prompts = [DOCUMENT[:end] for end in range(1, len(DOCUMENT), 2)]
 
     def num_right(heal):

@@ -1,0 +1,121 @@
+import json
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from fz.data import TextDataModule
+from fz.data.overlap import repeated_line_share, trained_share
+from fz.data.sampling import sample_places, scored_places
+from fz.data.sources.source import Source
+from fz.data.staged.running_total import RunningTotal
+from fz.data.staged.staging import stage
+
+
+def prose(num_lines, seed):
+    rng = random.Random(seed)
+    return "".join(" ".join(f"w{rng.randrange(10**5)}" for _ in range(8)) + "\n" for _ in range(num_lines))
+
+
+def staged(folder, documents, name="corpus", **settings):
+    path = folder / f"{name}.jsonl"
+    path.write_text("".join(json.dumps({"text": text}) + "\n" for text in documents))
+    return stage(Source(source=str(path), **settings))
+
+
+@pytest.fixture(scope="module")
+def books(tmp_path_factory):
+    folder, documents = tmp_path_factory.mktemp("books"), [prose(500, seed) for seed in range(60)]
+    return folder / "corpus.jsonl", documents, staged(folder, documents)
+
+
+def test_a_running_total_agrees_with_a_cumulative_sum():
+    amounts = np.random.default_rng(0).integers(0, 4, 70_000).astype(np.uint32)
+    total, ends = RunningTotal(amounts.__getitem__, len(amounts)), amounts.cumsum()
+    for index in (1, 255, 256, 257, 65_535, 65_536, 69_999, 70_000):
+        assert total.before(index) == ends[index - 1]
+    for position in [0, total.total - 1, *range(5, total.total, 997)]:
+        entry = ends.searchsorted(position, "right")
+        assert total.locate(position) == (entry, position - (ends[entry] - amounts[entry]))
+
+
+def test_a_cap_is_spread_over_the_split_alike_for_every_codec(books):
+    path, _, corpus = books
+
+    def validated(codec):
+        data = TextDataModule(source=str(path), codec=codec, max_validation_chars=20_000)
+        return [text for batch in data.val_dataloader() for text in batch]
+
+    texts = validated("paper")
+    assert len(texts) >= 100
+    assert 19_800 < sum(map(len, texts)) <= 20_000
+    assert texts == validated("baseline")
+    halves = [half for book in corpus.validation.documents() for half in (book[:10_000], book[-10_000:])]
+    assert all(sum(text in half for text in texts) >= 10 for half in halves)
+
+
+@settings(max_examples=25)
+@given(
+    cap=st.one_of(st.integers(1, 3000), st.integers(3000, 120_000)),
+    seed=st.integers(0, 99),
+    kind=st.sampled_from(["books", "rows", "one line"]),
+)
+def test_places_keep_the_cap_never_overlap_and_know_where_they_are(cap, seed, kind, tmp_path_factory):
+    documents = {
+        "books": [prose(400, number) for number in range(5)],
+        "rows": prose(1500, 0).splitlines(),
+        "one line": ["".join(prose(1500, 0).split())],
+    }[kind]
+    split = staged(tmp_path_factory.mktemp("places"), documents, validation_fraction=0.4).train
+    places = list(sample_places(split, cap, seed=seed))
+    assert min(cap, split.num_chars) * 0.85 <= sum(map(len, places)) <= cap
+    assert [place.number for place in places] == list(range(len(places)))
+    assert len(places) >= min(cap, 100) or cap >= split.num_chars
+    for place in places:
+        start = place.start - len(place.before)
+        assert documents[place.document].startswith(place.before + place + place.after, start)
+    characters = [(place.document, place.start + at) for place in places for at in range(len(place))]
+    assert len(set(characters)) == len(characters)
+    assert len({place.cluster for place in places}) == (
+        len(places) if kind == "one line" else len({place.document for place in places})
+    )
+
+
+def test_the_start_and_the_end_of_a_document_are_scored_as_often_as_its_middle(tmp_path):
+    split = staged(tmp_path, [prose(20, seed)[:1000] for seed in range(64)]).whole  # each is four strata long
+    counts = np.zeros(1000)
+    for seed in range(40):
+        for place in sample_places(split, 16_000, seed=seed):
+            counts[place.start : place.start + len(place)] += 1
+    assert counts.reshape(20, 50).mean(1) / (40 * 64) == pytest.approx([0.25] * 20, abs=0.025)
+
+
+def test_without_a_cap_the_places_are_the_documents(books):
+    _, documents, corpus = books
+    assert list(scored_places(corpus, None)) == list(corpus.validation.documents())
+    assert list(scored_places(corpus, 10**9, "all")) == documents
+
+
+def test_trained_text_is_found_however_it_is_cut_or_spaced(tmp_path):
+    train = staged(tmp_path, [prose(200, seed) for seed in range(40)]).train
+    trained, fresh = next(train.documents()), prose(200, 99)
+
+    def share(documents, cap=None):
+        return trained_share(scored_places(staged(tmp_path, documents, "other"), cap, "all"), train)
+
+    assert share([fresh]) == 0
+    assert share([trained]) == share(trained.splitlines()) == share([trained.replace("\n", "  ")], 900) == 1
+    assert share([fresh[:3000] + trained[1234:7234] + fresh[3000:6000]]) == pytest.approx(0.5, abs=0.01)
+    by_line = staged(tmp_path, trained.splitlines(), "lines").whole
+    assert trained_share(scored_places(staged(tmp_path, [trained], "whole"), None, "all"), by_line) == 1
+
+
+def test_only_long_lines_count_as_repeated(tmp_path):
+    notice, short = "This notice stands at the top of every file.\n", "import os\n"
+    documents = [f"{' ' * (seed % 2)}{notice}{short}{prose(5, seed)}" for seed in range(200)]
+    corpus = staged(tmp_path, documents)
+    held_out = list(corpus.validation.documents())
+    expected = sum(text.index(short) for text in held_out) / sum(map(len, held_out))
+    assert repeated_line_share(corpus) == pytest.approx(expected)
