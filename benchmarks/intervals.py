@@ -1,4 +1,4 @@
-"""How often a capped score's interval covers the uncapped score: `python -m benchmarks.intervals SOURCE`.
+"""How often a capped score's intervals cover the uncapped score: `python -m benchmarks.intervals SOURCE`.
 
 A place's score is a piece of its document's, so a model that gives each byte a fixed cost can stand in for a
 network. This one predicts a byte from the three before it, with counts from the source's training split.
@@ -14,7 +14,7 @@ from fz.data.staged.corpus import Corpus, Split
 from fz.data.staged.staging import stage
 from fz.eval.likelihood import PLACE_COLUMNS, bits_per_byte, cluster_moments
 from fz.eval.scoring.alignment import code_points
-from fz.eval.sums import Estimate
+from fz.eval.scoring.place_table import uncapped_interval
 
 NUM_SAMPLES, CAP = 400, 200_000
 BUCKETS = 1 << 22
@@ -42,30 +42,34 @@ def running_costs(corpus: Corpus) -> list[np.ndarray]:
     return costs
 
 
-def score(split: Split, costs: list[np.ndarray], cap: int | None, seed: int = 0) -> Estimate:
-    """Return bits per byte as an evaluation would give it."""
+def scored(split: Split, costs: list[np.ndarray], cap: int | None, seed: int = 0) -> np.ndarray:
+    """Return the rows of the places that an evaluation would score."""
     columns = [PLACE_COLUMNS.index(name) for name in ("cluster", "nll_nats", "bytes")]
     places = list(sample_places(split, cap, seed=seed))
     rows = np.zeros((len(places), len(PLACE_COLUMNS)))
     for row, place in zip(rows, places, strict=True):
         running = costs[place.document]
         row[columns] = place.cluster, *(running[place.start + len(place)] - running[place.start])
-    return bits_per_byte(cluster_moments(rows))
+    return rows
 
 
 def main(source: str) -> None:
     corpus = stage(Source(source=source))
     costs = running_costs(corpus)
     for name, split in (("validation", corpus.validation), ("all", corpus.whole)):
-        truth = score(split, costs, None).value
-        samples = [score(split, costs, CAP, seed) for seed in range(NUM_SAMPLES)]
-        errors = 100 * (np.array([sample.value for sample in samples]) / truth - 1)
-        lows, highs = np.array([sample.interval for sample in samples]).T
-        print(
-            f"{name}, {split.num_documents} documents: covered {np.mean((lows <= truth) & (truth <= highs)):.1%}, "
-            f"mean error {errors.mean():+.3f}%, its spread {errors.std():.2f}%, "
-            f"reach of the interval {50 * np.mean(highs - lows) / truth:.2f}%"
-        )
+        truth = bits_per_byte(cluster_moments(scored(split, costs, None))).value
+        samples = [scored(split, costs, CAP, seed) for seed in range(NUM_SAMPLES)]
+        estimates = [bits_per_byte(cluster_moments(rows)) for rows in samples]
+        errors = 100 * (np.array([estimate.value for estimate in estimates]) / truth - 1)
+        print(f"{name}, {split.num_documents} documents: mean error {errors.mean():+.3f}%, spread {errors.std():.2f}%")
+        kinds = {
+            "intervals": [estimate.interval for estimate in estimates],
+            "uncapped_interval": [uncapped_interval(rows, CAP / split.num_chars) for rows in samples],
+        }
+        for key, intervals in kinds.items():
+            lows, highs = np.array(intervals).T
+            covered, reach = np.mean((lows <= truth) & (truth <= highs)), np.mean(highs - lows) / 2 / truth
+            print(f"  {key}: covered {covered:.1%}, reaching {reach:.2%} to each side")
 
 
 if __name__ == "__main__":

@@ -34,7 +34,9 @@ def assess_likelihood(
     def batches() -> Iterator[list[Place]]:
         return document_batches(scored_places(corpus, max_chars, split))
 
-    scores = evaluate_likelihood(model, tokenizer, batches, min(num_chars, max_chars or num_chars), settings, known)
+    scores = evaluate_likelihood(
+        model, tokenizer, batches, settings, split_chars=num_chars, max_chars=max_chars, known=known
+    )
     facts = {
         "source": corpus.name,
         "split": "tuning" if corpus.is_tuning and split == "validation" else split,

@@ -20,7 +20,7 @@ from fz.eval.likelihood import Likelihood, score_documents
 from fz.eval.metrics import metrics_for
 from fz.eval.prompts import choose_prompts
 from fz.eval.rules import LENGTH_INDEPENDENT, SCORING_VERSION, VARIANTS
-from fz.eval.scoring.place_table import PlaceTable
+from fz.eval.scoring.place_table import PlaceTable, uncapped_interval
 from fz.eval.scoring.variants import changed
 from fz.eval.settings import EvaluationSettings
 from fz.eval.sums import SumMetric
@@ -88,14 +88,18 @@ def evaluate_likelihood(
     model: Any,
     tokenizer: AnyTokenizer,
     batches: Callable[[], Iterable[Sequence[Place]]],
-    num_chars: int,
     settings: EvaluationSettings,
+    *,
+    split_chars: int,
+    max_chars: int | None = None,
     known: Evaluation | None = None,
 ) -> Evaluation:
-    """Score the places that `batches` gives, alike at each call and in each process. They hold about `num_chars`.
+    """Score the places that `batches` gives, alike at each call and in each process.
 
-    `known` is what a `Likelihood` made of them without a stride.
+    They come from `split_chars` characters, under a cap of `max_chars`. `known` is what a `Likelihood`
+    made of them without a stride.
     """
+    num_chars = min(split_chars, max_chars or split_chars)
     score = partial(_score_all, model, tokenizer, num_chars=num_chars, stride=settings.stride)
 
     def places() -> Iterator[Place]:
@@ -113,6 +117,8 @@ def evaluate_likelihood(
         variants[variant] = np.asarray(score(f"Scoring ({variant})", changed_batches).place_rows)
     table = PlaceTable.of(places(), np.asarray(scores.place_rows), variants)
     facts = table.summary() | {"text_digest": hashed.hexdigest()[:16], "stride": settings.stride}
+    if num_chars < split_chars:
+        facts["uncapped_interval"] = uncapped_interval(table.rows, num_chars / split_chars)
     return scores | Evaluation(facts=facts, places_csv=table.as_csv())
 
 

@@ -46,6 +46,13 @@ def part_rows(record: Mapping[str, Any]) -> list[list[str]]:
     ]
 
 
+def cap_remark(record: Mapping[str, Any]) -> str:
+    """Say how far the cap may have moved the score, if there was one."""
+    if not (interval := record.get("uncapped_interval")):
+        return ""
+    return f"Without the cap, this split would score {interval[0]:.4f} to {interval[1]:.4f} bits per byte (95%)."
+
+
 def scored_on(record: Mapping[str, Any]) -> str:
     """Say what the figures were measured on."""
     basis = f"{record['num_documents']:,} documents, {record['num_chars']:,} characters"

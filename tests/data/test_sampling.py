@@ -12,6 +12,8 @@ from fz.data.sampling import sample_places, scored_places
 from fz.data.sources.source import Source
 from fz.data.staged.running_total import RunningTotal
 from fz.data.staged.staging import stage
+from fz.eval.likelihood import PLACE_COLUMNS
+from fz.eval.scoring.place_table import uncapped_interval
 
 
 def prose(num_lines, seed):
@@ -90,6 +92,24 @@ def test_the_start_and_the_end_of_a_document_are_scored_as_often_as_its_middle(t
         for place in sample_places(split, 16_000, seed=seed):
             counts[place.start : place.start + len(place)] += 1
     assert counts.reshape(20, 50).mean(1) / (40 * 64) == pytest.approx([0.25] * 20, abs=0.025)
+
+
+def test_the_interval_for_the_uncapped_score_covers_it_about_95_times_in_100(books):
+    _, documents, corpus = books
+    rng = np.random.default_rng(0)
+    # Books differ, and within one the cost of a character drifts and is noisy.
+    costs = [rng.uniform(1, 2) + np.linspace(0, 0.3, len(text)) + rng.normal(0, 2, len(text)) for text in documents]
+    split, covered = corpus.validation, 0
+    held_out = [costs[place.document] for place in sample_places(split, None)]
+    truth = sum(map(np.sum, held_out)) / split.num_chars / np.log(2)
+    for seed in range(100):
+        places = list(sample_places(split, 20_000, seed=seed))
+        rows = np.zeros((len(places), len(PLACE_COLUMNS)))
+        rows[:, PLACE_COLUMNS.index("nll_nats")] = [costs[p.document][p.start : p.start + len(p)].sum() for p in places]
+        rows[:, PLACE_COLUMNS.index("bytes")] = list(map(len, places))
+        low, high = uncapped_interval(rows, 20_000 / split.num_chars)
+        covered += low <= truth <= high
+    assert 89 <= covered <= 99
 
 
 def test_without_a_cap_the_places_are_the_documents(books):

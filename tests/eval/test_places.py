@@ -32,7 +32,9 @@ def cut_up(text, edges, **facts):
 
 def evaluated(tokenizer, places, **settings):
     model = random_model(tokenizer.vocab_size)
-    return evaluate_likelihood(model, tokenizer, lambda: [places], 1, EvaluationSettings(**settings)).record()
+    return evaluate_likelihood(
+        model, tokenizer, lambda: [places], EvaluationSettings(**settings), split_chars=1
+    ).record()
 
 
 @pytest.mark.parametrize("stride", [1, 7, 47, 48])

@@ -11,6 +11,7 @@ import numpy as np
 
 from fz.eval.likelihood import PLACE_COLUMNS, bits_per_byte, cluster_moments
 from fz.eval.rules import KINDS
+from fz.eval.sums import student_reach
 from fz.places import Place
 
 
@@ -72,6 +73,22 @@ class PlaceTable:
             name: _rate(rows) | {"num_bytes": sum(_column(rows, "bytes")), "num_places": len(rows)}
             for name, rows in shares.items()
         }
+
+
+def uncapped_interval(rows: np.ndarray, scored_share: float) -> tuple[float, float] | None:
+    """Return where the bits per byte of the whole split lie, with 95% confidence, given a sample of its places.
+
+    The documents are fixed here, and only the choice of places is chance. Each stratum gave one stretch, so the
+    variance comes from the differences between neighbours.
+    """
+    if len(rows) < 2:
+        return None
+    bits, sizes = np.array(_column(rows, "nll_nats")) / math.log(2), np.array(_column(rows, "bytes"))
+    rate = float(bits.sum() / sizes.sum())
+    steps = np.diff(bits - rate * sizes)
+    variance = (1 - scored_share) * len(rows) * np.mean(steps**2) / 2
+    reach = student_reach(len(rows)) * math.sqrt(variance) / float(sizes.sum())
+    return max(rate - reach, 0.0), rate + reach
 
 
 def _rate(rows: np.ndarray) -> dict[str, Any]:
