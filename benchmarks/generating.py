@@ -21,8 +21,8 @@ from fz.eval.settings import Decoding
 from fz.foreign_tokenizer import with_start
 from fz.machine.hardware import choose_accelerator, tune_process
 from fz.models import load_model
-from fz.models.cpu_matmul import speed_up_linear_layers
-from fz.models.gpt2 import gpt2_config
+from fz.models.cpu.matmul import speed_up_linear_layers
+from fz.models.networks.architectures import network_config, stock_model
 from fz.models.settings import ModelSettings
 
 BATCH, NEW_TOKENS = Decoding.batch_size, 64
@@ -42,8 +42,10 @@ def run() -> None:
 
     # Wide random weights neither end nor collapse, and pick operators blindly: the constraint's worst case.
     torch.manual_seed(0)
-    config = transformers.GPT2Config(**gpt2_config(ModelSettings(), tokenizer.vocab_size, 512), initializer_range=0.2)
-    small = transformers.GPT2LMHeadModel(config).to(device).eval()
+    config = network_config(
+        ModelSettings(), tokenizer.vocab_size, 512, sep_id=tokenizer.sep_id, pad_id=tokenizer.pad_id
+    )
+    small = stock_model(config | {"initializer_range": 0.2}).to(device).eval()
     _against_generate("small, random weights", small, tokenizer, prompts[:BATCH], 4)
     speed_up_linear_layers(small)
     measures = [partial(_rate, _ours, small, tokenizer, prompts[:BATCH], name) for name in ("none", "grammar")]

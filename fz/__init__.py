@@ -1,6 +1,17 @@
-"""Train and evaluate language models on the Functionalizer codec."""
+"""Train and evaluate language models on the Functionalizer codec. Importing it loads no torch."""
+
+from typing import TYPE_CHECKING
 
 from fz.errors import FzError
+from fz.lazy import on_first_use
 
-__version__ = "0.1.0"
-__all__ = ["FzError", "__version__"]
+if TYPE_CHECKING:
+    from fz.assess.evaluating import evaluate
+    from fz.study.comparing import compare
+    from fz.train.fitting import fit
+
+__version__ = "0.2.0"
+__all__ = ["FzError", "__version__", "compare", "evaluate", "fit"]
+__getattr__ = on_first_use(
+    __name__, {"compare": "fz.study.comparing", "evaluate": "fz.assess.evaluating", "fit": "fz.train.fitting"}
+)

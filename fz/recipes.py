@@ -2,6 +2,7 @@
 
 import re
 from codecs import BOM_UTF16_BE, BOM_UTF16_LE
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -45,7 +46,7 @@ def read_config(path: Path) -> dict[str, Any]:
     try:
         settings = yaml.safe_load(_read_text(path))
         if isinstance(settings, dict | None):
-            return _with_counts(settings or {})
+            return with_counts(settings or {})
     except (yaml.YAMLError, RecursionError) as error:
         raise FzError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
     raise FzError(f"{path} holds no settings. Write them as `name: value` lines.")
@@ -53,12 +54,39 @@ def read_config(path: Path) -> dict[str, Any]:
 
 def as_count(name: str, value: Any) -> Any:
     """Return a count that is written like `1e9` as a whole number, and any other setting as it is."""
-    is_count = name.endswith(("chars", "steps", "documents")) and re.fullmatch(r"\d+(\.\d+)?[eE]\+?\d\d?", str(value))
+    is_number = isinstance(value, float) or re.fullmatch(r"\d+(\.\d+)?[eE]\+?\d\d?", str(value))
+    is_count = name.endswith(("chars", "steps", "documents")) and is_number
     return int(float(value)) if is_count and float(value).is_integer() else value
 
 
-def _with_counts(settings: dict[str, Any]) -> dict[str, Any]:
+def with_counts(settings: dict[str, Any]) -> dict[str, Any]:
+    """Apply `as_count` to nested settings."""
     return {
-        name: _with_counts(value) if isinstance(value, dict) else as_count(str(name), value)
+        name: with_counts(value) if isinstance(value, dict) else as_count(str(name), value)
         for name, value in settings.items()
     }
+
+
+def flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return nested settings under dotted names: `{"a": {"b": 1}}` gives `{"a.b": 1}`."""
+    flat: dict[str, Any] = {}
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            flat |= {f"{name}.{inner}": leaf for inner, leaf in flatten(value).items()}
+        else:
+            flat[str(name)] = value
+    return flat
+
+
+def nest(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return dotted settings as nested mappings, the inverse of `flatten`."""
+    nested: dict[str, Any] = {}
+    for name, value in sorted(settings.items()):
+        *groups, leaf = name.split(".")
+        place = nested
+        for group in groups:
+            place = place.setdefault(group, {})
+            if not isinstance(place, dict):
+                raise FzError(f"{group} is given both a value and the setting {name}. Remove one of them.")
+        place[leaf] = value
+    return nested

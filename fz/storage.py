@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import secrets
+import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -38,6 +39,16 @@ def remove_partial_files(folder: Path) -> None:
     """Delete what killed writers left under `folder`. The caller must be its only writer."""
     for name in glob.glob("**/.*.partial", root_dir=folder, recursive=True):
         (folder / name).unlink(missing_ok=True)
+
+
+def copy_file(origin: Path, copy: Path) -> None:
+    """Copy a file atomically. fz replaces its files and never changes them, so a hard link will do."""
+    with suppress(OSError):
+        copy.unlink(missing_ok=True)
+        copy.hardlink_to(origin)
+        return
+    with atomic_writer(copy) as file, origin.open("rb") as original:
+        shutil.copyfileobj(original, file)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -6,6 +6,8 @@ import sys
 
 import torch
 
+from fz.recipes import nest
+
 FZ = [sys.executable, "-m", "fz"]
 SMALL_RUN = {
     "data.vocab_size": 800,
@@ -23,6 +25,7 @@ SMALL_RUN = {
     "checkpoint.every_steps": 2,
     "evaluation.prompts": 0,
 }
+MODERN = {"model__architecture": "modern", "model__optimizer": "muon", "model__embedding": "composed"}
 
 
 def fit_arguments(source, run_dir, **changes):
@@ -30,6 +33,12 @@ def fit_arguments(source, run_dir, **changes):
     settings = SMALL_RUN | {"data.source": source, "run_dir": run_dir}
     settings |= {name.replace("__", "."): value for name, value in changes.items()}
     return ["fit", *(f"--{name}={value}" for name, value in settings.items() if value is not None)]
+
+
+def fit_keywords(source, **changes):
+    """Return the same run as keywords of `fz.fit`."""
+    dotted = {name.replace("__", "."): value for name, value in changes.items()}
+    return nest(SMALL_RUN | {"data.source": source} | dotted)
 
 
 def run_process(arguments, prefix=FZ, **options):

@@ -23,7 +23,7 @@ ORDER = [
     ["cli"],
 ]
 LEVELS = {room: level for level, rooms in enumerate(ORDER, 1) for room in rooms} | {".": 0}
-ENTRY_POINTS = {"__init__.py", "__main__.py", "api.py"}
+ENTRY_POINTS = {"__init__.py", "__main__.py"}
 PACKAGE = Path(fz.__file__).parent
 
 

@@ -44,5 +44,5 @@ def test_a_stored_run_resumes_to_its_result(name, says, fz, tmp_path):
 )
 def test_a_newer_run_folder_is_refused(name, marker, refused, tmp_path):
     run = shutil.copytree(V1 / "finished", tmp_path / "run")
-    (run / name).write_text((run / name).read_text().replace(f"{marker}1", f"{marker}2"))
+    (run / name).write_text((run / name).read_text().replace(f"{marker}1", f"{marker}99"))
     assert "from a newer fz" in refused("fit", "--config", V1 / "finished" / "config.yaml", "--run_dir", run)

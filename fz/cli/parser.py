@@ -4,29 +4,21 @@ import re
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
-
-from jsonargparse import ArgumentParser
+from typing import Any, TypeVar
 
 from fz.errors import FzError
 from fz.recipes import as_count
+from fz.schema import Schema
 
 _Settings = TypeVar("_Settings")
 _FLAG = re.compile(r"--(\w[\w.+-]*)(?:=(.*))?", re.DOTALL)
-_KINDS = {"int": "a whole number", "float": "a number", "bool": "true or false", "str": "text"}
 
 
-class PlainParser(ArgumentParser):
-    """A jsonargparse parser that takes common spellings, and whose complaints are one message."""
-
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, allow_abbrev=False, **options)
+class PlainParser(Schema):
+    """A parser that also takes the common spellings of a flag."""
 
     def parse_args(self, args: Any = None, *arguments: Any, **options: Any) -> Any:
         return super().parse_args(args and _respelled(args), *arguments, **options)
-
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise FzError(f"{_plain(message).rstrip('.')}. See `{self.prog} --help`.")
 
 
 class Parser(PlainParser):
@@ -65,16 +57,3 @@ def _respelled(argv: list[str]) -> list[str]:
             result.append(str(as_count(flag, argument)))
             flag = ""
     return result
-
-
-def _plain(message: str) -> str:
-    """Turn jsonargparse's listing of types into a sentence."""
-    if message.endswith("expected one argument"):
-        return f"{message}. Join a value that begins with a dash to its flag with ="
-    key, value = re.search(r'key "([\w.]+)"', message), re.search(r"(?:Given|Got) value: (.*)", message)
-    kinds = [
-        _KINDS[name] for name in dict.fromkeys(re.findall(r"Expected a <class '(\w+)'>", message)) if name in _KINDS
-    ]
-    if key and value and kinds:
-        return f"{key[1]} must be {' or '.join(kinds)}, not {value[1]!r}"
-    return " ".join(message.split())

@@ -1,17 +1,18 @@
 """The LightningDataModule: staged text in, packed windows out, resumable on any number of devices."""
 
 from functools import partial
+from os import PathLike, fspath
 from typing import Any, Literal
 
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, DistributedSampler
 
 from fz import ranks
-from fz.codec import Tokenizer
 from fz.data.batching import document_batches
 from fz.data.blocks import Blocks
 from fz.data.lanes import BlockOrder, Cursor, Lane, Order, SegmentOrder
 from fz.data.loader import StepLoader
+from fz.data.outside_tokenizer import SAMPLE_CHARS, describe_losses, open_tokenizer
 from fz.data.sampling import scored_places
 from fz.data.settings import DataSettings
 from fz.data.staged.corpus import Corpus
@@ -19,6 +20,7 @@ from fz.data.staged.staging import stage
 from fz.data.tokenizer_cache import learn_tokenizer
 from fz.data.tuning import for_tuning
 from fz.errors import FzError
+from fz.foreign_tokenizer import AnyTokenizer
 from fz.storage import check_version
 
 _FORMAT_VERSION = 2
@@ -33,7 +35,7 @@ class TextDataModule(LightningDataModule):
 
     Args:
         seed: Decides the order of the text.
-        tokenizer: Use this one instead of learning one.
+        tokenizer: Use this one instead of learning one: a `Tokenizer`, or what `data.tokenizer` takes.
 
     Attributes:
         order: `segments` once it has loaded the state of a run that release 0.1 began. Such a run keeps its order,
@@ -42,8 +44,12 @@ class TextDataModule(LightningDataModule):
 
     order: Literal["blocks", "segments"] = "blocks"
 
-    def __init__(self, *, seed: int = 1, tokenizer: Tokenizer | None = None, **settings: Any) -> None:
+    def __init__(
+        self, *, seed: int = 1, tokenizer: AnyTokenizer | str | PathLike[str] | None = None, **settings: Any
+    ) -> None:
         super().__init__()
+        if isinstance(tokenizer, str | PathLike):
+            settings["tokenizer"], tokenizer = fspath(tokenizer), None
         self.settings = DataSettings(**settings)
         self.seed = seed
         self.prepare_data_per_node = False
@@ -61,14 +67,15 @@ class TextDataModule(LightningDataModule):
         return self._corpus
 
     @property
-    def tokenizer(self) -> Tokenizer:
+    def tokenizer(self) -> AnyTokenizer:
         """The tokenizer. The first use learns it, unless it was given or the cache has it."""
         if self._tokenizer is None:
-            self._tokenizer = learn_tokenizer(self.corpus, self.settings)
+            name = self.settings.tokenizer
+            self._tokenizer = self._outside_tokenizer(name) if name else learn_tokenizer(self.corpus, self.settings)
         return self._tokenizer
 
     @tokenizer.setter
-    def tokenizer(self, tokenizer: Tokenizer) -> None:
+    def tokenizer(self, tokenizer: AnyTokenizer) -> None:
         self._tokenizer = tokenizer
 
     def prepare_data(self) -> None:
@@ -141,6 +148,15 @@ class TextDataModule(LightningDataModule):
     def on_exception(self, exception: BaseException) -> None:
         """End the loader's workers."""
         self.teardown()
+
+    def _outside_tokenizer(self, name: str) -> AnyTokenizer:
+        tokenizer = open_tokenizer(name)
+        if lost := describe_losses(tokenizer, self.corpus.train.documents(SAMPLE_CHARS)):
+            ranks.note_once(
+                f"Warning: the tokenizer {name} loses {lost}. A model need not predict what is lost, so its "
+                "scores will look better than those of a tokenizer that keeps the text."
+            )
+        return tokenizer
 
     def _reading_order(self) -> Order:
         train, num_lanes = self.corpus.train, self.settings.global_batch_size

@@ -35,6 +35,8 @@ class DataSettings(TokenizerSettings):
     """The corpus, its tokenizer and the shape of a step.
 
     Args:
+        tokenizer: A saved fz tokenizer, or a Hugging Face one by name or folder, in place of learning one. The
+            codec and vocab_size are then not used.
         context_length: Tokens in a window.
         global_batch_size: Windows in an optimizer step, over all devices.
         micro_batch_size: Windows in one forward pass. It changes memory use and speed only. Chosen if unset.
@@ -43,6 +45,7 @@ class DataSettings(TokenizerSettings):
         tuning: Hold out a part of the training split and score that, so that the validation split stays unread.
     """
 
+    tokenizer: str | None = None
     context_length: int = 512
     global_batch_size: int = 32
     micro_batch_size: int | None = None

@@ -3,8 +3,6 @@
 import unicodedata
 from collections.abc import Iterator
 
-from filelock import FileLock
-
 from fz.codec import Codec, Tokenizer
 from fz.codec.codec import codec_flags
 from fz.codec.learning.text import TrainingText, read_training_text
@@ -13,6 +11,7 @@ from fz.codec.tokenizer import FILE_NAME, format_version
 from fz.data.settings import TokenizerSettings
 from fz.data.staged.corpus import Corpus, Split
 from fz.errors import FzError
+from fz.locking import Lock
 from fz.storage import digest
 from fz.terminal import Progress, note
 
@@ -29,7 +28,7 @@ def learn_tokenizer(corpus: Corpus, settings: TokenizerSettings) -> Tokenizer:
     if not (folder / FILE_NAME).is_file():
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            with FileLock(folder / ".lock"):
+            with Lock(folder / ".lock", f"the tokenizer {folder}"):
                 if not (folder / FILE_NAME).is_file():
                     text = read_training_split(corpus.train, codec, max_chars, normalize)
                     note(f"Learning up to {vocab_size:,} tokens from {len(text.matches):,} distinct pieces")

@@ -35,7 +35,7 @@ def placement(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any 
     if strategy == "ddp" or count * num_nodes > 1:
         if accelerator == "mps":
             raise FzError("Apple's GPU cannot work in several processes. Choose the accelerator cpu.")
-        strategy = DDPStrategy(gradient_as_bucket_view=True)
+        strategy = DDPStrategy(gradient_as_bucket_view=True, broadcast_buffers=False)
     return {
         "accelerator": accelerator,
         "devices": devices if accelerator == "cuda" else count,
@@ -43,6 +43,11 @@ def placement(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any 
         "strategy": strategy,
         "plugins": [environment or LightningEnvironment()],
     }
+
+
+def starts_processes(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any = "auto") -> bool:
+    """Tell whether Lightning would start other processes for this layout, by running the program again."""
+    return placement(accelerator, devices, num_nodes, strategy)["strategy"] != "auto" and not _launcher()[0]
 
 
 def join_processes(strategy: Any) -> None:

@@ -6,15 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from transformers import GPT2Config, GPT2LMHeadModel
+from transformers import PreTrainedModel
 
-from fz.codec import Tokenizer
-from fz.codec.tokenizer import FILE_NAME, restore_tokenizer
+from fz import ranks
+from fz.codec.tokenizer import FILE_NAME
+from fz.data.outside_tokenizer import open_tokenizer
 from fz.errors import FzError
-from fz.foreign_tokenizer import AnyTokenizer
+from fz.foreign_tokenizer import AnyTokenizer, restored_tokenizer, same_ids
 from fz.machine.hardware import tune_process
 from fz.models.checkpoints import read_checkpoint
-from fz.models.cpu_matmul import speed_up_linear_layers
+from fz.models.cpu.matmul import speed_up_linear_layers
+from fz.models.networks.architectures import check_context
+from fz.models.networks.building import stored_parts
+from fz.models.networks.transplant import resized, transplant
 from fz.models.pretrained import foreign_model, pretrained_model
 from fz.run_files import RunFiles
 from fz.storage import check_version, read_json
@@ -43,10 +47,9 @@ class LoadedModel:
         return self.model.to(device)
 
 
-def load_model(name: str | PathLike[str]) -> tuple[GPT2LMHeadModel, Tokenizer]:
-    """Return the stock GPT-2 and the tokenizer of a run folder, a checkpoint or an export."""
+def load_model(name: str | PathLike[str]) -> tuple[PreTrainedModel, AnyTokenizer]:
+    """Return the stock `transformers` model and the tokenizer of a run folder, a checkpoint or an export."""
     loaded = open_model(name, foreign=False)
-    assert isinstance(loaded.tokenizer, Tokenizer)
     return loaded.model, loaded.tokenizer
 
 
@@ -58,7 +61,7 @@ def open_model(name: str | PathLike[str], *, foreign: bool = True) -> LoadedMode
         return _from_checkpoint(path, None)
     if run.last.is_file():
         return _from_checkpoint(run.last, run)
-    if (path / FILE_NAME).is_file() and (path / "config.json").is_file():
+    if any((path / name).is_file() for name in (FILE_NAME, EXPORT_RECORD)) and (path / "config.json").is_file():
         return _from_export(path)
     if run.config.is_file():
         raise FzError(f"The run in {path} has no checkpoints/last.ckpt. Train it with `fz fit`, or name a checkpoint.")
@@ -67,6 +70,17 @@ def open_model(name: str | PathLike[str], *, foreign: bool = True) -> LoadedMode
     if not foreign or (path.is_dir() and not (path / "config.json").is_file()):
         raise FzError(f"{path} is no run folder, checkpoint or export of fz. Check the path.")
     return LoadedModel(*foreign_model(str(path) if path.is_dir() else str(name)), {})
+
+
+def continued_model(origin: str, tokenizer: AnyTokenizer, context_length: int, dropout: float) -> Any:
+    """Return the model of `origin`, fitted to the tokenizer, context and dropout of a run that starts from it."""
+    loaded = open_model(origin)
+    check_context(loaded.model.config, context_length, origin)
+    model = resized(loaded.model, context_length, dropout)
+    if not same_ids(loaded.tokenizer, tokenizer):
+        ranks.note_once(f"{origin} has another tokenizer: each embedding starts from the old tokens that spell it.")
+        transplant(model, loaded.tokenizer, tokenizer)
+    return model
 
 
 def _looks_like_path(name: str) -> bool:
@@ -79,14 +93,17 @@ def _from_checkpoint(path: Path, run: RunFiles | None) -> LoadedModel:
     checkpoint = read_checkpoint(path)
     try:
         stored = checkpoint["fz"]
-        model = GPT2LMHeadModel(GPT2Config(**stored["gpt2_config"]))
-        model.load_state_dict({key.removeprefix("model."): value for key, value in checkpoint["state_dict"].items()})
-        corpus = checkpoint["TextDataModule"]["corpus"]
-        record = {"config": stored["config"], "training": stored["spent"], "corpus": corpus}
+        model, shared = stored_parts(stored["network"], checkpoint["state_dict"])
+        record = {"config": stored["config"], "training": stored["spent"]}
+        record |= {name: stored[name] for name in ("corpus", "order", "precision")}
         state = stored["tokenizer"]
     except (KeyError, TypeError, RuntimeError) as error:
         raise FzError(f"The checkpoint {path} is damaged ({error!r}). Use another one of the run.") from error
-    return LoadedModel(model.eval(), restore_tokenizer(state, f"The tokenizer in {path}"), record, run)
+    if shared:
+        with torch.no_grad():
+            model.get_input_embeddings().weight += shared()
+    tokenizer = restored_tokenizer(state, f"The tokenizer in {path}")
+    return LoadedModel(model.eval(), tokenizer, record if record["corpus"] else {}, run)
 
 
 def _from_export(path: Path) -> LoadedModel:
@@ -95,4 +112,4 @@ def _from_export(path: Path) -> LoadedModel:
     if (path / EXPORT_RECORD).is_file():  # `save_pretrained` copies the model and tokenizer without it
         record = read_json(path / EXPORT_RECORD, "export record")
         check_version(record, EXPORT_VERSION, f"The export {path}")
-    return LoadedModel(pretrained_model(str(path)), Tokenizer.load(path), record)
+    return LoadedModel(pretrained_model(str(path)), open_tokenizer(str(path)), record if "config" in record else {})

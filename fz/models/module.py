@@ -1,6 +1,5 @@
 """The LightningModule. One Lightning batch is one optimizer step, so every interval counts optimizer steps."""
 
-import time
 from contextlib import nullcontext
 from dataclasses import asdict
 from typing import Any
@@ -8,134 +7,226 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule
 from lightning.pytorch.strategies import ParallelStrategy
-from transformers import GPT2LMHeadModel
 
 from fz import ranks
-from fz.codec import Tokenizer
-from fz.codec.tokenizer import tokenizer_state
+from fz.data.datamodule import TextDataModule
 from fz.data.loader import Batch
+from fz.errors import FzError
 from fz.eval.evaluation import Evaluation
 from fz.eval.likelihood import Likelihood, score_documents
-from fz.models.gpt2 import gpt2_config, trainable_gpt2
-from fz.models.loss import chunked_cross_entropy
+from fz.foreign_tokenizer import AnyTokenizer, restored_tokenizer, same_ids, stored_tokenizer
+from fz.models.checkpoints import FORMAT_VERSION, upgrade
+from fz.models.loading import continued_model
+from fz.models.meter import Meter, budget_of
+from fz.models.networks.architectures import check_context, plain_config
+from fz.models.networks.building import has_shape, shared_vectors, stored_parts, untrained_model
+from fz.models.networks.composition import SharedVectors
+from fz.models.networks.flops import training_flops_per_token
+from fz.models.networks.network import Network
+from fz.models.optimizers import make_optimizer, set_learning_rate
 from fz.models.schedule import Budget, Spent, learning_rate_factor
 from fz.models.settings import ModelSettings
 from fz.storage import digest
 
+TRAINING_METRICS = ("train/loss",)
+VALIDATION_METRICS = ("val/token_loss", "val/char_ppl", "val/bits_per_byte")
 _MICRO_BATCH_TOKENS_CPU, _MICRO_BATCH_TOKENS_GPU = 2048, 8192
 
 
 class LanguageModel(LightningModule):
-    """GPT-2 with its optimizer and schedule. `build` makes the weights, once the tokenizer is known."""
+    """A causal language model with its optimizer and schedule, for a `Trainer` with a `TextDataModule`.
 
-    model: GPT2LMHeadModel
+    The data module decides the vocabulary and the context, so the weights exist once training or validation
+    has begun, or after `load_from_checkpoint`. The schedule spans the trainer's `max_steps`.
 
-    def __init__(self, **settings: Any) -> None:
+    Args:
+        seed: Decides the weights and dropout. By default torch's seed.
+        init_from: Start from the weights of this run, checkpoint, export or Hugging Face causal model.
+        **settings: The `model.*` settings of `fz fit`.
+
+    Attributes:
+        model: The stock `transformers` model. With composed embeddings it lacks the shared vectors.
+        tokenizer: The tokenizer that goes with the weights.
+    """
+
+    model: Any
+    shared: SharedVectors | None
+    tokenizer: AnyTokenizer
+
+    def __init__(self, *, seed: int | None = None, init_from: str | None = None, **settings: Any) -> None:
         super().__init__()
         self.settings = ModelSettings(**settings)
+        self.save_hyperparameters({"seed": seed, "init_from": init_from and str(init_from), **settings})
         self.automatic_optimization = False
         self.likelihood = Likelihood()
-        self.spent = Spent()
+        self.meter = Meter()
+        self.imposed_budget: Budget | None = None  # a run of fz has its own, and writes to the loggers itself
         self.validation: Evaluation | None = None  # of the current weights
         self.last_loss = self.last_grad_norm = torch.zeros(())  # the loss is this process's share
         self.last_learning_rate = 0.0
-        self._clock = time.perf_counter()
+        self._seed = torch.initial_seed() if seed is None else seed
+        self._network: Network | None = None
+        self._origin: dict[str, Any] = {"config": {}, "corpus": None, "order": None, "precision": None}
 
-    def build(
-        self, tokenizer: Tokenizer, context_length: int, budget: Budget, *, seed: int, micro_batch_size: int | None
-    ) -> None:
-        """Make the weights from `seed`."""
-        self.tokenizer, self.budget = tokenizer, budget
-        self._seed, self._micro_batch_size = seed, micro_batch_size
-        self._gpt2_config = gpt2_config(self.settings, tokenizer.vocab_size, context_length)
-        torch.manual_seed(seed)
-        self.model = trainable_gpt2(self._gpt2_config)
+    @property
+    def network(self) -> Network:
+        """The stock model with what training adds to it."""
+        if self._network is None:
+            raise FzError(
+                "This LanguageModel has no weights yet, because its vocabulary comes from the data. "
+                "Call trainer.fit(model, data) with a TextDataModule, or LanguageModel.load_from_checkpoint."
+            )
+        return self._network
 
-    def loss(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-        """Return the mean cross-entropy of `targets`, which are the `inputs` shifted by one already."""
-        hidden = self.model.transformer(input_ids=inputs, attention_mask=None, use_cache=False).last_hidden_state
-        return chunked_cross_entropy(hidden, self.model.lm_head.weight, targets)
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        """Return the logits after each token of `inputs`: batch × position × vocabulary."""
+        return self.network.logits(inputs)
 
-    def configure_optimizers(self) -> torch.optim.AdamW:
-        parameters = list(self.parameters())
-        groups: list[dict[str, Any]] = [
-            {"params": [p for p in parameters if p.ndim > 1], "weight_decay": self.settings.weight_decay},
-            {"params": [p for p in parameters if p.ndim <= 1], "weight_decay": 0.0},
-        ]
-        return torch.optim.AdamW(groups, lr=self.settings.learning_rate, fused=self._fused())
+    def setup(self, stage: str) -> None:
+        data = self._data()
+        if self._network is None and data:
+            self._build(data.tokenizer, data.settings.context_length)
+        self._agree_with_data()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        scales_gradients = self.trainer.precision == "16-mixed"
+        return make_optimizer(self.network.model, self.shared, self.settings, scales_gradients=scales_gradients)
+
+    def on_train_start(self) -> None:
+        self._budget = self.imposed_budget or budget_of(self.trainer)
+        if self.trainer.global_step == 0:  # loaded weights begin a schedule of their own
+            self.meter.spent = Spent()
+        if data := self._data():
+            settings = asdict(data.settings) | {"source": data.settings.absolute_source()}
+            config = {"seed_everything": data.seed, "init_from": self.hparams["init_from"], "data": settings}
+            config["model"] = asdict(self.settings)
+            self._origin |= {"config": config, "corpus": data.corpus.fingerprint, "order": data.order}
+        self._origin["precision"] = self.trainer.precision
+        self.meter.restart_clock()
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         optimizer: Any = self.optimizers()
-        total_steps = self.budget.expected_steps(self.spent)
-        factor = learning_rate_factor(self.spent.steps, total_steps, self.settings.warmup_steps)
-        self.last_learning_rate = self.settings.learning_rate * factor
-        for group in optimizer.param_groups:
-            group["lr"] = self.last_learning_rate
+        self.last_learning_rate = self.learning_rate(self._budget)
+        set_learning_rate(optimizer, self.last_learning_rate)
         self._seed_dropout()
 
         inputs, targets = batch["inputs"], batch["targets"]
-        size = self._micro_batch_size or self._choose_micro_batch_size(*inputs.shape)
+        size = self._micro_batch_size(*inputs.shape)
         strategy = self.trainer.strategy
         self.last_loss = torch.zeros((), device=self.device)
         for start in range(0, len(inputs), size):
             rows = slice(start, start + size)
             accumulating = rows.stop < len(inputs) and isinstance(strategy, ParallelStrategy)
             with strategy.block_backward_sync() if accumulating else nullcontext():  # type: ignore[attr-defined]
-                loss = self.loss(inputs[rows], targets[rows]) * (size / len(inputs))
+                loss = self.network.loss(inputs[rows], targets[rows]) * (len(inputs[rows]) / len(inputs))
                 self.manual_backward(loss)
             self.last_loss += loss.detach()
         optimizer.step()
         optimizer.zero_grad()
+
         self.validation = None
-        self._count(batch)
+        self.meter.count_step(batch["num_chars"], inputs.numel(), self._flops_per_token(inputs.shape[1]))
+        if self._budget.unit == "seconds":
+            self.meter.wait_for(self.device)
+        self.log("train/loss", self.last_loss, prog_bar=True, logger=self._writes_to_loggers(), batch_size=len(inputs))
+
+    def learning_rate(self, budget: Budget) -> float:
+        """Return the rate of the next step, if the schedule spans `budget`."""
+        settings, spent = self.settings, self.meter.spent
+        total_steps = budget.expected_steps(spent)
+        factor = learning_rate_factor(spent.steps, total_steps, settings.warmup_steps, settings.decay_share)
+        return settings.learning_rate * factor
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         limit = self.settings.gradient_clip or torch.inf
         self.last_grad_norm = torch.nn.utils.clip_grad_norm_(self.parameters(), limit)
 
-    def restart_clock(self) -> None:
-        """Leave the time since the last step out of the training time."""
-        self._clock = time.perf_counter()
-
     def validation_step(self, batch: list[str], batch_idx: int) -> None:
-        self.likelihood.update(score_documents(self.model, self.tokenizer, batch))
+        with self.network.folded() as model:
+            self.likelihood.update(score_documents(model, self.tokenizer, batch))
 
     def on_validation_epoch_end(self) -> None:
         self.validation = Evaluation.of(self.likelihood)
         self.likelihood.reset()
-        for key in ("token_loss", "char_ppl", "bits_per_byte"):  # for callbacks such as EarlyStopping
-            self.log(f"val/{key}", self.validation.figures[key], logger=False, sync_dist=True)
+        for name in VALIDATION_METRICS:
+            figure = self.validation.figures[name.removeprefix("val/")]
+            self.log(name, figure, logger=self._writes_to_loggers(), sync_dist=True)
+        self.meter.restart_clock()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault("fz", {}).update(
-            tokenizer=tokenizer_state(self.tokenizer), gpt2_config=self._gpt2_config, spent=asdict(self.spent)
-        )
+        own = {
+            "format_version": FORMAT_VERSION,
+            "tokenizer": stored_tokenizer(self.tokenizer),
+            "network": plain_config(self.network.model),
+            "spent": asdict(self.meter.spent),
+            "seed": self._seed,
+        }
+        checkpoint["fz"] = own | self._origin | checkpoint.get("fz", {})  # a run of fz knows its config better
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.spent = Spent(**checkpoint["fz"]["spent"])
-        for state in checkpoint["optimizer_states"]:  # the run may have moved to another kind of device
-            for group in state["param_groups"]:
-                group["fused"] = self._fused()
+        upgrade(checkpoint, "This checkpoint")
+        stored = checkpoint["fz"]
+        if self._network is None:  # release 0.1 kept the settings here, and not among the hyperparameters
+            given = {name: value for name, value in self.hparams.items() if name not in ("seed", "init_from")}
+            self.settings = ModelSettings(**stored["config"].get("model", {}) | given)
+        self.meter.spent, self._seed = Spent(**stored["spent"]), stored["seed"]
+        self._origin = {name: stored[name] for name in self._origin}
+        tokenizer = restored_tokenizer(stored["tokenizer"], "The checkpoint's tokenizer")
+        if self._network and has_shape(self.model, self.shared, stored["network"], checkpoint["state_dict"]):
+            self.tokenizer = tokenizer  # Lightning loads the weights
+        else:
+            self._adopt(*stored_parts(stored["network"], checkpoint["state_dict"]), tokenizer)
+        self._agree_with_data()
 
-    def _fused(self) -> bool | None:
-        """A fused optimizer unscales float16 gradients itself, which would be after they are clipped."""
-        return None if self._trainer and self.trainer.precision == "16-mixed" else True
+    def _build(self, tokenizer: AnyTokenizer, context_length: int) -> None:
+        torch.manual_seed(self._seed)
+        if origin := self.hparams["init_from"]:
+            model = continued_model(origin, tokenizer, context_length, self.settings.dropout)
+        else:
+            model = untrained_model(self.settings, tokenizer, context_length)
+        shared = shared_vectors(model, tokenizer) if self.settings.embedding == "composed" else None
+        self._adopt(model, shared, tokenizer)
+
+    def _adopt(self, model: Any, shared: SharedVectors | None, tokenizer: AnyTokenizer) -> None:
+        self._network = Network(model, shared, self.settings)
+        self.model, self.shared, self.tokenizer = model, shared, tokenizer
+        self._flops: dict[int, int] = {}
+
+    def _agree_with_data(self) -> None:
+        """Weights that exist already decide the tokenizer, and limit the context."""
+        model, data = self.network.model, self._data()
+        if data is None:
+            return
+        check_context(model.config, data.settings.context_length, "The model")
+        if not same_ids(data.tokenizer, self.tokenizer):
+            ranks.note_once("The data module now uses the model's tokenizer, which differs from its own.")
+        data.tokenizer = self.tokenizer
+
+    def _data(self) -> TextDataModule | None:
+        try:
+            data = self.trainer.datamodule  # type: ignore[attr-defined]
+        except RuntimeError:  # there is no trainer
+            return None
+        return data if isinstance(data, TextDataModule) else None
+
+    def _writes_to_loggers(self) -> bool | None:
+        return False if self.imposed_budget else None  # None is Lightning's "if there are any"
+
+    def _flops_per_token(self, context_length: int) -> int:
+        if context_length not in self._flops:
+            self._flops[context_length] = training_flops_per_token(self.model, context_length)
+        return self._flops[context_length]
 
     def _seed_dropout(self) -> None:
         """Make the step's randomness a function of its number, so that a resumed run repeats it."""
-        seed = int(digest([self._seed, self.spent.steps, ranks.rank()])[:15], 16)
+        seed = int(digest([self._seed, self.meter.spent.steps, ranks.rank()])[:15], 16)
         torch.default_generator.manual_seed(seed)
         if self.device.type != "cpu":
             torch.get_device_module(self.device).manual_seed(seed)
 
-    def _choose_micro_batch_size(self, num_windows: int, length: int) -> int:
+    def _micro_batch_size(self, num_windows: int, length: int) -> int:
+        data = self._data()
+        if data and data.settings.micro_batch_size:
+            return data.settings.micro_batch_size
         tokens = _MICRO_BATCH_TOKENS_GPU if self.device.type == "cuda" else _MICRO_BATCH_TOKENS_CPU
         return max(size for size in range(1, max(tokens // length, 1) + 1) if num_windows % size == 0)
-
-    def _count(self, batch: Batch) -> None:
-        before, self._clock = self._clock, time.perf_counter()
-        chars, tokens, seconds = ranks.total([batch["num_chars"], batch["inputs"].numel(), self._clock - before])
-        self.spent.steps += 1
-        self.spent.chars_seen += int(chars)
-        self.spent.tokens_seen += int(tokens)
-        self.spent.seconds += seconds / ranks.world_size()

@@ -15,12 +15,13 @@ class Spent:
     chars_seen: int = 0
     tokens_seen: int = 0
     seconds: float = 0.0
+    flops: float = 0.0
 
 
 class Budget(NamedTuple):
     """A limit on one field of `Spent`."""
 
-    unit: Literal["steps", "chars_seen", "seconds"]
+    unit: Literal["steps", "chars_seen", "seconds", "flops"]
     limit: float
 
     def used(self, spent: Spent) -> float:
@@ -38,9 +39,12 @@ class Budget(NamedTuple):
         return spent.steps * self.limit / self.used(spent) if self.used(spent) else math.inf
 
 
-def learning_rate_factor(step: int, total_steps: float, warmup_steps: int) -> float:
-    """Return the share of the peak rate for the step after `step` others: up in a line, then down to 0."""
+def learning_rate_factor(step: int, total_steps: float, warmup_steps: int, decay_share: float = 1.0) -> float:
+    """Return the share of the peak rate for the step after `step` others: up in a line, level, then down to 0."""
     warmup = min(warmup_steps, total_steps * _LONGEST_WARMUP_SHARE)
     if step < warmup:
         return min((step + 1) / warmup, 1.0)
-    return max(1 - (step - warmup) / (total_steps - warmup), 0.0)
+    if total_steps == math.inf:
+        return 1.0
+    decay_start = max(warmup, total_steps * (1 - decay_share))
+    return min(max(1 - (step - decay_start) / (total_steps - decay_start), 0.0), 1.0)

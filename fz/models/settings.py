@@ -1,10 +1,9 @@
-"""The settings of a run, other than those of its data and of Lightning's trainer."""
+"""The settings of a model and of its optimizer."""
 
 from dataclasses import dataclass
 from typing import Literal
 
-from fz.errors import FzError, require_at_least
-from fz.eval.settings import EvaluationSettings
+from fz.errors import FzError, require_at_least, require_one_of
 
 SIZES = {  # layers, width, heads
     "tiny": (4, 192, 3),
@@ -16,87 +15,65 @@ SIZES = {  # layers, width, heads
 
 @dataclass(frozen=True, kw_only=True)
 class ModelSettings:
-    """GPT-2 and its optimizer. The defaults are the paper's.
+    """The network and its optimizer. The defaults are the paper's.
 
     Args:
+        architecture: gpt2, or modern, which has rotary positions, RMSNorm, QK-norm and SwiGLU. init_from sets
+            it to inherited for a model that is neither.
         size: Layers, width and heads: tiny (4, 192, 3), mini (6, 384, 6), small (12, 768, 12) or medium
             (24, 1024, 16).
         num_layers: Overrides the size's number of layers.
         width: Overrides the size's width.
         num_heads: Overrides the size's number of attention heads.
-        dropout: Dropout on embeddings, attention and residuals.
-        learning_rate: AdamW's peak rate, from which it falls linearly to 0 at the end of the budget.
+        embedding: plain, or composed, in which tokens that share a word, an operator or an ending share a vector.
+        dropout: Dropout on attention and, in gpt2, on embeddings and residuals.
+        optimizer: adamw, or muon, which takes Muon for the matrices and AdamW for the rest.
+        learning_rate: The peak rate. Under muon each group of parameters takes a fixed multiple of it.
         warmup_steps: Steps of linear warm-up; at most a tenth of the run.
-        weight_decay: AdamW's decay on weight matrices and embeddings.
+        decay_share: The last share of the run, over which the rate falls linearly to 0. With 1 it falls from
+            the end of the warm-up.
+        weight_decay: Decay on weight matrices and embeddings.
         gradient_clip: Largest gradient norm. 0 turns clipping off.
+        compile: Compile the network with torch.compile, which needs a C++ compiler.
+        gradient_checkpointing: Compute each layer again in the backward pass, to save memory.
     """
 
+    architecture: Literal["gpt2", "modern", "inherited"] = "gpt2"
     size: Literal["tiny", "mini", "small", "medium"] = "small"
     num_layers: int | None = None
     width: int | None = None
     num_heads: int | None = None
+    embedding: Literal["plain", "composed"] = "plain"
     dropout: float = 0.1
+    optimizer: Literal["adamw", "muon"] = "adamw"
     learning_rate: float = 4e-4
     warmup_steps: int = 1000
+    decay_share: float = 1.0
     weight_decay: float = 0.01
     gradient_clip: float = 1.0
+    compile: bool = False
+    gradient_checkpointing: bool = False
 
     def __post_init__(self) -> None:
-        if self.size not in SIZES:
-            raise FzError(f"Unknown model size {self.size!r}. Choose from: {', '.join(SIZES)}.")
+        require_one_of(self, "architecture", ("gpt2", "modern", "inherited"))
+        require_one_of(self, "size", SIZES)
+        require_one_of(self, "embedding", ("plain", "composed"))
+        require_one_of(self, "optimizer", ("adamw", "muon"))
         require_at_least(1, self, "num_layers", "width", "num_heads")
         require_at_least(0, self, "learning_rate", "warmup_steps", "weight_decay", "gradient_clip")
         if not 0 <= self.dropout < 1:
             raise FzError(f"dropout must be at least 0 and below 1, not {self.dropout}.")
+        if not 0 < self.decay_share <= 1:
+            raise FzError(f"decay_share must be above 0 and at most 1, not {self.decay_share}.")
         _, width, num_heads = self.dimensions()
-        if width % num_heads:
+        if width % num_heads and self.architecture != "inherited":
             raise FzError(f"A width of {width} cannot be shared among {num_heads} heads. Change width or num_heads.")
+        if self.architecture == "modern" and width // num_heads % 2:
+            raise FzError(
+                f"Rotary positions need heads of an even width, not {width // num_heads}. Change width or num_heads."
+            )
 
     def dimensions(self) -> tuple[int, int, int]:
         """Return the layers, width and heads."""
         num_layers, width, num_heads = SIZES[self.size]
         return self.num_layers or num_layers, self.width or width, self.num_heads or num_heads
-
-
-@dataclass(frozen=True, kw_only=True)
-class BudgetSettings:
-    """A budget in place of trainer.max_steps. The learning-rate schedule spans it.
-
-    Args:
-        chars: Train until this many characters have been seen.
-        seconds: Train for this long, not counting validation and saving.
-    """
-
-    chars: int | None = None
-    seconds: float | None = None
-
-    def __post_init__(self) -> None:
-        require_at_least(1, self, "chars")
-        require_at_least(0.001, self, "seconds")
-        if self.chars and self.seconds:
-            raise FzError("Set budget.chars or budget.seconds, not both.")
-
-
-@dataclass(frozen=True, kw_only=True)
-class CheckpointSettings:
-    """When to save. A run also saves when it ends and when it is told to stop.
-
-    Args:
-        every_steps: Optimizer steps between saves of checkpoints/last.ckpt.
-    """
-
-    every_steps: int = 1000
-
-    def __post_init__(self) -> None:
-        require_at_least(1, self, "every_steps")
-
-
-@dataclass(frozen=True, kw_only=True)
-class FinalEvaluationSettings(EvaluationSettings):
-    """The evaluation that ends a run.
-
-    Args:
-        both_constraints: Also generate under the other constraint, into evaluations/constraint-NAME/.
-    """
-
-    both_constraints: bool = False

@@ -19,6 +19,8 @@ COLUMNS = (
     "val/token_loss",
     "val/char_ppl",
     "val/bits_per_byte",
+    "train/flops",
+    "train/mfu",
 )
 
 
@@ -26,6 +28,7 @@ def rewind_log(path: Path, step: int) -> None:
     """Drop the rows after `step`, which will be trained again, and a row that a kill cut short."""
     lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")[1:-1] if path.exists() else []
     kept = [line for line in lines if (first := line.partition(",")[0]).isdecimal() and int(first) <= step]
+    kept = [line.rstrip() + "," * (len(COLUMNS) - 1 - line.count(",")) for line in kept]  # 0.1 had fewer columns
     write_text(path, "\n".join([",".join(COLUMNS), *kept, ""]))
 
 

@@ -1,49 +1,21 @@
-"""A run's folder: its name, its lock, and the settings that may not change once it has a checkpoint."""
+"""A run's folder: its lock, its config, and the settings that may not change once it has a checkpoint."""
 
-import re
-import shutil
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 
-from fz.codec.codec import Codec, codec_setting
 from fz.errors import FzError
-from fz.machine.hardware import normalize_precision
+from fz.locking import Lock
 from fz.models.checkpoints import read_checkpoint
 from fz.recipes import read_config
 from fz.run_files import RunFiles
-from fz.storage import atomic_writer, check_version, digest, remove_partial_files, write_text
+from fz.storage import check_version, copy_file, remove_partial_files, write_text
 from fz.terminal import note
-
-FORMAT_VERSION = 1
-_FREE_DATA_SETTINGS = ("micro_batch_size", "num_workers", "cache_dir")
-
-
-def deciding_settings(config: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings that decide the trained weights and their score, by dotted name."""
-    settings = {name: config[name] for name in ("seed_everything", "init_from")}
-    for section in ("data", "model", "budget"):
-        settings |= {f"{section}.{name}": value for name, value in config[section].items()}
-    for name in _FREE_DATA_SETTINGS:
-        del settings[f"data.{name}"]
-    settings["data.codec"] = codec_setting(Codec.parse(config["data"]["codec"]))
-    settings["trainer.precision"] = normalize_precision(config["trainer"].get("precision"))
-    if not any(config["budget"].values()):
-        settings["trainer.max_steps"] = config["trainer"]["max_steps"]
-    return settings
-
-
-def default_run_dir(config: Mapping[str, Any]) -> Path:
-    """Return a readable name under `runs/` that ends in a hash of the deciding settings."""
-    stated = {name: value for name, value in deciding_settings(config).items() if value is not None}
-    source = re.sub(r"\W+", "-", Path(config["data"]["source"]).name).strip("-")[:40] or "corpus"
-    codec = Codec.parse(config["data"]["codec"]).name
-    return Path(
-        "runs", f"{source}-{codec}-{config['model']['size']}-seed{config['seed_everything']}-{digest(stated)[:8]}"
-    )
+from fz.train.identity import deciding_settings, differences
+from fz.train.settings import FORMAT_VERSION, RunSettings
 
 
 class RunFolder(RunFiles):
@@ -51,69 +23,111 @@ class RunFolder(RunFiles):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._lock = FileLock(path / ".lock", blocking=False)
+        self._lock = Lock(path / ".lock", f"the run folder {path}")
+        self.stored: RunSettings | None = None  # those of the work that `claim` found here
 
-    def claim(self, config: Mapping[str, Any]) -> None:
-        """Become the folder's only writer, and refuse `config` if the run there has other settings.
-
-        The operating system frees the lock when its holder dies, so a dead job never blocks the next.
-        """
-        if self._lock.is_locked:
+    def claim(self, settings: RunSettings) -> None:
+        """Become the folder's only writer, and refuse `settings` if the run there has others."""
+        if self._lock.is_held:
             return
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
-        except Timeout:
-            raise FzError(
-                f"Another job is writing the run folder {self.path}, and holds its lock. "
-                "Wait for it to end, or choose another --run_dir."
-            ) from None
+            is_free = self._lock.acquire(wait=False)
         except OSError as error:
             raise FzError(
                 f"Cannot use {self.path} as a run folder: {error.strerror}. Choose another --run_dir."
             ) from error
-        self._check_contents(config)
+        if not is_free:
+            raise FzError(
+                f"Another job is writing the run folder {self.path}, and holds its lock. "
+                "Wait for it to end, or choose another --run_dir."
+            )
+        self.stored = self._stored_settings()
+        if self.stored:
+            self._refuse_changes(self.stored, settings)
         remove_partial_files(self.path)
+
+    def check_claim(self) -> None:
+        """Refuse to go on if another job took the folder over while this one seemed dead."""
+        self._lock.check()
 
     def release(self) -> None:
         """Give up the lock, if this process has it."""
         self._lock.release()
 
-    def write_config(self, config: Mapping[str, Any]) -> None:
+    def write_config(self, settings: RunSettings) -> None:
         """Store the settings in a form that `fz fit --config` reads."""
-        write_text(self.config, yaml.safe_dump({"format_version": FORMAT_VERSION, **config}, sort_keys=False))
+        config = {"format_version": FORMAT_VERSION, **settings.as_config()}
+        write_text(self.config, yaml.safe_dump(config, sort_keys=False))
 
-    def _check_contents(self, config: Mapping[str, Any]) -> None:
-        checkpoint = next((path for path in (self.last, self.best) if path.exists()), None)
-        stored = read_config(self.config) if self.config.exists() else None
-        if stored is not None:
-            check_version(stored, FORMAT_VERSION, f"The file {self.config}")
-        if checkpoint:
-            self._refuse_changes(read_checkpoint(checkpoint)["fz"]["config"], config)
-        elif stored is None and (self.metrics.exists() or self.evaluation.exists()):
+    def restore_last(self) -> None:
+        """If `last.ckpt` is gone, put the newest other checkpoint in its place."""
+        if not self.last.exists() and (newest := self._newest_checkpoint()):
+            note(f"There is no {self.last.name}, so the run goes on from {newest.name}.")
+            copy_file(newest, self.last)
+
+    def set_results_aside(self, step: int) -> Path:
+        """Move the evaluation of a finished run out of the way of more training, and return where it went."""
+        place = self.path / "evaluations" / f"step-{step}"
+        results = [self.evaluation, *(self.path / name for name in ("generations.jsonl", "places.csv"))]
+        results += self.path.glob("evaluations/constraint-*/*")
+        results = [path for path in results if path.is_file()]
+        for path in results:
+            copy_file(path, place / path.relative_to(self.path).as_posix().removeprefix("evaluations/"))
+        for path in results:  # evaluation.json first, since it marks the run as finished
+            path.unlink()
+        return place
+
+    def _newest_checkpoint(self) -> Path | None:
+        if self.last.exists():
+            return self.last
+        others = [path for path in (self.best, *self.kept()[-1:]) if path.exists()]
+        return max(others, key=lambda path: read_checkpoint(path)["global_step"], default=None)
+
+    def _stored_settings(self) -> RunSettings | None:
+        """Return the settings of the work in this folder, if it holds any."""
+        config = read_config(self.config) if self.config.exists() else None
+        if config is not None:
+            check_version(config, FORMAT_VERSION, f"The file {self.config}")
+        if checkpoint := self._newest_checkpoint():
+            config = read_checkpoint(checkpoint)["fz"]["config"]
+        elif config is None and (self.metrics.exists() or self.evaluation.exists()):
             raise FzError(f"{self.path} holds results that are not those of a run. Choose another --run_dir.")
-        elif stored and self.evaluation.exists():
-            self._refuse_changes(stored, config)
-        if checkpoint == self.best and not self.evaluation.exists():
-            note(f"There is no {self.last.name}, so the run goes on from {self.best.name}.")
-            with self.best.open("rb") as best, atomic_writer(self.last) as last:
-                shutil.copyfileobj(best, last)
-
-    def _refuse_changes(self, stored: Mapping[str, Any], config: Mapping[str, Any]) -> None:
+        elif not self.evaluation.exists():
+            return None
         try:
-            before, now = deciding_settings(stored), deciding_settings(config)
+            return RunSettings.from_config(config or {})
         except (KeyError, AttributeError, TypeError) as error:
             raise FzError(f"The settings stored in {self.path} are incomplete ({error}). Restore them.") from error
-        # Files may move with the job. The checkpoint's hash of the text tells whether the source is the same,
-        # and the weights that a run began with matter no more once their place is gone.
-        are_paths = all(Path(side["data.source"]).is_absolute() for side in (before, now))
-        if are_paths and (not self.evaluation.exists() or (self.last.exists() and Path(now["data.source"]).exists())):
-            del before["data.source"]
-        if before["init_from"] and now["init_from"] and not Path(before["init_from"]).exists():
-            del before["init_from"]
-        changes = [f"{name} is {now[name]} but was {old}" for name, old in before.items() if now.get(name, old) != old]
-        if changes:
+
+    def _refuse_changes(self, stored: RunSettings, settings: RunSettings) -> None:
+        before, now = deciding_settings(stored), deciding_settings(settings)
+        changed = [name for name in differences(before, now) if not self._has_only_moved(name, before, now)]
+        if changed:
+            changes = "; ".join(f"{name} is {now[name]} but was {before[name]}" for name in changed)
             raise FzError(
-                f"The run in {self.path} has other settings: {'; '.join(changes)}. Repeat its settings "
+                f"The run in {self.path} has other settings: {changes}. Repeat its settings "
                 f"(--config {self.config} --run_dir {self.path}), or start a new run with another --run_dir."
             )
+
+    def _has_only_moved(self, name: str, before: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+        """Tell whether a setting names another place, but one that cannot change the run."""
+        old, new = before[name], now[name]
+        if not (isinstance(old, str) and isinstance(new, str) and Path(old).is_absolute()):
+            return False
+        if name in ("init_from", "data.tokenizer"):  # the checkpoint holds all that came from there
+            return not Path(old).exists()
+        if name == "data.source" and Path(new).is_absolute():
+            # The checkpoint's hash of the text will tell. A finished run is held to it only if both are at hand.
+            can_compare_text = self.last.exists() and Path(new).exists()
+            return can_compare_text or not self.evaluation.exists()
+        return False
+
+
+def shorter_twin(settings: RunSettings, folder: Path) -> Path | None:
+    """Return a run beside the default folder `folder` that has these settings with a smaller budget."""
+    for other in sorted(folder.parent.glob(f"{folder.name.rpartition('-')[0]}-*")):
+        with suppress(FzError, KeyError, TypeError):
+            stored = RunSettings.from_config(read_config(RunFiles(other).config))
+            if not differences(deciding_settings(stored), deciding_settings(settings)) and other != folder:
+                return other
+    return None

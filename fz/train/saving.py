@@ -9,8 +9,10 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from fz import ranks
 from fz.errors import FzError
-from fz.models.checkpoints import FORMAT_VERSION, read_checkpoint
-from fz.storage import atomic_writer
+from fz.models.checkpoints import read_checkpoint
+from fz.run_files import RunFiles
+from fz.storage import atomic_writer, copy_file
+from fz.train.lightning_internals import mark_step_complete
 
 
 class SafeCheckpointIO(TorchCheckpointIO):
@@ -26,7 +28,6 @@ class SafeCheckpointIO(TorchCheckpointIO):
         ranks.on_first_rank(self._raise_failure)
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        checkpoint["fz"]["format_version"] = FORMAT_VERSION
         try:
             with atomic_writer(Path(path)) as file:
                 try:
@@ -42,7 +43,7 @@ class SafeCheckpointIO(TorchCheckpointIO):
         for state in checkpoint["optimizer_states"]:  # the optimizer keeps these, and so would pin the old file
             for moments in state["state"].values():
                 moments.update({name: tensor.clone() for name, tensor in moments.items()})
-        _mark_step_complete(checkpoint)
+        mark_step_complete(checkpoint)
         return checkpoint
 
     def _raise_failure(self) -> None:
@@ -51,11 +52,11 @@ class SafeCheckpointIO(TorchCheckpointIO):
             raise failure
 
 
-def _mark_step_complete(checkpoint: dict[str, Any]) -> None:
-    """fz saves when a step and its validation are over, but from hooks that Lightning counts as within them."""
-    loops = checkpoint["loops"]["fit_loop"]
-    for name, count in (("epoch_loop", checkpoint["global_step"]), ("epoch_loop.val_loop", 0)):
-        progress = loops[f"{name}.batch_progress"]
-        progress["is_last_batch"] = False
-        for span in ("total", "current"):
-            progress[span] = dict.fromkeys(progress[span], count)
+def keep_last(files: RunFiles, step: int, count: int) -> None:
+    """Keep `last.ckpt` under its step, with the saves before it up to `count` in all."""
+    newest = files.checkpoint_at(step)
+    copy_file(files.last, newest)
+    kept = files.kept()
+    earlier = kept[: kept.index(newest)]
+    for path in earlier[: max(len(earlier) + 1 - count, 0)]:
+        path.unlink()

@@ -10,32 +10,42 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from fz import ranks
+from fz.codec import Tokenizer
 from fz.errors import FzError
 from fz.machine.hardware import peak_memory_mb
+from fz.machine.peak import peak_flops_per_second
 from fz.machine.signals import Stopped, StopSignals
 from fz.models.module import LanguageModel
 from fz.terminal import Progress
 from fz.train.metrics_log import append_row, rewind_log
 from fz.train.run_folder import RunFolder
-from fz.train.saving import SafeCheckpointIO
+from fz.train.saving import SafeCheckpointIO, keep_last
+from fz.train.settings import RunSettings
 
-_UNITS = {"steps": "steps", "chars_seen": "characters", "seconds": "seconds"}
+_UNITS = {"steps": "steps", "chars_seen": "characters", "seconds": "seconds", "flops": "GFLOPs"}
 
 
 class Supervisor(Callback):
-    """Each decision here is one that all processes reach alike, so they save and stop at the same step."""
+    """Each decision here is one that all processes reach alike, so they save and stop at the same step.
+
+    Attributes:
+        course: What the settings do not tell of the run: the step at which a callback `stopped_early`, and the
+            steps from which it was `extended` to a larger budget.
+    """
 
     def __init__(
         self,
         module: LanguageModel,
         folder: RunFolder,
         signals: StopSignals,
-        config: dict[str, Any],
+        settings: RunSettings,
         *,
         max_seconds: float,
     ) -> None:
         self.checkpoint_io = SafeCheckpointIO()
-        self._module, self._folder, self._signals, self._config = module, folder, signals, config
+        self.course: dict[str, Any] = {}
+        self._module, self._folder, self._signals, self._settings = module, folder, signals, settings
+        self._budget = settings.limit
         self._deadline = time.monotonic() + max_seconds
         self._best_bits_per_byte = math.inf
         self._cleanup = ExitStack()
@@ -48,27 +58,29 @@ class Supervisor(Callback):
         self._best_bits_per_byte = state_dict["best_bits_per_byte"]
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault("fz", {})["config"] = self._config
+        checkpoint.setdefault("fz", {}).update(config=self._settings.as_config(), course=self.course)
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        spent, budget = self._module.spent, self._module.budget
+        module, spent = self._module, self._module.meter.spent
         self._signals.defer()
         ranks.on_first_rank(lambda: rewind_log(self._folder.metrics, spent.steps))
-        visible = trainer.is_global_zero and self._config["trainer"]["enable_progress_bar"] is not False
-        progress = Progress("Training", budget.limit, _UNITS[budget.unit], done=budget.used(spent), visible=visible)
+        ranks.note_once(_describe(module, trainer))
+        visible = trainer.is_global_zero and self._settings.trainer.enable_progress_bar is not False
+        total, done = self._shown(self._budget.limit), self._shown(self._budget.used(spent))
+        progress = Progress("Training", total, _UNITS[self._budget.unit], done=done, visible=visible)
         self._progress = self._cleanup.enter_context(progress)
         self._logged = replace(spent)
-        self._losses = torch.zeros((), device=self._module.device)
-        self._module.restart_clock()
+        self._losses = torch.zeros((), device=module.device)
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        module, step = self._module, self._module.spent.steps
+        module, step = self._module, self._module.meter.spent.steps
         self._losses += module.last_loss
-        trainer.should_stop |= module.budget.is_exhausted(module.spent)
+        trainer.should_stop |= self._budget.is_exhausted(module.meter.spent)
         validates = trainer.enable_validation and (
-            trainer.should_stop or step % self._config["trainer"]["val_check_interval"] == 0
+            trainer.should_stop or step % self._settings.trainer.val_check_interval == 0
         )
         if validates:
+            module.meter.wait_for(module.device)
             self._check_losses()
         else:
             self._end_step(trainer)
@@ -93,16 +105,22 @@ class Supervisor(Callback):
         self._cleanup.__exit__(type(exception), exception, None)
 
     def _end_step(self, trainer: Trainer) -> None:
-        module, step = self._module, self._module.spent.steps
+        module, step = self._module, self._module.meter.spent.steps
         signalled = self._signals.agreed()
         late = self._deadline < math.inf and ranks.total([time.monotonic() >= self._deadline])[0]
         validation = module.validation.figures if module.validation else {}
-        logs = trainer.should_stop or validation or step % self._config["trainer"]["log_every_n_steps"] == 0
-        saves = trainer.should_stop or signalled or late or step % self._config["checkpoint"]["every_steps"] == 0
+        logs = trainer.should_stop or validation or step % self._settings.trainer.log_every_n_steps == 0
+        saves = trainer.should_stop or signalled or late or step % self._settings.checkpoint.every_steps == 0
+        if trainer.should_stop and not self._budget.is_exhausted(module.meter.spent):
+            self.course["stopped_early"] = step
+        if (logs or saves) and not validation:
+            module.meter.wait_for(module.device)
         if logs or saves or module.device.type == "cpu":  # on a GPU, reading the loss would stall the queue
             self._check_losses()
         if (saves or validation) and not _all_finite([*module.parameters(), torch.tensor(list(validation.values()))]):
             self._give_up()
+        if saves or validation:
+            ranks.on_first_rank(self._folder.check_claim)
         if logs:
             self._log(trainer, validation)
         if validation and validation["bits_per_byte"] < self._best_bits_per_byte:
@@ -110,11 +128,16 @@ class Supervisor(Callback):
             self.checkpoint_io.save(trainer, self._folder.best)
         if saves:
             self.checkpoint_io.save(trainer, self._folder.last)
+        if saves and (count := self._settings.checkpoint.keep):
+            ranks.on_first_rank(lambda: keep_last(self._folder, step, count))
         if saves or validation:
-            module.restart_clock()
-        self._progress.update(module.budget.used(module.spent), self._detail)
+            module.meter.restart_clock()
+        self._progress.update(self._shown(self._budget.used(module.meter.spent)), self._detail)
         if signalled or (late and not trainer.should_stop):
             raise Stopped(signalled, step)
+
+    def _shown(self, amount: float) -> float:
+        return amount / 1e9 if self._budget.unit == "flops" else amount
 
     def _check_losses(self) -> None:
         if not math.isfinite(ranks.total([float(self._losses)])[0]):
@@ -124,12 +147,12 @@ class Supervisor(Callback):
         last = self._folder.last
         kept = f"The last good checkpoint stays at {last}." if last.exists() else "No checkpoint was saved before."
         raise FzError(
-            f"Training diverged: the loss or the weights are not finite by step {self._module.spent.steps}. "
+            f"Training diverged: the loss or the weights are not finite by step {self._module.meter.spent.steps}. "
             f"{kept} Start a new run with a lower model.learning_rate."
         )
 
     def _log(self, trainer: Trainer, validation: dict[str, float]) -> None:
-        module, spent, before = self._module, self._module.spent, self._logged
+        module, spent, before = self._module, self._module.meter.spent, self._logged
         seconds = spent.seconds - before.seconds
         losses, memories = zip(*ranks.gather((float(module.last_loss), peak_memory_mb(module.device))), strict=True)
         row = {
@@ -143,6 +166,9 @@ class Supervisor(Callback):
             "train/peak_memory_mb": round(max(memories)),
             **{f"val/{key}": validation[key] for key in ("token_loss", "char_ppl", "bits_per_byte") if validation},
         }
+        row["train/flops"] = spent.flops
+        if peak := peak_flops_per_second(module.device, trainer.precision):
+            row["train/mfu"] = round((spent.flops - before.flops) / seconds / (peak * trainer.world_size), 4)
         ranks.on_first_rank(lambda: append_row(self._folder.metrics, {"step": spent.steps, **row}))
         for logger in trainer.loggers:
             logger.log_metrics(row, spent.steps)
@@ -153,6 +179,17 @@ class Supervisor(Callback):
                 f"Step {spent.steps:,}: validation loss {validation['token_loss']:.3f}, "
                 f"{validation['bits_per_byte']:.3f} bits per byte"
             )
+
+
+def _describe(module: LanguageModel, trainer: Trainer) -> str:
+    tokenizer, model_type = module.tokenizer, module.model.config.model_type
+    kind = {"gpt2": "GPT-2", "qwen3": "Modern model (Qwen3)"}.get(model_type, type(module.model).__name__)
+    size = f"{module.model.num_parameters() / 1e6:.1f} M parameters"
+    if module.shared:
+        size += f" and {module.shared.weight.numel() / 1e6:.1f} M in shared vectors"
+    tokens = f"{tokenizer.codec.name} codec" if isinstance(tokenizer, Tokenizer) else "an outside tokenizer"
+    devices = f"{trainer.world_size} × {trainer.strategy.root_device.type}, {trainer.precision}"
+    return f"{kind} with {size}, {tokens}, {tokenizer.vocab_size:,} tokens; {devices}"
 
 
 def _all_finite(tensors: list[torch.Tensor]) -> bool:

@@ -1,71 +1,52 @@
-"""Make the Lightning Trainer of a run from the user's `--trainer.*` settings."""
+"""Make the Lightning Trainer of a run from the user's `trainer.*` settings."""
 
+import difflib
 import math
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Trainer
-from lightning.pytorch.callbacks import Timer
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint, ModelSummary, ProgressBar, Timer
+from lightning.pytorch.cli import instantiate_class
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fz.errors import FzError
 from fz.machine.hardware import default_precision, normalize_precision
 from fz.machine.launching import placement
+from fz.models.module import TRAINING_METRICS, VALIDATION_METRICS
+from fz.train.lightning_internals import leave_signals_alone
 from fz.train.supervisor import Supervisor
+from fz.train.trainer_settings import RESTRICTED, TrainerSettings
 
-DEFAULTS = {"max_steps": 50_000, "val_check_interval": 1000, "log_every_n_steps": 50}
-_STEPS = "a run's length is trainer.max_steps, budget.chars or budget.seconds"
-# name: (the values that fz accepts, what to do instead)
-RESTRICTED: dict[str, tuple[tuple[Any, ...], str]] = {
-    "accumulate_grad_batches": ((1,), "accumulation follows from data.global_batch_size and data.micro_batch_size"),
-    "max_epochs": ((None, -1), _STEPS),
-    "min_epochs": ((None,), _STEPS),
-    "min_steps": ((None,), _STEPS),
-    "limit_train_batches": ((None,), _STEPS),
-    "overfit_batches": ((0,), _STEPS),
-    "fast_dev_run": ((False,), _STEPS),
-    "limit_val_batches": ((None, 0), "cap validation with data.max_validation_chars, or turn it off with 0"),
-    "check_val_every_n_epoch": ((1, None), "validation comes every trainer.val_check_interval steps"),
-    "num_sanity_val_steps": ((None, 0), "validation comes every trainer.val_check_interval steps"),
-    "gradient_clip_val": ((None,), "use model.gradient_clip"),
-    "gradient_clip_algorithm": ((None, "norm"), "fz clips by norm"),
-    "enable_checkpointing": ((None, True), "a run always saves; see checkpoint.every_steps"),
-    "default_root_dir": ((None,), "use --run_dir"),
-    "barebones": ((False,), "a run always logs and saves"),
-    "reload_dataloaders_every_n_epochs": ((0,), "the data has no epochs"),
-}
+_MAY_NAME_CLASSES = ("callbacks", "logger", "plugins", "profiler")
 
 
-def check_trainer_settings(settings: dict[str, Any]) -> None:
-    """Refuse, by name, each setting that would break a run's promises."""
-    for name, (accepted, remedy) in RESTRICTED.items():
-        if settings[name] not in accepted:
-            raise FzError(f"fz does not support trainer.{name} {settings[name]}: {remedy}.")
-    for name in DEFAULTS:
-        if type(settings[name]) is not int or settings[name] < 1:
-            raise FzError(f"trainer.{name} must be a whole number of optimizer steps from 1, not {settings[name]}.")
-
-
-def max_seconds(max_time: str | timedelta | dict[str, int] | None) -> float:
+def max_seconds(settings: TrainerSettings) -> float:
     """Return `trainer.max_time` in seconds. It limits one job; the next one goes on from there."""
     try:
-        remaining = Timer(max_time).time_remaining()
+        remaining = Timer(settings.max_time).time_remaining()
     except (MisconfigurationException, TypeError) as error:
-        raise FzError(f"trainer.max_time must look like DD:HH:MM:SS, not {max_time!r}.") from error
+        raise FzError(f"trainer.max_time must look like DD:HH:MM:SS, not {settings.max_time!r}.") from error
     return math.inf if remaining is None else remaining
 
 
-def make_trainer(settings: dict[str, Any], supervisor: Supervisor, run_dir: Path) -> Trainer:
+def make_trainer(settings: TrainerSettings, supervisor: Supervisor, run_dir: Path) -> Trainer:
     """Return a Trainer that leaves saving, progress and stopping to `supervisor`."""
-    where = placement(*(settings[name] for name in ("accelerator", "devices", "num_nodes", "strategy")))
-    options = {name: value for name, value in settings.items() if name not in RESTRICTED} | where
-    options |= {
-        "precision": normalize_precision(settings["precision"]) or default_precision(where["accelerator"]),
-        "plugins": [*_listed(settings["plugins"]), *where["plugins"], supervisor.checkpoint_io],
-        "callbacks": [*_listed(settings["callbacks"]), supervisor],
-        "limit_val_batches": settings["limit_val_batches"],
+    where = placement(settings.accelerator, settings.devices, settings.num_nodes, settings.strategy)
+    options = {name: value for name, value in settings.arguments().items() if name not in RESTRICTED}
+    options |= {name: _instantiated(options.get(name)) for name in _MAY_NAME_CLASSES}
+    callbacks = _listed(options["callbacks"])
+    _check_monitors(callbacks, validates=settings.limit_val_batches != 0)
+
+    def has(kind: type) -> bool:
+        return any(isinstance(callback, kind) for callback in callbacks)
+
+    options |= where | {
+        "precision": normalize_precision(settings.precision) or default_precision(where["accelerator"]),
+        "plugins": [*_listed(options["plugins"]), *where["plugins"], supervisor.checkpoint_io],
+        "callbacks": [*callbacks, supervisor],
+        "limit_val_batches": settings.limit_val_batches,
         "default_root_dir": run_dir,
         "max_steps": -1,
         "max_epochs": -1,
@@ -73,19 +54,51 @@ def make_trainer(settings: dict[str, Any], supervisor: Supervisor, run_dir: Path
         "check_val_every_n_epoch": None,
         "num_sanity_val_steps": 0,
         "use_distributed_sampler": False,
-        "enable_checkpointing": False,
-        "enable_progress_bar": False,
-        "enable_model_summary": bool(settings["enable_model_summary"]),
+        "enable_checkpointing": has(ModelCheckpoint),
+        "enable_progress_bar": has(ProgressBar),
+        "enable_model_summary": has(ModelSummary) or bool(options.get("enable_model_summary")),
     }
-    if settings["logger"] in (None, True):
+    if settings.logger in (None, True):
         options["logger"] = TensorBoardLogger(run_dir, name="tensorboard", version="", default_hp_metric=False)
     try:
         trainer = Trainer(**options)
     except (MisconfigurationException, ValueError) as error:
         raise FzError(f"Lightning refuses these trainer settings: {error}") from error
-    # fz handles the signals. Lightning's SIGTERM handler would start a collective on only the ranks that got it.
-    trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    leave_signals_alone(trainer)
     return trainer
+
+
+def _instantiated(value: Any) -> Any:
+    """Return a setting of the trainer with an object for each class that it names."""
+    if isinstance(value, list):
+        return list(map(_instantiated, value))
+    if not isinstance(value, dict) or "class_path" not in value:
+        return value
+    arguments = {name: _instantiated(inner) for name, inner in value.get("init_args", {}).items()}
+    name = value["class_path"].rpartition(".")[2]
+    try:
+        return instantiate_class((), value | {"init_args": arguments | value.get("dict_kwargs", {})})
+    except ImportError as error:
+        raise FzError(f"{name} needs a package that is not installed. {error}") from error
+    except Exception as error:  # each of these classes complains in its own way
+        raise FzError(f"Cannot make {name}; check the arguments. {error}") from error
+
+
+def _check_monitors(callbacks: list[Callback], *, validates: bool) -> None:
+    """Refuse now what Lightning would refuse only at the first validation."""
+    logged = [*TRAINING_METRICS, *VALIDATION_METRICS]
+    for callback in callbacks:
+        if not isinstance(callback, EarlyStopping | ModelCheckpoint) or callback.monitor is None:
+            continue
+        kind, monitor = type(callback).__name__, callback.monitor
+        if monitor in VALIDATION_METRICS and not validates:
+            raise FzError(f"{kind} watches {monitor}, but trainer.limit_val_batches 0 turns validation off.")
+        # A callback of the user's own may log metrics of its own, and ModelCheckpoint can rank by step.
+        only_stock = all(type(other).__module__.startswith("lightning.") for other in callbacks)
+        if monitor not in (*logged, "step") and only_stock:
+            close = difflib.get_close_matches(monitor, [name for name in logged if name[0] == monitor[:1]], n=1)
+            hint = f" Did you mean {close[0]}?" if close else ""
+            raise FzError(f"{kind} watches {monitor!r}, which is not logged.{hint} Choose from: {', '.join(logged)}.")
 
 
 def _listed(value: Any) -> list[Any]:

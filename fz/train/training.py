@@ -1,158 +1,181 @@
 """One run from start to end: stage, learn the tokenizer, train or resume, evaluate."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import Trainer
+from lightning.pytorch import Trainer, seed_everything
+from lightning.pytorch.callbacks import EarlyStopping
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fz import ranks
-from fz.assess.assessment import assess_generation, assess_likelihood
+from fz.assess.final import evaluate_run
 from fz.codec import Tokenizer
-from fz.codec.tokenizer import restore_tokenizer
 from fz.data.datamodule import TextDataModule
 from fz.data.sources.source import is_pattern
-from fz.eval.evaluation import Evaluation, read_evaluation
+from fz.errors import FzError
+from fz.eval.evaluation import read_evaluation
+from fz.foreign_tokenizer import restored_tokenizer
 from fz.machine.hardware import tune_process
 from fz.machine.launching import join_processes
 from fz.machine.signals import Stopped, StopSignals, requeue
 from fz.models.checkpoints import read_checkpoint
-from fz.models.loading import load_model
+from fz.models.loading import open_model
 from fz.models.module import LanguageModel
-from fz.models.schedule import Budget, Spent
-from fz.models.settings import BudgetSettings, CheckpointSettings, FinalEvaluationSettings
 from fz.terminal import note
-from fz.train.run_folder import RunFolder
+from fz.train.identity import folder_of
+from fz.train.run_folder import RunFolder, shorter_twin
+from fz.train.settings import RunSettings
 from fz.train.supervisor import Supervisor
-from fz.train.trainer import check_trainer_settings, make_trainer, max_seconds
+from fz.train.trainer import make_trainer, max_seconds
 
 
 @dataclass(frozen=True)
 class Run:
-    """A run's parts. `config` holds all of its settings as plain values, `trainer_settings` as objects."""
+    """A run's folder, and the content of its `evaluation.json`, which is empty if it has not got that far."""
 
-    config: dict[str, Any]
-    module: LanguageModel
-    data: TextDataModule
-    trainer_settings: dict[str, Any]
-    folder: RunFolder
+    folder: Path
+    evaluation: dict[str, Any]
 
-    def complete(self) -> dict[str, Any]:
-        """Do whatever the run still lacks, and return its `evaluation.json`. Raises `Stopped` on a signal."""
-        check_trainer_settings(self.trainer_settings)
-        CheckpointSettings(**self.config["checkpoint"])
-        evaluation = FinalEvaluationSettings(**self.config["evaluation"])
-        budget = self._budget()
+
+def complete_run(settings: RunSettings) -> Run:
+    """Do whatever the run still lacks. Raises `Stopped` on a signal, or when `trainer.max_time` is up."""
+    return _Job(settings).run()
+
+
+class _Job:
+    def __init__(self, settings: RunSettings) -> None:
+        self._settings, seed = settings, settings.seed_everything
+        self._folder = RunFolder(folder_of(settings))
+        self._data = TextDataModule(seed=seed, **vars(settings.data))
+        self._module = LanguageModel(seed=seed, init_from=settings.init_from, **vars(settings.model))
+        self._module.imposed_budget = settings.limit
+
+    def run(self) -> Run:
+        settings, folder = self._settings, self._folder
+        settings.evaluation.check_context(settings.data.context_length)
+        seed_everything(settings.seed_everything, verbose=False)
         tune_process()
         with StopSignals() as signals:
-            limit = max_seconds(self.trainer_settings["max_time"])
-            supervisor = Supervisor(self.module, self.folder, signals, self.config, max_seconds=limit)
-            trainer = make_trainer(self.trainer_settings, supervisor, self.folder.path)
-            self.data.settings.lanes_per_process(trainer.world_size)
+            supervisor = Supervisor(self._module, folder, signals, settings, max_seconds=max_seconds(settings.trainer))
+            trainer = make_trainer(settings.trainer, supervisor, folder.path)
+            settings.data.lanes_per_process(trainer.world_size)
             try:
                 join_processes(trainer.strategy)
                 if not ranks.on_first_rank(self._prepare):
-                    self._train(trainer, budget)
+                    self._train(trainer, supervisor)
                     signals.stop_deferring()
-                    self._evaluate(trainer, evaluation)
-                return ranks.on_first_rank(partial(read_evaluation, self.folder.evaluation))
+                    self._evaluate(trainer, supervisor)
+                return Run(folder.path, ranks.on_first_rank(partial(read_evaluation, folder.evaluation)))
             except Stopped as stop:
                 self._after(stop)
                 raise
             finally:
-                self.folder.release()
-
-    def _budget(self) -> Budget:
-        stated = BudgetSettings(**self.config["budget"])
-        if stated.chars:
-            return Budget("chars_seen", stated.chars)
-        return (
-            Budget("seconds", stated.seconds)
-            if stated.seconds
-            else Budget("steps", self.config["trainer"]["max_steps"])
-        )
+                folder.release()
 
     def _prepare(self) -> bool:
         """Get the folder, the corpus and the tokenizer ready, and return whether the run is finished."""
-        folder = self.folder
+        settings, folder, data = self._settings, self._folder, self._data
         if folder.path.exists():  # a new folder waits for the corpus, so that a wrong source leaves no litter
-            folder.claim(self.config)
-        if folder.evaluation.exists():
-            source = self.data.settings
-            if (
-                folder.last.exists()
-                and source.is_local()
-                and (is_pattern(source.source) or Path(source.source).exists())
-            ):
-                self.data.load_state_dict(read_checkpoint(folder.last)["TextDataModule"])  # refuses changed text
-            ranks.note_once("This run is already finished, so there is nothing to train. `fz evaluate` scores it anew.")
+            folder.claim(settings)
+        elif not settings.run_dir and (twin := shorter_twin(settings, folder.path)):
+            note(f"This is a new run. To train the shorter one with these settings further, add --run_dir {twin}.")
+        is_evaluated = folder.evaluation.exists()
+        if is_evaluated and folder.stored and folder.stored.limit == settings.limit:
+            self._confirm_finished()
             return True
+
+        folder.restore_last()
         if folder.last.exists():
             checkpoint = read_checkpoint(folder.last)
-            self.data.load_state_dict(checkpoint["TextDataModule"])  # refuses changed text before any write
-            self.data.tokenizer = restore_tokenizer(checkpoint["fz"]["tokenizer"], f"The tokenizer in {folder.last}")
-        elif self.config["init_from"]:
-            self.data.tokenizer = load_model(self.config["init_from"])[1]
-        self.data.prepare_data()
-        folder.claim(self.config)
-        folder.write_config(self.config)
-        self.data.tokenizer.save(folder.tokenizer)
+            data.load_state_dict(checkpoint["TextDataModule"])  # refuses changed text before any write
+            data.tokenizer = restored_tokenizer(checkpoint["fz"]["tokenizer"], f"The tokenizer in {folder.last}")
+            if is_evaluated:
+                note(f"The evaluation so far is kept in {folder.set_results_aside(checkpoint['global_step'])}.")
+        elif is_evaluated:
+            raise FzError(f"{folder.path} has no checkpoint to train further. Choose another --run_dir.")
+        elif settings.init_from and not settings.data.tokenizer:
+            inherited = open_model(settings.init_from).tokenizer
+            if isinstance(inherited, Tokenizer):  # from any other model, a run that states a codec learns its own
+                data.tokenizer = inherited
+        data.prepare_data()
+        folder.claim(settings)
+        folder.write_config(settings)
+        data.tokenizer.save(folder.tokenizer)
         return False
 
-    def _train(self, trainer: Trainer, budget: Budget) -> None:
-        module, data, last = self.module, self.data, self.folder.last
-        data.setup()
-        settings = data.settings
-        module.build(
-            data.tokenizer, settings.context_length, budget, seed=data.seed, micro_batch_size=settings.micro_batch_size
-        )
-        resumes = ranks.on_first_rank(last.exists)
-        if resumes:
-            checkpoint = read_checkpoint(last)
-            module.spent = Spent(**checkpoint["fz"]["spent"])
-            if budget.is_exhausted(module.spent):
-                ranks.note_once("Training is already finished; only the evaluation is missing.")
-                module.load_state_dict(checkpoint["state_dict"])
-                return
-            del checkpoint
-            ranks.note_once(f"Resuming from step {module.spent.steps:,}")
-        elif self.config["init_from"]:
-            self._copy_weights(self.config["init_from"])
-        ranks.note_once(_describe(module, data.tokenizer, trainer))
-        trainer.fit(module, datamodule=data, ckpt_path=last if resumes else None)
+    def _confirm_finished(self) -> None:
+        source, last = self._settings.data, self._folder.last
+        has_files = source.is_local() and (is_pattern(source.source) or Path(source.source).exists())
+        if last.exists() and has_files:
+            self._data.load_state_dict(read_checkpoint(last)["TextDataModule"])  # refuses changed text
+        note("This run is already finished, so there is nothing to train. `fz evaluate` scores it anew.")
 
-    def _copy_weights(self, origin: str) -> None:
-        weights = load_model(origin)[0].state_dict()
-        positions = "transformer.wpe.weight"
-        weights[positions] = weights[positions][: self.data.settings.context_length]
-        self.module.model.load_state_dict(weights)
+    def _train(self, trainer: Trainer, supervisor: Supervisor) -> None:
+        self._data.setup()
+        resumes = ranks.on_first_rank(self._folder.last.exists)
+        if resumes and not self._resume(supervisor):
+            ranks.note_once("Training is already finished; only the evaluation is missing.")
+            return
+        try:
+            trainer.fit(self._module, datamodule=self._data, ckpt_path=self._folder.last if resumes else None)
+        except MisconfigurationException as error:
+            raise FzError(f"Lightning refuses these trainer settings: {error}") from error
+        if step := supervisor.course.get("stopped_early"):
+            ranks.note_once(f"Stopped early at step {step:,}{_stopping_reason(trainer)} These weights are evaluated.")
 
-    def _evaluate(self, trainer: Trainer, settings: FinalEvaluationSettings) -> None:
-        module, cap = self.module, self.data.settings.max_validation_chars
-        model = module.model.to(trainer.strategy.root_device)
-        training = Evaluation(facts={"training": asdict(module.spent)})
-        other = "none" if settings.constraint == "grammar" else "grammar"
-        places = {self.folder.path / "evaluations" / f"constraint-{other}": other} if settings.both_constraints else {}
-        corpus = self.data.corpus
-        scores = assess_likelihood(model, module.tokenizer, corpus, max_chars=cap, known=module.validation)
-        for place, constraint in (places | {self.folder.path: settings.constraint}).items():
-            chosen = replace(settings, constraint=constraint)  # type: ignore[arg-type]
-            result = scores | assess_generation(model, module.tokenizer, corpus, chosen)
-            ranks.on_first_rank(partial((result | training).save, place))
+    def _resume(self, supervisor: Supervisor) -> bool:
+        """Load the last checkpoint, and return whether any training is left."""
+        module, budget = self._module, self._settings.limit
+        checkpoint = read_checkpoint(self._folder.last)
+        self._data.load_state_dict(checkpoint["TextDataModule"])
+        module.on_load_checkpoint(checkpoint)
+        spent, course = module.meter.spent, checkpoint["fz"].get("course", {})
+        supervisor.course = course
+        earlier = RunSettings.from_config(checkpoint["fz"]["config"]).limit
+        if earlier != budget and not budget.is_exhausted(spent):
+            supervisor.course = {"extended": [*course.get("extended", []), spent.steps]}
+            ranks.note_once(
+                f"The budget has grown, so the schedule now spans the larger one: the learning rate goes from "
+                f"{module.learning_rate(earlier):.3g} to {module.learning_rate(budget):.3g}, and falls to 0 at the "
+                "new end. The result will differ from that of a run that had this budget from the start."
+            )
+        if budget.is_exhausted(spent) or "stopped_early" in supervisor.course:
+            return False
+        ranks.note_once(f"Resuming from step {spent.steps:,}")
+        return True
+
+    def _evaluate(self, trainer: Trainer, supervisor: Supervisor) -> None:
+        module, data, settings = self._module.to(trainer.strategy.root_device), self._data, self._settings
+        record = {
+            "config": settings.as_config(),
+            "training": asdict(module.meter.spent) | supervisor.course,
+            "corpus": data.corpus.fingerprint,
+            "order": data.order,
+            "precision": trainer.precision,
+        }
+        with module.network.folded() as model:
+            evaluate_run(
+                model,
+                module.tokenizer,
+                data.corpus,
+                settings.evaluation,
+                self._folder.path,
+                record=record,
+                known=module.validation,
+            )
 
     def _after(self, stop: Stopped) -> None:
         saved = "Stopped." if stop.step is None else f"Stopped and saved at step {stop.step:,}."
         if ranks.rank() == 0 or stop.step is None:  # outside training a process stops by itself
-            note(f"{saved} The same command resumes {self.folder.path}.")
+            note(f"{saved} The same command resumes {self._folder.path}.")
         if stop.wants_requeue and ranks.rank() == 0:
-            self.folder.release()
+            self._folder.release()
             ranks.note_once(f"Requeued SLURM job {requeue()}.")
 
 
-def _describe(module: LanguageModel, tokenizer: Tokenizer, trainer: Trainer) -> str:
-    device = trainer.strategy.root_device.type
-    return (
-        f"GPT-2 with {module.model.num_parameters() / 1e6:.1f} M parameters, {tokenizer.codec.name} codec, "
-        f"{tokenizer.vocab_size:,} tokens; {trainer.world_size} × {device}, {trainer.precision}"
-    )
+def _stopping_reason(trainer: Trainer) -> str:
+    stoppers = [callback for callback in trainer.early_stopping_callbacks if isinstance(callback, EarlyStopping)]
+    reasons = [stopper.stopping_reason_message for stopper in stoppers if stopper.stopping_reason_message]
+    return f". {reasons[0].removesuffix(' Signaling Trainer to stop.')}" if reasons else ", as a callback asked."

@@ -48,7 +48,7 @@ def test_what_is_no_whole_checkpoint_is_refused(refused, finished_run, tmp_path)
     torch.save({"weights": torch.ones(1)}, tmp_path / "other.pt")
     assert "fz did not write it" in refused("generate", "other.pt")
     newer = checkpoint(finished_run)
-    newer["fz"]["format_version"] = 2
+    newer["fz"]["format_version"] = 99
     torch.save(newer, tmp_path / "newer.ckpt")
     assert "from a newer fz" in refused("evaluate", "newer.ckpt")
     assert "does not exist" in refused("evaluate", "runs/typo")

@@ -12,7 +12,7 @@ from fz.eval.generating.outcome import Prompt
 from fz.eval.generating.streaming import TextStream
 from fz.eval.generation import Generator
 from fz.eval.settings import Decoding
-from fz.models.cpu_matmul import speed_up_linear_layers
+from fz.models.cpu.matmul import speed_up_linear_layers
 from fz.models.loading import open_model
 
 PROMPTS = ["def f(x):\n", "", "The Café", "x", "return getValue(name, index) + total", "ÉTÉ"]

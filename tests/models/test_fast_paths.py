@@ -4,10 +4,12 @@ import math
 import pytest
 import torch
 import torch.nn.functional as F
-from transformers import GPT2Config, GPT2LMHeadModel
 
-from fz.models import cpu_dropout, cpu_matmul, loss
-from fz.models.gpt2 import gpt2_config, trainable_gpt2
+from fz.models.cpu import dropout as cpu_dropout
+from fz.models.cpu import matmul as cpu_matmul
+from fz.models.networks import loss
+from fz.models.networks.architectures import network_config, stock_model
+from fz.models.networks.network import Network
 from fz.models.settings import ModelSettings
 
 
@@ -18,29 +20,37 @@ def library(request, monkeypatch):
     monkeypatch.setattr(cpu_matmul, "_prefers_onednn", lambda: request.param)
 
 
-def models(dropout, length=150):
+def models(dropout, length=150, architecture="gpt2"):
     torch.manual_seed(0)
-    config = gpt2_config(ModelSettings(num_layers=2, width=32, num_heads=2, dropout=dropout), 300, length)
-    fast = trainable_gpt2(config)
-    stock = GPT2LMHeadModel(GPT2Config(**config | {"activation_function": "gelu_new", "attn_pdrop": 0}))
-    stock.load_state_dict(fast.state_dict(), strict=True)
-    return fast.train(), stock.eval()
+    settings = ModelSettings(architecture=architecture, num_layers=2, width=32, num_heads=2, dropout=dropout)
+    config = network_config(settings, 300, length, sep_id=1, pad_id=None)
+    fast = Network(stock_model(config), None, settings)
+    stock = stock_model(config | ({"activation_function": "gelu_new"} if architecture == "gpt2" else {}))
+    stock.load_state_dict(fast.model.state_dict(), strict=True)
+    return fast, stock.eval()
 
 
-def fast_loss(model, ids):
-    hidden = model.transformer(input_ids=ids[:, :-1], use_cache=False).last_hidden_state
-    return loss.chunked_cross_entropy(hidden, model.lm_head.weight, ids[:, 1:])
+def fast_loss(network, ids):
+    return network.loss(ids[:, :-1], ids[:, 1:])
 
 
-def test_loss_and_gradients_equal_those_of_the_stock_model(library, monkeypatch):
+def test_torch_still_has_the_private_operator_that_reaches_onednn():
+    left, right = torch.randn(5, 3), torch.randn(3, 4)
+    if not torch.backends.mkldnn.is_available():
+        pytest.skip("this build of torch has no oneDNN")
+    torch.testing.assert_close(cpu_matmul.onednn_matmul(left, right), left @ right)
+
+
+@pytest.mark.parametrize("architecture", ["gpt2", "modern"])
+def test_loss_and_gradients_equal_those_of_the_stock_model(architecture, library, monkeypatch):
     monkeypatch.setattr(loss, "_CHUNK_LOGITS_CPU", 300 * 70)  # several chunks, the last one short
-    fast, stock = models(dropout=1e-9)  # takes the dropout path, and rounds to keeping everything
+    fast, stock = models(1e-9, architecture=architecture)  # takes the dropout path, and rounds to keeping everything
     ids = torch.randint(300, (3, 150))
     ours, theirs = fast_loss(fast, ids), stock(ids, labels=ids).loss
     (3 * ours).backward()
     (3 * theirs).backward()
     assert ours.item() == pytest.approx(theirs.item(), abs=1e-5)
-    for (name, a), b in zip(fast.named_parameters(), stock.parameters(), strict=True):
+    for (name, a), b in zip(fast.model.named_parameters(), stock.parameters(), strict=True):
         torch.testing.assert_close(a.grad, b.grad, atol=1e-6, rtol=1e-4, msg=name)
 
 
@@ -52,7 +62,7 @@ def test_mixed_precision_stays_close_to_float32():
         rough = fast_loss(mixed, ids)
     (exact + rough).backward()
     assert rough.item() == pytest.approx(exact.item(), abs=0.01)
-    gradients = [model.lm_head.weight.grad.flatten() for model in (fast, mixed)]
+    gradients = [network.model.lm_head.weight.grad.flatten() for network in (fast, mixed)]
     assert F.cosine_similarity(*gradients, dim=0) > 0.999
 
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 import pytest
-from commands import FZ, checkpoint, fit_arguments, logged, same_weights
+from commands import FZ, MODERN, checkpoint, fit_arguments, logged, same_weights
 from filelock import FileLock
 from mishaps import Divergence, FullDisk, Signal, SignalAfterTheLastSave, SignalInValidation, at_step
 
@@ -27,7 +27,7 @@ def die(*arguments, **options):
     os.kill(os.getpid(), signal.SIGKILL)
 
 def in_step(self, optimizer, original=module.LanguageModel.on_before_optimizer_step):
-    return die() if self.spent.steps == 5 else original(self, optimizer)
+    return die() if self.meter.spent.steps == 5 else original(self, optimizer)
 
 def in_save(state, file, original=torch.save):
     if state["global_step"] < 8:
@@ -41,7 +41,7 @@ for owner, name, stand_in in [
     (tokenizer_cache, "learn_vocabulary", die),
     (module.LanguageModel, "on_before_optimizer_step", in_step),
     (torch, "save", in_save),
-    (training, "assess_generation", die),
+    (training, "evaluate_run", die),
 ]:
     if (child := os.fork()) == 0:
         setattr(owner, name, stand_in)
@@ -68,8 +68,11 @@ def assert_same_run(run_dir, expected):
     assert scores[0] == pytest.approx(scores[1], rel=1e-12)
 
 
-def test_kills_at_any_moment_end_in_the_same_weights_bit_for_bit(fz, corpus_file, uninterrupted, tmp_path):
-    arguments = fit_arguments(corpus_file, tmp_path / "run", data__cache_dir=tmp_path / "cache")
+@pytest.mark.parametrize("recipe", [{}, MODERN], ids=["gpt2", "modern"])
+def test_kills_at_any_moment_end_in_the_same_weights_bit_for_bit(recipe, fz, corpus_file, tmp_path):
+    uninterrupted = tmp_path / "uninterrupted"
+    assert fz(*fit_arguments(corpus_file, uninterrupted, **recipe)).status == 0
+    arguments = fit_arguments(corpus_file, tmp_path / "run", data__cache_dir=tmp_path / "cache", **recipe)
     statuses = subprocess.check_output([sys.executable, "-c", KILLS, *arguments], text=True, timeout=300)
     assert statuses.split() == ["-9"] * 5
     result = fz(*arguments)
@@ -206,3 +209,34 @@ def test_training_goes_on_when_nobody_reads_its_log(corpus_file, uninterrupted, 
         process.stderr.close()
     assert process.returncode == 0
     assert same_weights(tmp_path, uninterrupted)
+
+
+def test_the_last_checkpoints_are_kept_and_stand_in_for_a_lost_one(fz, corpus_file, uninterrupted, tmp_path):
+    run, arguments = tmp_path / "run", fit_arguments(corpus_file, "run", checkpoint__keep=2)
+    fz(*arguments, f"--trainer.callbacks={at_step(Signal, 9, name='SIGINT')}")
+    (run / "checkpoints" / "last.ckpt").unlink()
+    assert "goes on from step-9.ckpt" in fz(*arguments).err
+    steps = {path.stem: checkpoint(run, path.stem)["global_step"] for path in (run / "checkpoints").iterdir()}
+    assert steps == {"step-10": 10, "step-12": 12, "last": 12, "best": 12}
+    assert_same_run(run, uninterrupted)
+
+
+def test_a_larger_budget_trains_a_finished_run_further(fz, refused, corpus_file, uninterrupted, tmp_path):
+    run = shutil.copytree(uninterrupted, tmp_path / "run")
+    result = fz(*fit_arguments(corpus_file, run, trainer__max_steps=20))
+    assert "learning rate goes from 0 to 0.00444" in result.err  # 8 of the 18 steps after the warm-up are left
+    assert logged(run, "train/loss")[:12] == logged(uninterrupted, "train/loss")
+    assert logged(run, "train/learning_rate")[12:] == [(n, pytest.approx(0.01 * (21 - n) / 18)) for n in range(13, 21)]
+    before, after = (json.loads((at / "evaluation.json").read_text()) for at in (run / "evaluations" / "step-12", run))
+    assert before == json.loads((uninterrupted / "evaluation.json").read_text())
+    assert (after["training"]["steps"], after["training"]["extended"]) == (20, [12])
+    assert after["bits_per_byte"] < before["bits_per_byte"]
+    assert "already finished" in fz(*fit_arguments(corpus_file, run, trainer__max_steps=20)).err
+    assert "max_steps is 12 but was 20" in refused(*fit_arguments(corpus_file, run))
+    assert "budget.chars" in refused(*fit_arguments(corpus_file, run, budget__chars=10**6))
+
+
+def test_a_larger_budget_without_a_folder_names_the_run_that_it_could_extend(fz, corpus_file, tmp_path):
+    fz(*fit_arguments(corpus_file, None, trainer__max_steps=1))
+    [first] = (tmp_path / "runs").iterdir()
+    assert f"add --run_dir runs/{first.name}" in fz(*fit_arguments(corpus_file, None, trainer__max_steps=2)).err

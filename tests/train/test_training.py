@@ -1,27 +1,30 @@
 import json
 import math
 import shutil
+import sys
 
 import pytest
 import torch
 import yaml
-from commands import checkpoint, fit_arguments, logged
+from commands import checkpoint, fit_arguments, logged, run_process
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import GPT2Config, GPT2LMHeadModel
 
 from fz.data import TextDataModule
 from fz.machine.hardware import default_precision
+from fz.machine.peak import peak_flops_per_second
 from fz.models import load_model
-from fz.models.gpt2 import gpt2_config
-from fz.models.module import LanguageModel
+from fz.models.networks.architectures import network_config, stock_model
 from fz.models.schedule import Budget, Spent, learning_rate_factor
 from fz.models.settings import ModelSettings
 from fz.recipes import find_config, read_config
+from fz.train.description import describe_run
+from fz.train.identity import folder_of
 
 
 def test_the_default_model_has_the_papers_size():
     with torch.device("meta"):
-        model = GPT2LMHeadModel(GPT2Config(**gpt2_config(ModelSettings(), 16_000, 512)))
+        model = stock_model(network_config(ModelSettings(), 16_000, 512, sep_id=1, pad_id=0))
     width = 768
     assert model.num_parameters() == (16_000 + 512 + 2) * width + 12 * (12 * width**2 + 13 * width) == 97_737_216
 
@@ -46,18 +49,20 @@ def test_a_budget_in_characters_or_seconds_is_spanned_at_the_pace_so_far():
     assert [Budget(*limit).expected_steps(spent) for limit in [("chars_seen", 9000), ("seconds", 60)]] == [45, 120]
 
 
+def test_the_learning_rate_can_stay_level_before_it_decays():
+    factors = [learning_rate_factor(step, 100, 2, decay_share=0.4) for step in (0, 1, 30, 60, 80, 99)]
+    assert factors == pytest.approx([0.5, 1, 1, 1, 0.5, 0.025])
+
+
 def test_training_equals_a_loop_written_by_hand(fz, corpus_file, tmp_path):
-    assert (
-        fz(*fit_arguments(corpus_file, "run", model__dropout=0, trainer__max_steps=3, data__micro_batch_size=2)).status
-        == 0
-    )
+    changes = {"model__dropout": 0, "model__weight_decay": 0.5, "model__gradient_clip": 0.3, "trainer__max_steps": 3}
+    assert fz(*fit_arguments(corpus_file, "run", data__micro_batch_size=2, **changes)).status == 0
     data = TextDataModule(source=str(corpus_file), vocab_size=800, context_length=48, global_batch_size=4)
-    start = LanguageModel(num_layers=1, width=32, num_heads=2, dropout=0)
-    start.build(data.tokenizer, 48, Budget("steps", 3), seed=1, micro_batch_size=None)
-    model = GPT2LMHeadModel(GPT2Config(**checkpoint(tmp_path / "run")["fz"]["gpt2_config"]))
-    model.load_state_dict(start.model.state_dict())
+    shape = {"n_positions": 48, "n_layer": 1, "n_embd": 32, "n_head": 2, "vocab_size": data.tokenizer.vocab_size}
+    torch.manual_seed(1)
+    model = GPT2LMHeadModel(GPT2Config(**shape, embd_pdrop=0, attn_pdrop=0, resid_pdrop=0))
     groups = [
-        {"params": [p for p in model.parameters() if p.ndim == n], "weight_decay": d} for n, d in [(2, 0.01), (1, 0)]
+        {"params": [p for p in model.parameters() if p.ndim == n], "weight_decay": d} for n, d in [(2, 0.5), (1, 0)]
     ]
     optimizer, losses = torch.optim.AdamW(groups), []
     for batch, rate in zip(data.train_dataloader(), [0.01, 0.01 * 2 / 2.7, 0.01 * 1 / 2.7], strict=False):
@@ -65,12 +70,16 @@ def test_training_equals_a_loop_written_by_hand(fz, corpus_file, tmp_path):
         loss = -log_probabilities.gather(-1, batch["targets"][..., None]).mean()
         losses.append(loss.item())
         loss.backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        assert torch.nn.utils.clip_grad_norm_(model.parameters(), 0.3) > 0.3  # so clipping takes part
         for group in optimizer.param_groups:
             group["lr"] = rate
         optimizer.step()
         optimizer.zero_grad()
     assert [loss for _, loss in logged(tmp_path / "run", "train/loss")] == pytest.approx(losses, abs=1e-5)
+    trained = load_model(tmp_path / "run")[0].state_dict()
+    for name, expected in model.state_dict().items():
+        if "c_attn.bias" not in name:  # the keys' bias has no gradient but rounding, which Adam magnifies
+            torch.testing.assert_close(trained[name], expected, atol=2e-5, rtol=0, msg=name)
 
 
 def test_a_run_folder_is_complete(finished_run):
@@ -88,7 +97,7 @@ def test_a_run_folder_is_complete(finished_run):
 
 def test_a_checkpoint_holds_plain_values_and_fits_the_stock_model(finished_run):
     stored = checkpoint(finished_run)
-    model = GPT2LMHeadModel(GPT2Config(**stored["fz"]["gpt2_config"]))
+    model = GPT2LMHeadModel(GPT2Config(**stored["fz"]["network"]))
     result = model.load_state_dict({name.removeprefix("model."): value for name, value in stored["state_dict"].items()})
     assert not result.missing_keys + result.unexpected_keys
 
@@ -106,7 +115,7 @@ def test_a_finished_run_says_so_wherever_it_is_moved(fz, finished_run, tmp_path)
     [
         ("data.codec", "fused"),
         ("seed_everything", 2),
-        ("trainer.max_steps", 99),
+        ("trainer.max_steps", 79),
         ("model.dropout", 0.2),
         ("data.source", "python-stdlib"),
     ],
@@ -177,7 +186,7 @@ def test_a_run_can_start_from_another(fz, refused, finished_run, corpus_file, tm
         ({"evaluation__mask_operators": "SHOUT"}, "Unknown operator"),
         ({"trainer__log_every_n_steps": "ten"}, "trainer.log_every_n_steps must be a whole number, not 'ten'"),
         ({"data__sorce": "x"}, "sorce"),
-        ({"config": "quikstart"}, "one of: paper/fineweb-edu"),
+        ({"config": "quikstart"}, "one of: modern, paper/fineweb-edu"),
     ],
 )
 def test_a_mistake_gives_one_message_and_leaves_no_folder(changes, message, refused, corpus_file, tmp_path):
@@ -224,3 +233,42 @@ def test_the_papers_recipes_hold_its_settings(source):
     assert (recipe["data"]["source"], recipe["trainer"]["max_steps"]) == (source, 50_000)
     assert recipe["evaluation"] == {"prompts": 1000, "max_new_tokens": 256, "constraint": "none"}
     assert ModelSettings(**recipe["model"]) == ModelSettings()
+
+
+def test_a_default_folder_has_the_name_that_release_0_1_gave_it():
+    assert str(folder_of(describe_run("quickstart"))) == "runs/python-stdlib-paper-tiny-seed1-9f94a8d8"
+    assert folder_of(describe_run("quickstart", {"model.compile": True})) == folder_of(describe_run("quickstart"))
+    assert folder_of(describe_run("quickstart", {"model.optimizer": "muon"})) != folder_of(describe_run("quickstart"))
+
+
+def test_flops_are_counted_with_the_output_layer_and_can_be_the_budget(fz, corpus_file, tmp_path):
+    assert fz(*fit_arguments(corpus_file, "run", budget__flops=1e8)).status == 0
+    evaluation = json.loads((tmp_path / "run" / "evaluation.json").read_text())
+    per_step = 4 * 48 * (6 * (12 * 32 * 32 + evaluation["vocab_size"] * 32) + 12 * 32 * 48)
+    steps = math.ceil(1e8 / per_step)
+    assert logged(tmp_path / "run", "train/flops") == [(step, step * per_step) for step in range(1, steps + 1)]
+    assert evaluation["training"]["flops"] == steps * per_step
+    assert logged(tmp_path / "run", "train/mfu") == []
+
+
+def test_the_share_of_the_peak_is_logged_where_the_peak_is_known(fz, corpus_file, tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_device_name", lambda device: "NVIDIA A100-SXM4-80GB")
+    peaks = [peak_flops_per_second(torch.device("cuda"), name) for name in ("bf16-mixed", "32-true")]
+    assert peaks == [312e12, 156e12]
+    monkeypatch.setattr("fz.train.supervisor.peak_flops_per_second", lambda *arguments: 1e7)
+    assert fz(*fit_arguments(corpus_file, "run", trainer__max_steps=1)).status == 0
+    [(_, flops)], [(_, share)], [(_, rate)] = (
+        logged(tmp_path / "run", f"train/{name}") for name in ("flops", "mfu", "tokens_per_second")
+    )
+    assert share == pytest.approx(rate * flops / (4 * 48) / 1e7, rel=0.01)
+
+
+@pytest.mark.parametrize("command", ["fit", "evaluate", "generate", "export", "compare"])
+def test_help_loads_no_heavy_library(command):
+    script = (
+        "import atexit, sys; from fz.cli import main\n"
+        "atexit.register(lambda: print({'torch', 'lightning', 'transformers', 'scipy'} & set(sys.modules)))\n"
+        f"main([{command!r}, '--help'])"
+    )
+    result = run_process(["-c", script], prefix=[sys.executable])
+    assert (result.stdout.startswith(f"usage: fz {command}"), result.stdout.splitlines()[-1]) == (True, "set()")

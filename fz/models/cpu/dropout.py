@@ -16,6 +16,7 @@ _LEVELS = 1 << 16  # the rate is rounded to a multiple of 1/65,536
 _QUERY_BLOCK = 64
 
 
+@torch.compiler.disable  # so that a compiled step draws the masks of a plain one
 def keep_mask(like: torch.Tensor, rate: float) -> tuple[torch.Tensor, float]:
     """Return ones and zeros in the shape of `like`, and the scale that keeps the mean. Follows torch's seed."""
     threshold = min(round(rate * _LEVELS), _LEVELS - 1)
@@ -73,3 +74,11 @@ def _attention(
 
 AttentionInterface.register(ATTENTION, _attention)
 AttentionMaskInterface.register(ATTENTION, sdpa_mask)
+
+
+def speed_up_dropout(model: Any) -> None:
+    """Give a GPT-2 or a Qwen3 this module's dropout and attention."""
+    model.set_attn_implementation(ATTENTION)
+    for name, module in list(model.named_modules()):
+        if isinstance(module, torch.nn.Dropout):
+            model.set_submodule(name, Dropout(module.p))

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from fz.models.cpu_matmul import onednn_matmul, uses_onednn
+from fz.models.cpu.matmul import onednn_matmul, uses_onednn
 
 _CHUNK_LOGITS_CPU, _CHUNK_LOGITS_GPU = 1 << 22, 1 << 26
 
