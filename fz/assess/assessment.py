@@ -13,14 +13,12 @@ from fz.foreign_tokenizer import AnyTokenizer
 from fz.machine.hardware import normalize_precision
 from fz.places import Place
 
-_PAPERS = EvaluationSettings()
-
 
 def assess_likelihood(
     model: Any,
     tokenizer: AnyTokenizer,
     corpus: Corpus,
-    settings: EvaluationSettings = _PAPERS,
+    settings: EvaluationSettings,
     *,
     split: SplitName = "validation",
     max_chars: int | None,
@@ -63,7 +61,7 @@ def training_facts(record: Mapping[str, Any], overlap_pct: float | None) -> Eval
         facts["trained_on"] = {
             "corpus": record["corpus"],
             "order": record.get("order"),
-            "precision": record.get("precision") or normalize_precision(config.get("trainer", {}).get("precision")),
+            "precision": normalize_precision(record.get("precision") or config.get("trainer", {}).get("precision")),
             "tuning": config["data"].get("tuning", False),
         }
     return Evaluation(facts=facts)

@@ -7,7 +7,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -21,7 +21,7 @@ from fz.errors import FzError
 from fz.eval.evaluation import RESULT_FILES, Evaluation, read_evaluation
 from fz.eval.inference import context_length
 from fz.eval.rules import SCORING_VERSION
-from fz.eval.settings import EvaluationSettings
+from fz.eval.settings import FinalEvaluationSettings
 from fz.machine.hardware import choose_accelerator
 from fz.machine.job import quiet_job
 from fz.machine.launching import join_for_evaluation
@@ -68,24 +68,29 @@ def carry_out(request: EvaluationRequest) -> tuple[Evaluation, Path]:
     return result, job.output_folder() or _result_folder(request, loaded, result)
 
 
-def score_again(run_folder: str | os.PathLike[str], **settings: Any) -> dict[str, Any]:
+def score_again(run_folder: str | os.PathLike[str], *, source: Any = None, **settings: Any) -> dict[str, Any]:
     """Replace a finished run's own evaluation by one under today's rules, and return it.
 
-    `settings` override the run's `evaluation.*`. A result of older rules is kept in `evaluations/scoring-N/`.
+    `settings` override the run's `evaluation.*`, and `source` says where its text is now. Results of older rules are
+    kept in `evaluations/scoring-N/`.
     """
     with quiet_job():
         loaded = open_model(run_folder)
         if loaded.run is None:
             raise FzError(f"{run_folder} is no run folder. Score it with `fz evaluate`.")
         run, earlier = loaded.run, read_evaluation(loaded.run.evaluation)
-        stored, known = loaded.record["config"]["evaluation"], {field.name for field in fields(EvaluationSettings)}
-        [changes] = checked_options(settings, EvaluationSettings)
-        chosen = EvaluationSettings(**{name: stored[name] for name in known & stored.keys()} | changes)
-        corpus = TextChoice(loaded.record, {}).stage()
+        config = loaded.record["config"]
+        [changes] = checked_options(settings, FinalEvaluationSettings)
+        chosen = FinalEvaluationSettings(**config["evaluation"] | changes)
+        moved = config | {"data": config["data"] | {"source": source or config["data"]["source"]}}
+        corpus = TextChoice(loaded.record | {"config": moved}, {}).stage()
         if corpus.fingerprint != loaded.record["corpus"]:
             raise FzError(f"The text that {run.path} was trained on has changed. Restore it, to score the run again.")
         if (version := earlier.get("scoring_version", 1)) != SCORING_VERSION:
-            _copy_results(run.path, run.path / "evaluations" / f"scoring-{version}")
+            kept = run.path / "evaluations" / f"scoring-{version}"
+            _copy_results(run.path, kept)
+            for other in sorted(run.path.glob("evaluations/constraint-*")):
+                _copy_results(other, kept / other.name)
         model = loaded.ready_on(choose_accelerator("auto"))
         evaluate_run(model, loaded.tokenizer, corpus, chosen, run.path, record=loaded.record)
     return read_evaluation(run.evaluation)

@@ -11,7 +11,7 @@ from fz.assess.assessment import assess_generation, assess_likelihood, training_
 from fz.assess.text_choice import own_overlap_pct
 from fz.data.staged.corpus import Corpus
 from fz.eval.evaluation import Evaluation
-from fz.eval.settings import EvaluationSettings
+from fz.eval.settings import FinalEvaluationSettings
 from fz.foreign_tokenizer import AnyTokenizer
 
 
@@ -19,7 +19,7 @@ def evaluate_run(
     model: Any,
     tokenizer: AnyTokenizer,
     corpus: Corpus,
-    settings: EvaluationSettings,
+    settings: FinalEvaluationSettings,
     folder: Path,
     *,
     record: Mapping[str, Any],
@@ -35,7 +35,7 @@ def evaluate_run(
     scores |= training_facts(record, own_overlap_pct(record))
     # The run's own evaluation.json comes last, since it marks the run as finished.
     tasks = {folder: settings}
-    if getattr(settings, "both_constraints", False):
+    if settings.both_constraints:
         other: Literal["grammar", "none"] = "none" if settings.constraint == "grammar" else "grammar"
         tasks = {folder / "evaluations" / f"constraint-{other}": replace(settings, constraint=other)} | tasks
     for target, chosen in tasks.items():

@@ -89,7 +89,7 @@ class TextChoice:
         as_own = replace(own, **self._stated)
         if stated.absolute_source() == own.absolute_source():
             return stage(as_own)
-        if Path(stated.source).name == Path(own.source).name:
+        if stated.is_local() and (Path(stated.source).name == Path(own.source).name or self._trained is None):
             with suppress(FzError):
                 if self._is_own(corpus := stage(as_own)):
                     return corpus

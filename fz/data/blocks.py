@@ -28,6 +28,8 @@ class Blocks:
         return self._counts.total
 
     def __getitem__(self, index: int) -> str:
+        if len(self) == len(self._split.parts):  # nothing is cut, which spares a corpus of short rows the search
+            return self._split.read_part(index, 0, self._split.num_chars)
         part, piece = self._counts.locate(index)
         num_chars = self._split.part_chars(part)
         num_pieces = int(self._count_pieces(slice(part, part + 1))[0])

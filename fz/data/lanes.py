@@ -6,6 +6,7 @@ one window from each lane.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from hashlib import blake2b
 from typing import NamedTuple
 
@@ -54,7 +55,8 @@ class Reading(NamedTuple):
 Order = Callable[[int, int], Reading]  # from a lane's index and the number of blocks that it has read
 
 
-class BlockOrder(NamedTuple):
+@dataclass(frozen=True)
+class BlockOrder:
     """Shuffled blocks, so that text jumps only at a `[SEP]`."""
 
     blocks: Blocks
@@ -74,7 +76,8 @@ class BlockOrder(NamedTuple):
         return Reading(text[start:], opens=False, closes=True)
 
 
-class SegmentOrder(NamedTuple):
+@dataclass(frozen=True)
+class SegmentOrder:
     """Shuffled storage segments, which splice unrelated text. Runs that release 0.1 began go on in this order."""
 
     split: Split

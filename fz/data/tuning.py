@@ -39,7 +39,9 @@ def for_tuning(corpus: Corpus, source: Source) -> Corpus:
         raise FzError(f"Cannot write to {folder}: {error.strerror}. Choose another cache_dir.") from error
     counts = read_json(manifest, "split for tuning")
     tuned = copy(corpus)
-    tuned.train, tuned.validation = (Split(corpus.folder, folder / side, *counts[side], []) for side in _SIDES)
+    for side in _SIDES:
+        num_chars, num_documents = counts[side]
+        setattr(tuned, side, Split(corpus.folder, folder / side, num_chars, num_documents, cut_rows=[]))
     tuned.is_tuning = True
     return tuned
 

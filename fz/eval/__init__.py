@@ -3,8 +3,9 @@
 The public names load torch, so each is imported at its first use, and the settings can be read without it.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from fz.lazy import on_first_use
 
 if TYPE_CHECKING:
     from fz.eval.constraint import GrammarConstraint
@@ -54,15 +55,11 @@ __all__ = [
     "text_cycle",
     "valid_lines",
 ]
-_MODULES = ("measures", "constraint", "likelihood", "generating.outcome", "metrics")
-
-
-def __getattr__(name: str) -> Any:
-    if name in __all__:
-        modules = (import_module(f"{__name__}.{module}") for module in _MODULES)
-        return next(getattr(module, name) for module in modules if hasattr(module, name))
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+_MODULES = {name: "fz.eval.measures" if name.islower() else "fz.eval.metrics" for name in __all__} | {
+    "GrammarConstraint": "fz.eval.constraint",
+    "Generation": "fz.eval.generating.outcome",
+    "describe_generation": "fz.eval.generating.outcome",
+    "Likelihood": "fz.eval.likelihood",
+    "score_documents": "fz.eval.likelihood",
+}
+__getattr__ = on_first_use(__name__, _MODULES)

@@ -75,3 +75,14 @@ class EvaluationSettings(Decoding):
         """Refuse a stride that would skip text under a model with this context."""
         if self.stride and self.stride > context_length:
             raise FzError(f"stride is {self.stride}, which passes the model's context of {context_length}. Lower it.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class FinalEvaluationSettings(EvaluationSettings):
+    """The evaluation that ends a run.
+
+    Args:
+        both_constraints: Also generate under the other constraint, into evaluations/constraint-NAME/.
+    """
+
+    both_constraints: bool = False

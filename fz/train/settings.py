@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from fz.data.settings import DataSettings
 from fz.errors import FzError, require_at_least
-from fz.eval.settings import EvaluationSettings
+from fz.eval.settings import FinalEvaluationSettings
 from fz.models.schedule import Budget
 from fz.models.settings import ModelSettings
 from fz.train.trainer_settings import TrainerSettings
@@ -50,17 +50,6 @@ class CheckpointSettings:
 
     def __post_init__(self) -> None:
         require_at_least(1, self, "every_steps", "keep")
-
-
-@dataclass(frozen=True, kw_only=True)
-class FinalEvaluationSettings(EvaluationSettings):
-    """The evaluation that ends a run.
-
-    Args:
-        both_constraints: Also generate under the other constraint, into evaluations/constraint-NAME/.
-    """
-
-    both_constraints: bool = False
 
 
 SECTIONS: dict[str, Any] = {

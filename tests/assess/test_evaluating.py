@@ -6,12 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import lightning as L
 import pytest
 from commands import fit_arguments
 
-from fz import FzError
-from fz.assess.evaluating import evaluate, score_again
+from fz import FzError, evaluate
+from fz.assess.evaluating import score_again
 from fz.cli import main
+from fz.data import TextDataModule
+from fz.models import LanguageModel
 
 V1 = Path(__file__).parents[1] / "fixtures" / "v1"
 pytestmark = pytest.mark.filterwarnings("ignore:.*was learned under Unicode")
@@ -57,7 +60,7 @@ def test_two_devices_give_the_same_places_and_do_not_run_the_callers_script_agai
     script = tmp_path / "notebook.py"
     options = {"prompts": 3, "max_new_tokens": 4, "batch_size": 2, "split": "all", "max_validation_chars": 60_000}
     script.write_text(
-        "import json\nfrom fz.assess.evaluating import evaluate\nopen('starts', 'a').write('x')\n"
+        "import json\nfrom fz import evaluate\nopen('starts', 'a').write('x')\n"
         f"print(json.dumps(evaluate({str(finished_run)!r}, devices=2, accelerator='cpu', output='two', **{options})))\n"
     )
     done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True, timeout=300)
@@ -88,7 +91,8 @@ def test_a_runs_own_source_is_split_as_the_run_split_it(name, fz, narrow_run, co
     source = shutil.copy(corpus_file, tmp_path / name) if name else corpus_file
     result = fz("evaluate", narrow_run, "--source", source, "--prompts=0", "--json")
     found, own = json.loads(result.out), json.loads((narrow_run / "evaluation.json").read_text())
-    assert (found["text_digest"], found["train_overlap_pct"]) == (own["text_digest"], 0)
+    assert found["text_digest"] == own["text_digest"]
+    assert found["train_overlap_pct"] == 0
     assert "Warning" not in result.err
 
 
@@ -119,10 +123,12 @@ def test_figures_of_generations_are_marked_comparable_only_if_characters_ended_t
     assert not {"collapsed_pct", "tokens_pre_collapse", "syntax_success_pct"} & set(keys)
 
 
-def test_a_run_of_release_0_1_is_scored_again_and_its_old_result_kept(fz, tmp_path):
+def test_a_run_of_release_0_1_is_scored_again_and_its_old_result_kept(tmp_path):
     run = shutil.copytree(V1 / "finished", tmp_path / "run")
-    fz("corpus", V1 / "modules.jsonl", "--validation_fraction=0.1")  # puts the run's text into the cache
-    old, new = json.loads((run / "evaluation.json").read_text()), score_again(run, robustness=True)
+    old = json.loads((run / "evaluation.json").read_text())
+    new = score_again(run, source=str(V1 / "modules.jsonl"), robustness=True, both_constraints=True)
+    assert json.loads((run / "evaluations" / "constraint-none" / "evaluation.json").read_text())["scoring_version"] == 2
+    assert new["trained_on"]["order"] == "segments"
     assert json.loads((run / "evaluations" / "scoring-1" / "evaluation.json").read_text()) == old
     assert (new["scoring_version"], new["text_digest"], len(places(run))) == (2, old["text_digest"], 3)
     assert new["intervals"]["bits_per_byte"] == pytest.approx(old["intervals"]["bits_per_byte"], rel=1e-5)
@@ -135,6 +141,17 @@ def test_a_tuning_run_is_scored_on_its_own_held_out_part(fz, corpus_file, finish
     assert (own["split"], again["split"], again["text_digest"]) == ("tuning", "tuning", own["text_digest"])
     documents = [{row["document"] for row in places(folder)} for folder in (Path("run"), finished_run)]
     assert not documents[0] & documents[1]
+
+
+def test_a_checkpoint_of_a_stock_trainer_is_scored_on_its_own_held_out_text(fz, corpus_file):
+    shape = {"vocab_size": 800, "context_length": 32, "global_batch_size": 2, "max_validation_chars": 500}
+    data = TextDataModule(source=str(corpus_file), validation_fraction=0.1, **shape)
+    trainer = L.Trainer(max_steps=1, accelerator="cpu", logger=False, enable_checkpointing=False, limit_val_batches=0)
+    trainer.fit(LanguageModel(num_layers=1, width=8, num_heads=1), data)
+    trainer.save_checkpoint("model.ckpt")
+    found = evaluate("model.ckpt", prompts=0)
+    assert found["num_chars"] == sum(len(text) for batch in data.val_dataloader() for text in batch)
+    assert (found["trained_on"]["corpus"], found["train_overlap_pct"]) == (data.corpus.fingerprint, 0)
 
 
 @pytest.mark.parametrize("command", ["evaluate", "generate"])

@@ -61,7 +61,7 @@ def without_accents(text: str) -> str:
 
 @cache
 def _bare(char: str) -> str:
-    base, *marks = unicodedata.normalize("NFD", char)
+    base, *marks = list(unicodedata.normalize("NFD", char))
     if ord(base) in _ACCENTS:
         return ""
     return base if base.isalpha() and any(ord(mark) in _ACCENTS for mark in marks) else char
