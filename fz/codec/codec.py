@@ -49,7 +49,7 @@ class Codec:
         fuse_top: With `split_operators`, leave this many of the most frequent transformed forms fused.
         fuse_shorter: With `fuse_top`, fuse any other form too if the learned merges then give fewer tokens.
         choose_operators: With `word_case`, let a tokenizer keep `capitalize`, `serialize` and `repeat` only if
-            they shorten its training text.
+            they shorten its training text, and raise `fuse_top` where many forms would stand apart.
         join_marks: Keep combining marks, such as the vowel signs of Indic scripts, in their word.
         phrases: The share of a tokenizer's vocabulary that goes to tokens which may span words.
         phrase_tokens: With `phrases`, the most ordinary tokens that one phrase may hold.

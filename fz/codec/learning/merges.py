@@ -1,6 +1,7 @@
 """Learn the first stage: BPE within the pieces of the split, over the codec's output."""
 
 import json
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from fz.codec.vocabulary import FIRST_TEXT_ID, Vocabulary, codec_chars
 
 _ALPHABET_SHARE = 4  # characters may take a quarter of the free entries,
 _ALPHABET_FLOOR = 128  # or this many if that is more
+_MOST_APART = 0.04  # of the pieces; code and English stay below it, and German with its nouns does not
 _FEED_UNITS = 4096
 _is_ordinary_whitespace = re.compile(r"[ \t]*[\r\n]*").fullmatch
 
@@ -57,11 +59,26 @@ def _count_units(matches: Counter[str], codec: Codec) -> tuple[Counter[str], fro
             else:
                 forms[piece] += count
                 parts_of_form[piece] = parts
-    fused = frozenset(_top(forms, codec.fuse_top))
+    fused = _choose_fused(forms, codec, matches.total())
     for piece, parts in parts_of_form.items():
         for unit in parts if stands_alone(codec, piece, fused) else ["".join(parts)]:
             units[unit] += forms[piece]
     return units, fused
+
+
+def _choose_fused(forms: Counter[str], codec: Codec, num_pieces: int) -> frozenset[str]:
+    """Return the `fuse_top` most frequent forms; with `choose_operators`, more while too many pieces stand apart."""
+    if not codec.fuse_top:
+        return frozenset()
+    most_apart = _MOST_APART * num_pieces if codec.choose_operators else math.inf
+    fused: set[str] = set()
+    num_apart = forms.total()
+    for form in _top(forms, len(forms)):
+        if len(fused) >= codec.fuse_top and num_apart <= most_apart:
+            break
+        fused.add(form)
+        num_apart -= forms[form]
+    return frozenset(fused)
 
 
 def _joins_blanks(merge: tuple[str, str]) -> bool:
