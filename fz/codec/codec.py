@@ -1,13 +1,14 @@
 """The codec: a lossless map between text and an operator stream."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields
 from functools import cache, cached_property, lru_cache
 from typing import Any, Literal
 
 from fz.codec.decoder import decode_stream
-from fz.codec.encoder import factor, is_plain
+from fz.codec.encoder import factor
 from fz.codec.instructions import OPERATORS, Instruction, Operator
+from fz.codec.simple_words import small_word_test
 from fz.codec.split import cut, llama_split
 from fz.errors import FzError
 
@@ -131,6 +132,10 @@ class Codec:
         used = tuple(op for op in OPERATORS.values() if op.flag is None or getattr(self, op.flag))
         return used if any(operator.flag for operator in used) else ()
 
+    @cached_property
+    def _is_small_word(self) -> Callable[[str], object]:
+        return small_word_test(serialize=self.serialize, repeat=self.repeat)
+
     def _cut(self, match: str) -> list[str]:
         return cut(match, split_case=self.split_case)
 
@@ -181,7 +186,7 @@ def is_plain_bpe(codec: Codec) -> bool:
 
 def parts_of(codec: Codec, match: str) -> list[tuple[str, list[str]]]:
     """Return each piece of one match with its stream in parts: each instruction, and then the base."""
-    if is_plain(match):
+    if codec._is_small_word(match):
         return [(match, [match])]
     pieces = []
     for piece in codec._cut(match):

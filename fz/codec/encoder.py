@@ -1,6 +1,7 @@
 """Factor one piece into a prefix of instructions and a base (section 3.2 of the paper)."""
 
 import re
+import unicodedata
 from collections.abc import Callable
 from functools import cache
 from itertools import compress
@@ -9,13 +10,13 @@ from fz.codec.instructions import (
     CAPITALIZE,
     DIACRITICS,
     ESCAPE,
-    MAX_PIECE_CHARS,
     MIN_COPIES,
     MULTIREPEAT,
     NUM_VALUES,
     PLACEHOLDER,
     REPEAT,
     RESERVED,
+    RESERVED_CLASS,
     TITLE,
     UPPER,
     Instruction,
@@ -25,12 +26,9 @@ from fz.codec.letters import remove_capital, remove_marks
 from fz.codec.split import may_end_inside_word
 
 _MARKS = "".join(DIACRITICS)
+_TITLE, _UPPER = TITLE(), UPPER()
+_has_reserved = re.compile(f"[{RESERVED_CLASS}]").search
 _CAPITALS = [CAPITALIZE(position) for position in range(NUM_VALUES)]
-
-
-def is_plain(match: str) -> bool:
-    """Tell, quickly and for most words, that no codec would cut or transform `match`."""
-    return match.isascii() and match.islower() and len(match) <= MAX_PIECE_CHARS and not _next_run(match)
 
 
 def factor(
@@ -42,8 +40,9 @@ def factor(
     if repeat:
         base = _collapse_repeats(base, prefix)
     if not base.isascii():
-        base = _escape(base, prefix)
-        if serialize:
+        if _has_reserved(base):
+            base = _escape(base, prefix)
+        if serialize and not unicodedata.is_normalized("NFD", base):
             base = _strip_diacritics(base, prefix)
     if (capitalize or word_case) and not base.islower():
         base = _strip_capitals(base, prefix, piece, capitalize=capitalize, word_case=word_case)
@@ -100,10 +99,10 @@ def _strip_capitals(base: str, prefix: list[Instruction], piece: str, *, capital
         return base
     start = word_start(base)
     if word_case and capitals == [start]:
-        prefix.append(TITLE())
+        prefix.append(_TITLE)
     # UPPER has no end of its own, so it must not be able to run on into the next piece.
     elif word_case and capitals == list(range(start, len(base))) and not may_end_inside_word(piece):
-        prefix.append(UPPER())
+        prefix.append(_UPPER)
     elif capitalize:
         prefix += map(_CAPITALS.__getitem__, capitals)
     else:

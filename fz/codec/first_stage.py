@@ -1,14 +1,16 @@
 """The first stage of encoding: the split, the codec, and BPE within each piece."""
 
-from collections.abc import Iterator
-
+import numpy as np
 from tokenizers.models import BPE
 
-from fz.codec.chunks import chunk_blocks
+from fz.codec.chunk_cache import PACKED_ID, ChunkCache
+from fz.codec.chunks import chunk_edges
 from fz.codec.codec import Codec, is_plain_bpe, parts_of, stands_alone
-from fz.codec.memo import Memo, pack
+from fz.codec.simple_words import capitalised_word_test, small_word_test
 from fz.codec.split import llama_split
 from fz.codec.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, Vocabulary, without_flags
+
+_SHORT_TEXT_BYTES = 96  # up to here, NumPy's set-up costs more than it saves
 
 
 class FirstStage:
@@ -17,29 +19,42 @@ class FirstStage:
     def __init__(self, codec: Codec, vocabulary: Vocabulary) -> None:
         self._codec, self._fused = without_flags(codec, vocabulary.dropped), vocabulary.fused
         names = vocabulary.first_stage_names()
-        self._packed = list(map(pack, range(len(names))))
+        self._packed = [index.to_bytes(PACKED_ID.itemsize, "little") for index in range(len(names))]
         self._whole = dict(zip(names[FIRST_TEXT_ID:], self._packed[FIRST_TEXT_ID:], strict=True))
         ids = {name: index for index, name in enumerate(names) if index >= FIRST_BYTE_ID}
         self._bpe = BPE(ids, list(vocabulary.merges), byte_fallback=True, cache_capacity=0)
-        self._memo = Memo(self._encode_unsplit if is_plain_bpe(codec) else self._encode_chunk)
+        self._is_small_word = small_word_test(serialize=self._codec.serialize, repeat=self._codec.repeat)
+        self._is_capitalised_word = capitalised_word_test(repeat=self._codec.repeat)
+        # The instruction, if there is one, for a capital at position 0 and at position 1.
+        self._capital_prefixes = [parts_of(self._codec, word)[0][1][:-1] for word in ("Ab", " Ab")]
+        self._is_plain_bpe = is_plain_bpe(codec)
+        self._cache = ChunkCache(self._apply_merges if self._is_plain_bpe else self._encode_chunk)
 
-    def encode(self, text: str) -> Iterator[bytes]:
-        """Yield the packed ids of `text`, a block at a time."""
-        for chunks in chunk_blocks(text):
-            yield b"".join(map(self._memo.__getitem__, chunks))
+    def encode(self, text: str) -> np.ndarray:
+        """Return the ids of `text`."""
+        data = text.encode()
+        if len(data) <= _SHORT_TEXT_BYTES:
+            return np.frombuffer(self._cache.look_up(data), PACKED_ID)
+        blocks = chunk_edges(data, for_merges=self._is_plain_bpe)
+        return np.concatenate([self._cache.look_up_block(data, edges) for edges in blocks])
 
-    def encode_match(self, match: str) -> bytes:
-        """Return the packed ids of one match of the split."""
-        return b"".join([self._encode_piece(piece, parts) for piece, parts in parts_of(self._codec, match)])
+    def count_tokens(self, match: str) -> int:
+        """Return how many ids one match of the split takes."""
+        return len(self._cache.look_up(match.encode())) // PACKED_ID.itemsize
 
-    def _encode_unsplit(self, chunk: bytes) -> bytes:
-        return self._apply_merges(chunk.decode())
-
-    def _encode_chunk(self, chunk: bytes) -> bytes:
-        matches = llama_split(chunk.decode(), self._codec.join_marks)
+    def _encode_chunk(self, chunk: str) -> bytes:
+        if self._is_small_word(chunk):
+            return self._whole.get(chunk) or self._apply_merges(chunk)
+        if self._is_capitalised_word(chunk):
+            prefix = self._capital_prefixes[0 if chunk[0].isalpha() else 1]
+            return self._encode_piece(chunk, [*prefix, chunk.lower() if prefix else chunk])
+        matches = llama_split(chunk, self._codec.join_marks)
         if len(matches) != 1:
-            return b"".join(map(self._memo.__getitem__, map(str.encode, matches)))
-        return self.encode_match(matches[0])
+            return b"".join(map(self._cache.look_up, map(str.encode, matches)))
+        pieces = parts_of(self._codec, chunk)
+        if len(pieces) == 1:
+            return self._encode_piece(*pieces[0])
+        return b"".join([self._encode_piece(piece, parts) for piece, parts in pieces])
 
     def _encode_piece(self, piece: str, parts: list[str]) -> bytes:
         if len(parts) == 1 or not stands_alone(self._codec, piece, self._fused):

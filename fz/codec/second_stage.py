@@ -1,20 +1,18 @@
 """The second stage of encoding: BPE over the first stage's ids, which joins them into phrases.
 
-Most neighbouring ids stand together in no phrase. NumPy cuts between those, which leaves short runs that recur,
-so only each distinct run has to be merged. `tokenizers` merges characters, so an id is spelled as one.
+NumPy finds every place where the ids spell a phrase, by walking a trie from all places at once. Only those
+merges can happen, so one pass through them, in the order of their rank, gives what BPE gives.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from tokenizers.models import BPE
 
-from fz.codec.memo import Memo, pack, unpack
-from fz.codec.vocabulary import FIRST_TEXT_ID
+from fz.codec.vocabulary import FIRST_TEXT_ID, PAD_ID
 
-_FIRST_SYMBOL = 0x10000  # the character of id 0; from here on there are no surrogates
-_CUT = "\0"
-_HASH_BITS = 20
+_GAP = PAD_ID  # stands where an id has gone into the phrase on its left; encoding never gives it
+_LOW_BITS = 32  # two numbers make one key
+_FILTER_SIZE = 1 << 18
 
 
 class SecondStage:
@@ -26,45 +24,58 @@ class SecondStage:
 
     def __init__(self, first_stage_names: Sequence[str], phrases: Sequence[tuple[str, str]]) -> None:
         self.parts: list[tuple[int, ...]] = [(index,) for index in range(len(first_stage_names))]
+        # For each phrase: itself, its two halves, and how far the right one is from the left.
+        self._merges: dict[int, tuple[int, int, int, int]] = {}
         ids = {name: index for index, name in enumerate(first_stage_names) if index >= FIRST_TEXT_ID}
-        for left, right in phrases:
-            if left + right in ids:
-                raise ValueError(f"the phrase {left + right!r} has two ids")
-            ids[left + right] = len(self.parts)
-            self.parts.append(self.parts[ids[left]] + self.parts[ids[right]])
-        pairs = [(ids[left], ids[right]) for left, right in phrases]
+        for left_name, right_name in phrases:
+            left, right, phrase = ids[left_name], ids[right_name], len(self.parts)
+            if ids.setdefault(left_name + right_name, phrase) != phrase:
+                raise ValueError(f"the phrase {left_name + right_name!r} has two ids")
+            self._merges[phrase] = (phrase, left, right, len(self.parts[left]))
+            self.parts.append(self.parts[left] + self.parts[right])
+        self._trie = _Trie(self.parts)
 
-        seams = np.array([(self.parts[left][-1], self.parts[right][0]) for left, right in pairs], np.uint32)
-        self._may_join = np.zeros(1 << _HASH_BITS, bool)  # a collision only makes a run longer
-        self._may_join[_hash_pairs(seams[:, 0], seams[:, 1])] = True
-
-        spellings = ["".join([chr(_FIRST_SYMBOL + part) for part in parts]) for parts in self.parts]
-        merges = [(spellings[left], spellings[right]) for left, right in pairs]
-        self._bpe = BPE({spelling: index for index, spelling in enumerate(spellings)}, merges, cache_capacity=0)
-        self._packed = list(map(pack, range(len(self.parts))))
-        self._memo = Memo(self._merge)
-
-    def encode(self, blocks: Iterable[bytes]) -> Iterator[bytes]:
-        """Yield the packed ids, phrases among them, for the blocks of one text's first-stage ids."""
-        unfinished: list[str] = []
-        for block in filter(None, blocks):
-            runs = self._cut(unpack(block))
-            unfinished.append(runs[0])  # a block's edge is no cut
-            if len(runs) > 1:
-                runs[0], unfinished = "".join(unfinished), [runs.pop()]
-                yield b"".join(map(self._memo.__getitem__, runs))
-        yield self._memo["".join(unfinished)]
-
-    def _cut(self, ids: np.ndarray) -> list[str]:
-        marked = np.zeros(2 * len(ids) - 1, ids.dtype)  # a cut after each id but the last
-        marked[::2] = ids + _FIRST_SYMBOL
-        kept = np.ones(len(marked), bool)
-        kept[1::2] = ~self._may_join.take(_hash_pairs(ids[:-1], ids[1:]))
-        return marked.compress(kept).tobytes().decode("utf-32-le").split(_CUT)
-
-    def _merge(self, run: str) -> bytes:
-        return b"".join([self._packed[token.id] for token in self._bpe.tokenize(run)])
+    def join(self, first_stage_ids: np.ndarray, ids: list[int]) -> list[int]:
+        """Return the ids with their phrases. It takes the same ids in two forms, and uses the list up."""
+        phrases, places = self._trie.find(first_stage_ids)
+        for (phrase, left, right, distance), place in zip(map(self._merges.__getitem__, phrases), places, strict=True):
+            if ids[place] == left and ids[place + distance] == right:
+                ids[place], ids[place + distance] = phrase, _GAP
+        return list(filter(None, ids))
 
 
-def _hash_pairs(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return (left * 0x9E3779B1 + right) & ((1 << _HASH_BITS) - 1)
+class _Trie:
+    """The parts of every phrase. A node is the id that spells the way to it, or else a number above all ids."""
+
+    def __init__(self, parts: Sequence[tuple[int, ...]]) -> None:
+        self._num_ids = len(parts)
+        nodes = {way: index for index, way in enumerate(parts)}
+        for way in parts:
+            for length in range(2, len(way)):
+                nodes.setdefault(way[:length], len(nodes))
+        edges = sorted((nodes[way[:-1]] << _LOW_BITS | way[-1], node) for way, node in nodes.items() if len(way) > 1)
+        self._keys, self._children = np.array(edges, np.int64).T.copy()
+        self._may_be_key = np.zeros(_FILTER_SIZE, bool)  # spares most of the searches
+        self._may_be_key[_hash(self._keys)] = True
+
+    def find(self, ids: np.ndarray) -> tuple[list[int], list[int]]:
+        """Return each phrase that `ids` spell and where it begins, by phrase and then from the left."""
+        ids = np.append(ids, _GAP).astype(np.int64)  # every walk stops there
+        nodes, places, depth = ids[:-1], np.arange(len(ids) - 1), 0
+        found = [nodes[:0]]
+        while len(places):
+            depth += 1
+            keys = nodes << _LOW_BITS | ids[depth:].take(places)
+            [hopeful] = self._may_be_key.take(_hash(keys)).nonzero()
+            keys = keys.take(hopeful)
+            edges = self._keys[:-1].searchsorted(keys)
+            is_edge = self._keys.take(edges) == keys
+            nodes, places = self._children.take(edges[is_edge]), places.take(hopeful[is_edge])
+            found.append(nodes << _LOW_BITS | places)
+        ordered = np.sort(np.concatenate(found))
+        phrases, places = np.divmod(ordered[: ordered.searchsorted(self._num_ids << _LOW_BITS)], 1 << _LOW_BITS)
+        return phrases.tolist(), places.tolist()
+
+
+def _hash(keys: np.ndarray) -> np.ndarray:
+    return ((keys >> _LOW_BITS) * 0x9E3779B1 + keys) & (_FILTER_SIZE - 1)

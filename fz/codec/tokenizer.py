@@ -15,7 +15,6 @@ from fz.codec.decoder import MalformedStreamError
 from fz.codec.first_stage import FirstStage
 from fz.codec.learning.text import read_training_text
 from fz.codec.learning.vocabulary import learn_vocabulary
-from fz.codec.memo import unpack
 from fz.codec.normalization import normalized
 from fz.codec.second_stage import SecondStage
 from fz.codec.split import split_pattern
@@ -65,11 +64,9 @@ class Tokenizer:
 
     def encode(self, text: str) -> list[int]:
         """Return the ids of `text`, with no special token added."""
-        blocks = self._first_stage.encode(normalized(text, nfc=self.normalize))
-        ids: list[int] = []
-        for block in self._second_stage.encode(blocks) if self._second_stage else blocks:
-            ids += self._ids.take(unpack(block)).tolist()
-        return ids
+        first_stage_ids = self._first_stage.encode(normalized(text, nfc=self.normalize))
+        ids: list[int] = self._ids.take(first_stage_ids).tolist()
+        return self._second_stage.join(first_stage_ids, ids) if self._second_stage else ids
 
     def decode(self, ids: Iterable[int], errors: Literal["strict", "ignore"] = "strict") -> str:
         """Return the text of `ids`, without special tokens. With `errors="ignore"`, drop what is malformed."""

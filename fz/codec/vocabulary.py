@@ -11,7 +11,6 @@ from fz.errors import FzError
 PAD_ID, SEP_ID, FIRST_BYTE_ID = 0, 1, 2
 RESERVED_NAMES = ("[PAD]", "[SEP]", *(f"<0x{byte:02X}>" for byte in range(256)))
 FIRST_TEXT_ID = len(RESERVED_NAMES)
-MAX_SIZE_WITH_PHRASES = 1 << 20  # the second stage spells each id as one character beyond U+FFFF
 
 
 @dataclass(frozen=True)
@@ -56,5 +55,3 @@ def check_vocab_size(codec: Codec, vocab_size: int) -> None:
             f"vocab_size {vocab_size} is too small: the bytes, special tokens, operators and parameters "
             f"of this codec take {smallest} entries. Choose a larger one."
         )
-    if codec.phrases and vocab_size > MAX_SIZE_WITH_PHRASES:
-        raise FzError(f"vocab_size {vocab_size} is too large for phrases. Choose at most {MAX_SIZE_WITH_PHRASES}.")

@@ -14,7 +14,7 @@ from fz.codec.learning.text import TrainingText
 from fz.codec.learning.vocabulary import learn_vocabulary
 from fz.codec.normalization import normalized
 from fz.codec.tokenizer import dropped_flags, token_names
-from fz.codec.vocabulary import FIRST_TEXT_ID, MAX_SIZE_WITH_PHRASES, Vocabulary
+from fz.codec.vocabulary import FIRST_TEXT_ID, Vocabulary
 from fz.data.staged.corpus import Corpus
 from fz.data.tokenizer_cache import read_training_split
 from fz.errors import FzError
@@ -169,8 +169,6 @@ def _curve(at_size: Callable[[int], Tokenizer], held_out: Documents) -> dict[int
         if tokenizer.vocab_size < size:
             break
         points[size] = _usage(tokenizer, held_out()).chars_per_token
-        if tokenizer.codec.phrases and 2 * size > MAX_SIZE_WITH_PHRASES:
-            break
     return points
 
 

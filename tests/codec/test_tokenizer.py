@@ -6,18 +6,19 @@ import subprocess
 import sys
 import unicodedata
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 
 import pytest
 import regex
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import HARD_TEXTS, PRESETS, python_documents, tricky_text
+from samples import FIRST_PRESETS, HARD_TEXTS, PRESETS, python_documents, tricky_text
 
 from fz import FzError
-from fz.codec import Codec, MalformedStreamError, Tokenizer, chunks, memo
+from fz.codec import Codec, MalformedStreamError, Tokenizer, chunk_cache, chunks
 from fz.codec.split import llama_split
-from fz.codec.tokenizer import token_names, tokenizer_state
+from fz.codec.tokenizer import stream_bytes, token_names, tokenizer_state
 
 AUTHORS_SPLIT = regex.compile(
     r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
@@ -79,10 +80,40 @@ def test_long_runs_reach_bpe_only_in_bounded_pieces(kind, tokenizers, monkeypatc
 def test_the_cache_is_bounded_and_does_not_change_ids(tokenizers, monkeypatch):
     text = "".join(python_documents(5, seed=3))
     expected = tokenizers["paper"].encode(text)
-    monkeypatch.setattr(memo, "_MAX_ENTRIES", 10)
+    for name, limit in {"_MAX_ENTRIES": 10, "_MAX_BYTES": 100, "_SLOT_BITS": 3}.items():
+        monkeypatch.setattr(chunk_cache, name, limit)
+    monkeypatch.setattr(chunks, "_BLOCK_BYTES", 50)
     tokenizer = pickle.loads(pickle.dumps(tokenizers["paper"]))
     assert tokenizer.encode(text) == expected
-    assert len(tokenizer._first_stage._memo) <= 10
+    cache = tokenizer._first_stage._cache
+    assert len(cache.look_up.__self__) <= 10
+    assert len(cache._pool) < 500 < len(expected)
+
+
+def test_chunks_that_differ_only_in_a_late_byte_or_in_length_get_their_own_ids(tokenizers):
+    stems = ["abcdefghijklmnopqrs"[:length] for length in range(5, 19)]
+    words = [stem + last for stem in stems for last in "xy"] + ["!" + "\0" * count for count in range(18)]
+    text = " ".join(words)
+    for _ in range(2):  # the second time they come from the table
+        assert tokenizers["paper"].decode(tokenizers["paper"].encode(text)) == text
+
+
+def test_threads_may_share_a_tokenizer(tokenizers):
+    texts = python_documents(200, seed=4)
+    shared = pickle.loads(pickle.dumps(tokenizers["dense"]))
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(shared.encode, texts)) == list(map(tokenizers["dense"].encode, texts))
+
+
+@given(st.one_of(tricky_text, st.text("aAbB \n_“—'éÉжЖß\u212a\u0301", max_size=9)))
+def test_the_ids_spell_the_stream_that_the_codec_gives(tokenizers, text):
+    """Encoding takes short cuts past the codec for simple words."""
+    text = unicodedata.normalize("NFC", text)
+    for name in FIRST_PRESETS:
+        codec = tokenizers[name].codec
+        factored = [codec._factor(piece) for match in AUTHORS_SPLIT(text) for piece in codec._cut(match)]
+        stream = "".join("".join(instruction.encode() for instruction in prefix) + base for prefix, base in factored)
+        assert stream_bytes(tokenizers[name], tokenizers[name].encode(text)).decode() == stream
 
 
 @settings(max_examples=200)
@@ -93,13 +124,16 @@ def test_the_quick_split_is_the_authors_split(text):
     assert llama_split(text) == AUTHORS_SPLIT(text)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chunks, "_BLOCK_BYTES", 11)
-        cut = [chunk.decode() for block in chunks.chunk_blocks(text) for chunk in block]
+        data = text.encode()
+        cut = [data[start:end].decode() for edges in chunks.chunk_edges(data) for start, end in pairwise(edges)]
     assert [match for chunk in cut for match in AUTHORS_SPLIT(chunk)] == AUTHORS_SPLIT(text)
+    assert [match for chunk in cut for match in llama_split(chunk, True)] == llama_split(text, True)
 
 
 def test_every_wide_whitespace_begins_with_a_byte_that_the_quick_split_knows():
     spaces = regex.findall(r"\s", "".join(map(chr, range(0x80, 0x110000))))
     assert {char.encode()[0] for char in spaces} == set(chunks._WIDE_SPACE_LEADS)
+    assert not regex.search(r"[\p{L}\p{M}]", "".join(map(chr, range(0x2000, 0x2040))))  # these begin with E2 80
 
 
 @pytest.mark.parametrize("name", ["baseline", "paper", "fused"])

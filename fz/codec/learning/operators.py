@@ -9,7 +9,6 @@ import numpy as np
 from fz.codec.codec import Codec, parts_of
 from fz.codec.first_stage import FirstStage
 from fz.codec.learning.merges import learn_merges
-from fz.codec.memo import unpack
 from fz.codec.vocabulary import FIRST_TEXT_ID, codec_chars, without_flags
 
 _FAMILIES = ("capitalize", "serialize", "repeat")
@@ -32,7 +31,7 @@ def unprofitable_flags(matches: Counter[str], codec: Codec, vocab_size: int) -> 
     @cache
     def count_tokens(trial: Codec) -> int:
         stage = FirstStage(trial, learn_merges(learned, trial, trial_size))
-        return sum(count * len(unpack(stage.encode_match(match))) for match, count in unseen.items())
+        return sum(count * stage.count_tokens(match) for match, count in unseen.items())
 
     def pays(flag: str) -> bool:
         trial = without_flags(scaled, tuple(other for other in families if other != flag))

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from fz.codec.chunks import chunk_blocks
+from fz.codec.chunks import chunk_edges, slices
 from fz.codec.codec import Codec
 from fz.codec.normalization import normalized
 from fz.codec.split import llama_split
@@ -30,8 +30,9 @@ def read_training_text(texts: Iterable[str], codec: Codec, *, nfc: bool) -> Trai
     sample = _Sample()
     for text in [texts] if isinstance(texts, str) else texts:
         text = normalized(text, nfc=nfc)
-        for block in chunk_blocks(text):
-            chunks.update(block)
+        data = text.encode()
+        for edges in chunk_edges(data):
+            chunks.update(slices(data, edges[:-1], edges[1:]))
         if codec.phrases:
             sample.add(text)
     matches: Counter[str] = Counter()

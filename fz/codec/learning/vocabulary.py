@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from fz.codec.codec import Codec
 from fz.codec.first_stage import FirstStage
 from fz.codec.learning.merges import learn_merges
 from fz.codec.learning.operators import unprofitable_flags
 from fz.codec.learning.phrases import learn_phrases
 from fz.codec.learning.text import TrainingText
-from fz.codec.memo import pack, unpack
 from fz.codec.vocabulary import FIRST_TEXT_ID, SEP_ID, Vocabulary, check_vocab_size, codec_chars, without_flags
 from fz.errors import FzError
 
@@ -27,6 +28,7 @@ def learn_vocabulary(text: TrainingText, codec: Codec, vocab_size: int) -> Vocab
     if not num_phrases:
         return vocabulary
     first_stage = FirstStage(codec, vocabulary)
-    ids = unpack(pack(SEP_ID).join(b"".join(first_stage.encode(passage)) for passage in text.passages))
+    separator = np.array([SEP_ID], np.uint32)
+    ids = np.concatenate([separator, *(np.append(first_stage.encode(part), separator) for part in text.passages)])
     phrases = learn_phrases(ids, vocabulary.first_stage_names(), num_phrases, codec.phrase_tokens)
     return replace(vocabulary, phrases=phrases)
