@@ -105,13 +105,14 @@ class Generator:
 
     def _run(self, rows: list[_Row], on_token: OnToken | None) -> None:
         device = self._model.device
-        width = max(len(row.prompt_ids) for row in rows)
-        capacity = width + max(row.limit for row in rows)
+        so_far = [row.prompt_ids + row.ids for row in rows]  # healing may have added a token already
+        width = max(map(len, so_far))
+        capacity = width + max(row.tokens_left for row in rows)
         cache = make_cache(self._model, capacity)
-        padding = torch.tensor([width - len(row.prompt_ids) for row in rows], device=device)
+        padding = torch.tensor([width - len(ids) for ids in so_far], device=device)
         # Positions count from each prompt's own start, so that its batch does not change its output.
         positions = torch.arange(capacity, device=device) - padding[:, None]
-        tokens = [[self._tokenizer.sep_id] * (width - len(row.prompt_ids)) + row.prompt_ids for row in rows]
+        tokens = [[self._tokenizer.sep_id] * (width - len(ids)) + ids for ids in so_far]
         while rows:
             optional = {"position_ids": positions[:, width - len(tokens[0]) : width].clamp(min=0), "logits_to_keep": 1}
             logits = self._model(

@@ -93,3 +93,16 @@ def test_spellings_are_weighed_whole_and_sampled_by_their_likelihood(tokenizers)
 def test_healing_is_on_where_there_are_phrases(tokenizers):
     healed = {name for name, t in tokenizers.items() if Generator(random_model(t.vocab_size), t, Decoding()).heals}
     assert healed == {"phrases", "dense"}
+
+
+@pytest.mark.parametrize("name", ["phrases", "bytes"])
+def test_after_healing_each_token_is_the_likeliest_after_all_before_it(name, tokenizers):
+    tokenizer, read = tokenizers.get(name) or outside_tokenizer(name), {}
+    model, decoding = random_model(tokenizer.vocab_size), Decoding(max_new_tokens=6, heal=True, constraint="none")
+    prompts = ["    return val", "def getRes", "    if path i", "x = 1"]
+    generations = Generator(model, tokenizer, decoding).generate(prompts, 0, lambda p, _: read.update({p.text: p.ids}))
+    assert any(tokenizer.decode(ids) != prompt for prompt, ids in read.items())  # a first token ends its prompt
+    for generation in generations:
+        ids = [tokenizer.sep_id, *read[generation.prompt], *generation.ids]
+        likeliest = model(torch.tensor([ids])).logits[0].argmax(1).tolist()
+        assert generation.ids[1:] == likeliest[-len(generation.ids) : -1] != []
