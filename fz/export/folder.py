@@ -12,7 +12,7 @@ from transformers import GenerationConfig
 
 from fz.codec import Tokenizer
 from fz.errors import FzError
-from fz.export.model_card import model_card
+from fz.export.model_card import context_length, model_card
 from fz.export.record import export_record
 from fz.export.tokenizer.hf_tokenizer import FzTokenizer
 from fz.models.loading import EXPORT_RECORD, LoadedModel, open_model
@@ -67,8 +67,7 @@ def _write_own_tokenizer(tokenizer: Tokenizer, model: Any, earlier: Path | None,
         wrapper.split_special_tokens = None if wrapper.split_special_tokens else wrapper.split_special_tokens
     else:
         tokenizer.save(folder)
-        context_length = getattr(model.config, "max_position_embeddings", None)
-        wrapper = FzTokenizer(str(folder), auto_map=auto_map, model_max_length=context_length)
+        wrapper = FzTokenizer(str(folder), auto_map=auto_map, model_max_length=context_length(model))
     wrapper.save_pretrained(folder)
 
 

@@ -18,10 +18,12 @@ model = AutoModelForCausalLM.from_pretrained(folder)
 tokenizer = AutoTokenizer.from_pretrained(folder{trust})
 
 inputs = tokenizer("The", return_tensors="pt")
-length = min(inputs.input_ids.shape[1] + 32, tokenizer.model_max_length)
+length = {length}
 output = model.generate(**inputs, max_length=length{constraint})
 print(tokenizer.decode(output[0], skip_special_tokens=True))
 """
+_LENGTH = "inputs.input_ids.shape[1] + 32"
+_WITHOUT_CODE = {"trust": "", "constraint": ""}
 _WITH_CODE = {
     "trust": ", trust_remote_code=True",
     "constraint": ", logits_processor=[tokenizer.grammar_constraint(length)]",
@@ -40,26 +42,30 @@ _STOCK_NOTES = f"""The tokenizer is a stock `tokenizer.json`. The Python files a
 _FOREIGN_NOTES = "In training, text was put in NFC, and the tokenizer's end-of-text token came between documents."
 
 
+def context_length(model: Any) -> int | None:
+    """Return how many tokens a model of any architecture can take, or None if its config sets no limit."""
+    return getattr(model.config.get_text_config(), "max_position_embeddings", None)
+
+
 def model_card(name: str, model: Any, tokenizer: AnyTokenizer, record: dict[str, Any]) -> str:
     """Return the card in Markdown. `record` is the content of `fz_export.json`."""
-    tags, context_length = [model.config.model_type], getattr(model.config, "max_position_embeddings", None)
-    context = f" and a context of {context_length:,} tokens" if context_length else ""
-    usage = _USAGE.format(trust="", constraint="")
+    limit = context_length(model)
+    context = f" and a context of {limit:,} tokens" if limit else ""
+    length = f"min({_LENGTH}, {limit})" if limit else _LENGTH
+    tags, code = [model.config.model_type], _WITHOUT_CODE
     if isinstance(tokenizer, Tokenizer):
         tags.append("functionalizer")
         kind = f"a BPE over the `{tokenizer.codec.name}` setting of the Functionalizer codec (Makowski and Guter, 2026)"
-        notes, usage = (
-            (_STOCK_NOTES, usage) if has_stock_form(tokenizer) else (_CODE_NOTES, _USAGE.format(**_WITH_CODE))
-        )
+        notes, code = (_STOCK_NOTES, _WITHOUT_CODE) if has_stock_form(tokenizer) else (_CODE_NOTES, _WITH_CODE)
     else:
-        kind, notes = "a Hugging Face tokenizer that fz did not learn, and is saved unchanged", _FOREIGN_NOTES
+        kind, notes = "a Hugging Face tokenizer that fz did not learn", _FOREIGN_NOTES
     parts = [
         f"---\nlibrary_name: transformers\npipeline_tag: text-generation\ntags: [{', '.join(tags)}]\n---",
         "# " + re.sub(r"[^\w. -]", "-", name),
         f"A stock `{type(model).__name__}` with {model.num_parameters():,} parameters{context}, exported by fz "
         f"{__version__}. Its tokenizer has {tokenizer.vocab_size:,} entries. It is {kind}.",
         "## Use",
-        _fenced(usage, "python"),
+        _fenced(_USAGE.format(length=length, **code), "python"),
         notes,
         *_recipe(record),
     ]

@@ -55,6 +55,10 @@ class Export:
     def tokenizer(self):
         return copy.deepcopy(self._tokenizer)
 
+    def unpadded_loss(self, rows):
+        losses = [self.model(torch.tensor([row]), labels=torch.tensor([row])).loss * (len(row) - 1) for row in rows]
+        return sum(losses).item() / sum(len(row) - 1 for row in rows)
+
     def say(self, prompt_ids, ids, **options):
         """Generate after the prompt, with a model that is made to choose `ids`."""
 
@@ -218,8 +222,6 @@ def check_long_texts_overflow_into_windows(export):
 def check_the_stock_collators_give_the_unpadded_loss_or_warn(export):
     tokenizer = export.tokenizer()
     rows = tokenizer(PROMPTS[1:]).input_ids
-    losses = [export.model(torch.tensor([row]), labels=torch.tensor([row])).loss * (len(row) - 1) for row in rows]
-    unpadded = sum(losses).item() / sum(len(row) - 1 for row in rows)
     language = DataCollatorForLanguageModeling(tokenizer, mlm=False)
     ways = [
         lambda: language([{"input_ids": row} for row in rows]),
@@ -232,7 +234,7 @@ def check_the_stock_collators_give_the_unpadded_loss_or_warn(export):
             collate()
     tokenizer.padding_side = "right"
     for collate in ways:
-        assert export.model(**collate()).loss.item() == pytest.approx(unpadded, rel=1e-5)
+        assert export.model(**collate()).loss.item() == pytest.approx(export.unpadded_loss(rows), rel=1e-5)
 
 
 def check_a_batch_generates_what_each_prompt_does(export):
@@ -296,6 +298,23 @@ def check_what_is_not_supported_says_so(export):
             attempt()
     with pytest.raises(ValueError, match="outside this vocabulary"):
         tokenizer.decode([-100])
+
+
+def check_as_a_stock_tokenizer_it_streams_stops_and_pads(export):
+    tokenizer = AutoTokenizer.from_pretrained(export.folder)
+    assert type(tokenizer).__module__.startswith("transformers.")
+    assert tokenizer(export.expected["texts"]).input_ids == export.expected["ids"]
+    for ids in [tokenizer.encode(BLANK_LINES), *export.expected["ids"]]:
+        streamer = TextIteratorStreamer(tokenizer)
+        for index in ids:
+            streamer.put(torch.tensor([index]))
+        streamer.end()
+        assert "".join(streamer) == tokenizer.decode(ids)
+    stopped = export.say([SEP], tokenizer.encode("a User:1 more"), stop_strings=["User:"], tokenizer=tokenizer)
+    assert tokenizer.decode(stopped) == "a User:"
+    rows = tokenizer(PROMPTS[1:]).input_ids
+    batch = DataCollatorForLanguageModeling(tokenizer, mlm=False)([{"input_ids": row} for row in rows])
+    assert export.model(**batch).loss.item() == pytest.approx(export.unpadded_loss(rows), rel=1e-5)
 
 
 def run_checks(plan):

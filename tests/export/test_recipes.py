@@ -14,10 +14,13 @@ from fz.cli import main
 from fz.models import load_model
 
 SCRIPT = Path(__file__).with_name("recipes.py")
-CHECKS = re.findall(r"^def check_(\w+)", SCRIPT.read_text(), re.MULTILINE)
+STOCK_CHECK = "as_a_stock_tokenizer_it_streams_stops_and_pads"
+CHECKS = [name for name in re.findall(r"^def check_(\w+)", SCRIPT.read_text(), re.MULTILINE) if name != STOCK_CHECK]
 FOR_EACH_PRESET = [name for name in CHECKS if re.search("logits|stream|stop_strings|healing|offsets", name)]
-PLAN = {(codec, "gpt2"): FOR_EACH_PRESET for codec in PRESETS} | {
-    (codec, architecture): CHECKS for codec in ("paper", "dense") for architecture in ("gpt2",)
+PLAN = {
+    **{(codec, "gpt2"): FOR_EACH_PRESET for codec in PRESETS},
+    **{(codec, "gpt2"): [*FOR_EACH_PRESET, STOCK_CHECK] for codec in ("baseline", "phrases")},
+    **{(codec, architecture): CHECKS for codec in ("paper", "dense") for architecture in ("gpt2", "modern")},
 }
 
 
@@ -26,7 +29,8 @@ def failures(corpus_file, tmp_path_factory):
     root, plan = tmp_path_factory.mktemp("recipes"), {}
     for (codec, architecture), checks in PLAN.items():
         run, folder = root / f"run-{codec}-{architecture}", root / f"{codec}-{architecture}"
-        assert main(fit_arguments(corpus_file, run, data__codec=codec, trainer__max_steps=1)) == 0
+        settings = {"data__codec": codec, "model__architecture": architecture, "trainer__max_steps": 2}
+        assert main(fit_arguments(corpus_file, run, **settings)) == 0
         assert main(["export", str(run), str(folder)]) == 0
         model, tokenizer = load_model(run)
         ids = [tokenizer.encode(text) for text in HARD_TEXTS]

@@ -11,7 +11,7 @@ from fz.export.tokenizer.spans import SpanFinder
 def spanned(text, codec):
     """Return the text under each token, for a vocabulary in which each character of the stream is one."""
     tokenizer = Tokenizer.train(list("abchelo "), codec)
-    return [text[start:end] for start, end in SpanFinder(tokenizer).encode(text)[1]]
+    return [text[start:end] for start, end in SpanFinder(tokenizer).locate(text, tokenizer.encode(text))[0]]
 
 
 @pytest.mark.parametrize(
@@ -34,8 +34,8 @@ def test_an_operator_takes_the_span_of_what_it_acts_on(text, codec, expected):
 @example(text="".join(HARD_TEXTS) + "\u0f40\u0f73\u0f72 a\u0301\u0323 \u0958 \u0b47\u0b3e")
 def test_spans_cover_the_text_and_end_where_the_decoded_text_does(name, tokenizers, text):
     tokenizer = tokenizers[name]
-    ids, spans, _ = SpanFinder(tokenizer).encode(text)
-    assert ids == tokenizer.encode(text)
+    ids = tokenizer.encode(text)
+    spans, _ = SpanFinder(tokenizer).locate(text, ids)
     assert all(start < end for start, end in spans)
     assert {place for start, end in spans for place in range(start, end)} == set(range(len(text)))
     for count, index in enumerate(ids[:200], start=1):

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import pickle
 import sys
 import unicodedata
 
@@ -141,4 +142,5 @@ def test_the_python_tokenizer_answers_each_call_as_the_fast_one_does(options, fo
             as_list = (lambda column: column.tolist()) if "return_tensors" in options else list
             assert as_list(found[key]) == as_list(expected[key]), (key, inputs)
         assert (found.word_ids(), found.sequence_ids()) == (expected.word_ids(), expected.sequence_ids())
-        assert found.char_to_token(4) == expected.char_to_token(4)
+        assert pickle.loads(pickle.dumps(found)).char_to_token(4) == expected.char_to_token(4)
+        assert found.tokens() == wrapper.convert_ids_to_tokens(expected[0].ids)

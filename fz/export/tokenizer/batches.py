@@ -1,13 +1,11 @@
 """Truncate, pad and lay out encoded texts as a fast tokenizer does, by handing them to `tokenizers`."""
 
-import json
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 from tokenizers import Encoding, Tokenizer, models
 from tokenizers.processors import TemplateProcessing
-from transformers import BatchEncoding
 
 from fz.errors import FzError
 
@@ -21,31 +19,20 @@ COLUMNS = {
 }
 
 
-@dataclass
-class TokenRow:
-    """The tokens of one text, while they are collected."""
+class LazyEncodings(Sequence[Encoding]):
+    """The encodings of a result, made when `word_ids`, `char_to_token` or the like first asks for them."""
 
-    ids: list[int] = field(default_factory=list)
-    offsets: list[list[int]] = field(default_factory=list)
-    words: list[int] = field(default_factory=list)
+    def __init__(self, make: Callable[[], list[Encoding]], count: int) -> None:
+        self._make, self._count = cache(make), count
 
-    def next_word(self) -> int:
-        """Return the number of a word that would follow."""
-        return self.words[-1] + 1 if self.words else 0
+    def __getitem__(self, index: Any) -> Any:
+        return self._make()[index]
 
-    def order_starts(self) -> None:
-        """Let no token start after a later one, as an operator does that acts on the end of its word."""
-        for place in reversed(range(len(self.offsets) - 1)):
-            self.offsets[place][0] = min(self.offsets[place][0], self.offsets[place + 1][0])
+    def __len__(self) -> int:
+        return self._count
 
-    def encoding(self, names: list[str], type_id: int) -> Encoding:
-        """Return the row as an `Encoding`, which can only be filled from its pickled form."""
-        constants = {"type_ids": type_id, "special_tokens_mask": 0, "attention_mask": 1}
-        state = {name: [value] * len(self.ids) for name, value in constants.items()}
-        state |= vars(self) | {"tokens": names, "overflowing": [], "sequence_ranges": {}}
-        encoding = Encoding()
-        encoding.__setstate__(json.dumps(state).encode())
-        return encoding
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, (self._make(),)
 
 
 def examples_of(text: Any, text_pair: Any, *, is_split_into_words: bool) -> tuple[list[Sequence[Any]], bool]:
@@ -84,39 +71,46 @@ def special_token_template(tokenizer: Any) -> TemplateProcessing:
     return TemplateProcessing(single=spelled(single), pair=spelled(pair), special_tokens=specials)
 
 
-def joiner(tokenizer: Any, strategy: str, max_length: int | None, stride: int) -> Tokenizer:
-    """Return an empty tokenizer whose `post_process` truncates an example and joins its texts."""
-    empty = Tokenizer(models.BPE())
-    empty.post_processor = special_token_template(tokenizer)
-    if strategy != "do_not_truncate" and max_length is not None:
-        empty.enable_truncation(max_length, stride=stride, strategy=strategy, direction=tokenizer.truncation_side)
-    return empty
+class BatchLayout:
+    """What one call asks for beside the ids: special tokens, truncation and padding."""
+
+    def __init__(self, tokenizer: Any, add_special_tokens: bool) -> None:
+        self._add_special_tokens = add_special_tokens
+        self._joiner = Tokenizer(models.BPE())  # with no vocabulary, for its `post_process` alone
+        self._joiner.post_processor = special_token_template(tokenizer)
+        self._padding: dict[str, Any] | None = None
+        self._length: int | None = None
+        self._multiple = 1
+
+    def truncate(self, max_length: int, **options: Any) -> None:
+        """Truncate each example, with the options of `Tokenizer.enable_truncation`."""
+        self._joiner.enable_truncation(max_length, **options)
+
+    def pad(self, length: int | None, multiple: int | None, **options: Any) -> None:
+        """Pad to `length`, or else to the longest, with the options of `Encoding.pad`."""
+        self._length, self._multiple, self._padding = length, multiple or 1, options
+
+    def windows(self, examples: list[list[Encoding]], *, overflowing: bool) -> list[list[Encoding]]:
+        """Join the texts of each example, and return its first window or all of them."""
+        joined = [self._joiner.post_process(*texts, add_special_tokens=self._add_special_tokens) for texts in examples]
+        if self._padding is not None:
+            length = max(map(len, joined), default=0) if self._length is None else self._length
+            for encoding in joined:
+                encoding.pad(length + -length % self._multiple, **self._padding)
+        return [[encoding, *encoding.overflowing] if overflowing else [encoding] for encoding in joined]
 
 
-def pad_encodings(
-    tokenizer: Any, encodings: list[Encoding], length: int | None, multiple: int | None, side: str
-) -> None:
-    """Pad to `length`, or else to the longest."""
-    length = max(map(len, encodings), default=0) if length is None else length
-    length += -length % (multiple or 1)
-    filler = {"pad_id": tokenizer.pad_token_id, "pad_token": tokenizer.pad_token}
-    for encoding in encodings:
-        encoding.pad(length, direction=side, pad_type_id=tokenizer.pad_token_type_id, **filler)
-
-
-def batch_encoding(encodings: list[Encoding], wanted: dict[str, Any], *, is_batch: bool) -> BatchEncoding:
-    """Return the result of a call, whose `return_...` options are `wanted`."""
-    overflows, tensor_type = wanted["return_overflowing_tokens"], wanted["return_tensors"]
-    windows = [[encoding, *encoding.overflowing] if overflows else [encoding] for encoding in encodings]
+def result_columns(windows: list[list[Encoding]], wanted: dict[str, Any], *, is_batch: bool) -> dict[str, Any]:
+    """Return the content of the result of a call, whose `return_...` options are `wanted`."""
     rows = [row for example in windows for row in example]
     columns: dict[str, Any] = {"input_ids": [row.ids for row in rows]}
     for option, (key, attribute) in COLUMNS.items():
         if wanted[option]:
             columns[key] = [getattr(row, attribute) for row in rows]
-    if not (is_batch or overflows or tensor_type):
+    if not (is_batch or wanted["return_overflowing_tokens"] or wanted["return_tensors"]):
         columns = {key: column[0] for key, column in columns.items()}
     if wanted["return_length"]:
         columns["length"] = [len(row) for row in rows]
-    if overflows:
+    if wanted["return_overflowing_tokens"]:
         columns["overflow_to_sample_mapping"] = [number for number, example in enumerate(windows) for _ in example]
-    return BatchEncoding(columns, rows, tensor_type=tensor_type)
+    return columns

@@ -1,7 +1,9 @@
 """The half of an export's tokenizer that turns text into ids: added tokens, chat templates, offsets and padding."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import chain
 from typing import Any
 
 from tokenizers import Encoding
@@ -11,10 +13,10 @@ from transformers.utils import PaddingStrategy
 
 from fz.codec.normalization import normalized
 from fz.codec.tokenizer import Tokenizer
-from fz.export.tokenizer.batches import COLUMNS, TokenRow, batch_encoding, examples_of, joiner, pad_encodings
+from fz.export.tokenizer.batches import COLUMNS, BatchLayout, LazyEncodings, examples_of, result_columns
 from fz.export.tokenizer.controls import OWN_NAMES, AddedTokenFinder, ControlText, disguised, undisguised
 from fz.export.tokenizer.notices import is_called_by, refuse_unknown, warn_of_left_padding, warn_of_literal_name
-from fz.export.tokenizer.spans import SpanFinder
+from fz.export.tokenizer.rows import Locator, Stretch, bare_encoding
 
 _RETURN_OPTIONS = (*COLUMNS, "return_overflowing_tokens", "return_length", "return_tensors")
 _PATTERNS = {(False, False): "none", (True, False): "bos", (False, True): "eos", (True, True): "bos_eos"}
@@ -31,7 +33,7 @@ class EncodingTokenizer(PreTrainedTokenizer):
     _reads_only_templates = False
 
     def __init__(self, tokenizer: Tokenizer, **options: Any) -> None:
-        self._spans = SpanFinder(tokenizer)
+        self._fz, self._locator = tokenizer, Locator(tokenizer)
         self._finders: dict[bool, AddedTokenFinder] = {}
         ends = {name: options.pop(name) for name in ("add_bos_token", "add_eos_token") if name in options}
         super().__init__(**options)
@@ -122,65 +124,63 @@ class EncodingTokenizer(PreTrainedTokenizer):
         ordered = options.pop("ordered_offsets", False)  # the assistant's mask reads the offsets in one pass
         refuse_unknown(options, "a call")
 
-        def encode(part: Any, type_id: int) -> Encoding:
-            row = self._row_of_words(part, reading) if is_split_into_words else self._row(part, **reading)
-            if ordered:
-                row.order_starts()
-            return row.encoding(self.convert_ids_to_tokens(row.ids), type_id)
-
-        examples, is_batch = examples_of(text, text_pair, is_split_into_words=is_split_into_words)
-        join = joiner(self, truncation_strategy.value, max_length, stride).post_process
-        encodings = [join(*map(encode, texts, (0, 1)), add_special_tokens=add_special_tokens) for texts in examples]
-        for encoding in encodings:
-            self._eventual_warn_about_too_long_sequence(encoding.ids, max_length, verbose)
+        read = partial(self._stretches_of_words if is_split_into_words else self._stretches, **reading)
+        texts, is_batch = examples_of(text, text_pair, is_split_into_words=is_split_into_words)
+        examples = [list(map(read, example)) for example in texts]
+        layout = BatchLayout(self, add_special_tokens)
+        if truncation_strategy != TruncationStrategy.DO_NOT_TRUNCATE and max_length is not None:
+            layout.truncate(
+                max_length, stride=stride, strategy=truncation_strategy.value, direction=self.truncation_side
+            )
         if padding_strategy != PaddingStrategy.DO_NOT_PAD:
             length = max_length if padding_strategy == PaddingStrategy.MAX_LENGTH else None
-            pad_encodings(self, encodings, length, pad_to_multiple_of, padding_side or self.padding_side)
-            for_dataset = not wanted["return_tensors"] and not padding_side  # `generate` would need tensors
-            if for_dataset and any(encoding.attention_mask[:1] == [0] for encoding in encodings):
-                warn_of_left_padding()
-        return batch_encoding(encodings, wanted, is_batch=is_batch)
+            filler = {"pad_id": self.pad_token_id, "pad_token": self.pad_token, "pad_type_id": self.pad_token_type_id}
+            layout.pad(length, pad_to_multiple_of, direction=padding_side or self.padding_side, **filler)
 
-    def _row_of_words(self, words: Any, reading: Mapping[str, Any]) -> TokenRow:
-        row = TokenRow()
-        for number, word in enumerate([words] if isinstance(words, str) else words):
-            part = self._row(word, **reading)
-            row.ids += part.ids
-            row.offsets += part.offsets
-            row.words += [number] * len(part.ids)
-        return row
+        def windows_by(make: Callable[..., Encoding]) -> list[list[Encoding]]:
+            encodings = [[make(part, type_id) for type_id, part in enumerate(example)] for example in examples]
+            return layout.windows(encodings, overflowing=wanted["return_overflowing_tokens"])
 
-    def _row(
+        located = partial(self._locator.encoding, ordered=ordered)
+        windows = windows_by(located if wanted["return_offsets_mapping"] else bare_encoding)
+        for first, *_ in windows:
+            self._eventual_warn_about_too_long_sequence(first.ids, max_length, verbose)
+        for_dataset = not wanted["return_tensors"] and not padding_side  # `generate` would need tensors
+        if for_dataset and any(first.attention_mask[:1] == [0] for first, *_ in windows):
+            warn_of_left_padding()
+        return BatchEncoding(
+            result_columns(windows, wanted, is_batch=is_batch),
+            LazyEncodings(lambda: list(chain(*windows_by(located))), sum(map(len, windows))),
+            tensor_type=wanted["return_tensors"],
+            n_sequences=max(map(len, examples), default=1),
+        )
+
+    def _stretches_of_words(self, words: Any, **reading: Any) -> list[Stretch]:
+        numbered = enumerate([words] if isinstance(words, str) else words)
+        return [part._replace(word=number) for number, word in numbered for part in self._stretches(word, **reading)]
+
+    def _stretches(
         self, text: str, *, from_template: bool, sanitize_control_tokens: bool, split_special_tokens: bool | None
-    ) -> TokenRow:
+    ) -> list[Stretch]:
         normalized(text, nfc=False)  # refuses what is no text
         if sanitize_control_tokens:
-            return self._sanitized_row(text)
+            return self._sanitized_stretches(text)
         text = undisguised(text) if from_template or self._reads_only_templates else text
-        row, done = TokenRow(), 0
+        stretches, done = [], 0
         for index, start, end in self._added_tokens_in(text, split_special_tokens):
-            self._extend(row, text[done:start], done)
-            row.words.append(row.next_word())
-            row.ids.append(index)
-            row.offsets.append([start, end])
+            stretches.append(Stretch(self._fz.encode(text[done:start]), text[done:start], done))
+            stretches.append(Stretch([index], text[start:end], start, self._added_tokens_decoder[index].content))
             done = end
-        self._extend(row, text[done:], done)
-        return row
+        return [*stretches, Stretch(self._fz.encode(text[done:]), text[done:], done)]
 
-    def _sanitized_row(self, marked_chat: str) -> TokenRow:
-        """Let `transformers` read the marks that it has put around the special tokens inside messages."""
+    def _sanitized_stretches(self, marked_chat: str) -> list[Stretch]:
+        """Let `transformers` read the marks that it has put around special tokens in messages. It gives no spans."""
         reader = copy.copy(self)  # it is called back for each part of the chat, without options
         reader._reads_only_templates = True
         ids = PreTrainedTokenizer._encode_plus(
             reader, marked_chat, add_special_tokens=False, verbose=False, sanitize_control_tokens=True
         )["input_ids"]
-        return TokenRow(ids, [[0, 0] for _ in ids], [0] * len(ids))
-
-    def _extend(self, row: TokenRow, text: str, start: int) -> None:
-        ids, spans, words = self._spans.encode(text)
-        row.words += (words + row.next_word()).tolist()
-        row.ids += ids
-        row.offsets += (spans + start).tolist()
+        return [Stretch([index], "", 0, name) for index, name in zip(ids, self.convert_ids_to_tokens(ids), strict=True)]
 
     def _added_tokens_in(self, text: str, split_special_tokens: bool | None) -> Iterator[tuple[int, int, int]]:
         with_specials = not split_special_tokens

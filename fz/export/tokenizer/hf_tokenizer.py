@@ -41,11 +41,11 @@ class FzTokenizer(EncodingTokenizer):
         if fz_file is None:
             raise FzError(f"This model folder has no {FILE_NAME}. Copy the whole export.")
         refuse_unknown({name: options.get(name) for name in ("add_prefix_space", "do_lower_case")}, "the loading")
-        self._fz = Tokenizer.load(fz_file)
-        self._names = token_names(self._fz)
+        tokenizer = Tokenizer.load(fz_file)
+        self._names = token_names(tokenizer)
         self._ids = {name: index for index, name in enumerate(self._names)}
-        self._has_operators = bool(operators_of(self._fz.codec))
-        super().__init__(self._fz, **_DEFAULTS | with_own_names(options))
+        self._has_operators = bool(operators_of(tokenizer.codec))
+        super().__init__(tokenizer, **_DEFAULTS | with_own_names(options))
 
     def grammar_constraint(
         self, max_length: int | None = None, mask_operators: str | Sequence[str] = ()

@@ -18,7 +18,7 @@ _nfc = partial(unicodedata.normalize, "NFC")
 
 
 class SpanFinder:
-    """Encodes text, and says where each token came from."""
+    """Says where in a text each of its tokens came from."""
 
     def __init__(self, tokenizer: Tokenizer) -> None:
         self._tokenizer = tokenizer
@@ -26,19 +26,18 @@ class SpanFinder:
         self._chars_begun[:FIRST_TEXT_ID] = 1
         self._chars_begun[_CONTINUATION_BYTES] = 0
 
-    def encode(self, text: str) -> tuple[list[int], np.ndarray, np.ndarray]:
-        """Return the ids, each one's start and end in `text`, and the number of the word that it starts in."""
-        seen = normalized(text, nfc=self._tokenizer.normalize)
-        ids = self._tokenizer.encode(seen)
+    def locate(self, text: str, ids: list[int]) -> tuple[np.ndarray, np.ndarray]:
+        """Return the start and end of each of the ids of `text`, and the number of the word that it starts in."""
         if not ids:
-            return ids, np.empty((0, 2), dtype=int), np.empty(0, dtype=int)
+            return np.empty((0, 2), dtype=int), np.empty(0, dtype=int)
+        seen = normalized(text, nfc=self._tokenizer.normalize)
         starts, ends = self._token_spans(ids)
         word_ends = np.cumsum([len(word) for word in llama_split(seen, self._tokenizer.codec.join_marks)])
         words = np.searchsorted(word_ends, starts, side="right")
         if seen != text:
             origins = np.array(list(_origins(text)))
             starts, ends = origins[starts, 0], origins[ends - 1, 1]
-        return ids, np.stack([starts, ends], axis=1), words
+        return np.stack([starts, ends], axis=1), words
 
     def _token_spans(self, ids: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """Return spans in the normalized text. All the byte tokens of a character share its span."""
