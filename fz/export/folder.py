@@ -54,8 +54,8 @@ def _write(loaded: LoadedModel, origin: Path, folder: Path, name: str) -> None:
     model.save_pretrained(folder)
     for weights in folder.glob("*.safetensors"):  # they come readable by their owner alone, which a server may not be
         shutil.copymode(folder / "config.json", weights)
-    if record := export_record(loaded):
-        write_json(folder / EXPORT_RECORD, record)
+    record = export_record(loaded)
+    write_json(folder / EXPORT_RECORD, record)
     write_text(folder / "README.md", model_card(name, model, tokenizer, record))
 
 

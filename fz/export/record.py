@@ -15,9 +15,9 @@ _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 
 
 def export_record(loaded: LoadedModel) -> dict[str, Any]:
-    """Return the content of `fz_export.json`, which is empty if nothing is known of the training."""
+    """Return the content of `fz_export.json`: its version alone, if nothing is known of the training."""
     if not loaded.record:
-        return {}
+        return {"format_version": EXPORT_VERSION}
     record = loaded.record | {"config": _recipe(loaded.record.get("config") or {}), "format_version": EXPORT_VERSION}
     if loaded.run and loaded.run.evaluation.exists():
         record["evaluation"] = read_evaluation(loaded.run.evaluation)

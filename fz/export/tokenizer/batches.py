@@ -1,7 +1,7 @@
 """Truncate, pad and lay out encoded texts as a fast tokenizer does, by handing them to `tokenizers`."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from tokenizers import Encoding, Tokenizer, models
@@ -92,7 +92,8 @@ class BatchLayout:
 
     def windows(self, examples: list[list[Encoding]], *, overflowing: bool) -> list[list[Encoding]]:
         """Join the texts of each example, and return its first window or all of them."""
-        joined = [self._joiner.post_process(*texts, add_special_tokens=self._add_special_tokens) for texts in examples]
+        join = partial(self._joiner.post_process, add_special_tokens=self._add_special_tokens)
+        joined = [join(*texts) for texts in examples]
         if self._padding is not None:
             length = max(map(len, joined), default=0) if self._length is None else self._length
             for encoding in joined:

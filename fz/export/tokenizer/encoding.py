@@ -90,11 +90,11 @@ class EncodingTokenizer(PreTrainedTokenizer):
     def apply_chat_template(self, conversation: Any, *arguments: Any, **options: Any) -> Any:
         """Apply a template. A `[SEP]` that it writes is the token, and one inside a message is text."""
         call = {"from_template": True, "ordered_offsets": options.get("return_assistant_tokens_mask", False)}
-        call |= options.pop("tokenizer_kwargs", None) or {}
+        options["tokenizer_kwargs"] = call | (options.get("tokenizer_kwargs") or {})
         options |= {name: disguised(options[name]) for name in ("tools", "documents") if name in options}
-        result = super().apply_chat_template(disguised(conversation), *arguments, tokenizer_kwargs=call, **options)
+        result = super().apply_chat_template(disguised(conversation), *arguments, **options)
         if isinstance(result, list) and result and isinstance(result[0], str):
-            return list(map(undisguised, result))  # type: ignore[arg-type]
+            return list(map(undisguised, result))
         return undisguised(result) if isinstance(result, str) else result
 
     def _add_tokens(self, new_tokens: Any, special_tokens: bool = False) -> int:

@@ -78,9 +78,10 @@ class FzTokenizer(EncodingTokenizer):
         raise FzError("train_new_from_iterator is not supported. Learn a tokenizer with `fz tokenizer train`.")
 
     def convert_tokens_to_string(self, tokens: list[str]) -> str:
-        if unknown := [token for token in tokens if self.convert_tokens_to_ids(token) is None]:
-            raise FzError(f"{unknown[0]!r} is no token of this vocabulary. Give tokens as `tokenize` returns them.")
-        return self._text_of(self.convert_tokens_to_ids(tokens))
+        ids: Any = self.convert_tokens_to_ids(list(tokens))
+        if None in ids:
+            raise FzError(f"{tokens[ids.index(None)]!r} is no token of this vocabulary. Give what `tokenize` returns.")
+        return self._text_of(ids)
 
     def save_vocabulary(self, save_directory: str, filename_prefix: str | None = None) -> tuple[str, ...]:
         path = _file(save_directory, filename_prefix, FILE_NAME)
@@ -106,7 +107,7 @@ class FzTokenizer(EncodingTokenizer):
                 raise FzError(f"Adding {name!a} is not supported: it names a byte or an operator. Choose another name.")
         return super()._add_tokens(new_tokens, special_tokens)
 
-    def _decode(  # type: ignore[override]
+    def _decode(
         self, token_ids: Any, skip_special_tokens: bool = False, clean_up_tokenization_spaces: Any = None, **others: Any
     ) -> str:
         refuse_unknown(others, "`decode`")

@@ -25,7 +25,7 @@ def actions(stream: str) -> Iterator[Action]:
     for prefix in _PREFIX_AND_BASE.finditer(stream):
         base_start, base = prefix.end(), prefix[2]
         for spelled in _ANY_INSTRUCTION.finditer(stream, *prefix.span()):
-            head, *parameters = spelled[0]
+            head, parameters = spelled[0][0], spelled[0][1:]
             instruction = OPERATORS[head](*[ord(char) - RESERVED.start for char in parameters])
             start, end = _target(instruction, base)
             copies = instruction.arguments[-1] if instruction.operator.scope is Scope.SPAN else 1
