@@ -10,7 +10,7 @@ from fz.models.loading import EXPORT_VERSION, LoadedModel
 
 _SECTIONS = ("seed_everything", "init_from", "data", "model", "budget", "trainer")
 _TRAINER_SETTINGS = ("max_steps", "precision")
-_MAY_BE_PATHS = ("source", "tokenizer", "init_from", "model")
+_MAY_BE_PATHS = ("source", "tokenizer", "init_from")
 _HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 
 
@@ -21,7 +21,7 @@ def export_record(loaded: LoadedModel) -> dict[str, Any]:
     record = loaded.record | {"config": _recipe(loaded.record.get("config") or {}), "format_version": EXPORT_VERSION}
     if loaded.run and loaded.run.evaluation.exists():
         record["evaluation"] = read_evaluation(loaded.run.evaluation)
-    longest_first = sorted(set(filter(_is_local, _named_places(record))), key=len, reverse=True)
+    longest_first = sorted(set(filter(_is_local, _named_places(record["config"]))), key=len, reverse=True)
     return _without_paths(record, longest_first)
 
 

@@ -260,6 +260,14 @@ def check_the_constraint_lets_added_tokens_stand_between_pieces(export):
         assert allowed[end:].tolist() == [is_allowed, False]
 
 
+def check_sampling_under_the_constraint_gives_a_whole_stream(export):
+    tokenizer = export.tokenizer()
+    torch.manual_seed(0)
+    options = {"do_sample": True, "top_k": 0, "max_length": 30, "logits_processor": [tokenizer.grammar_constraint(30)]}
+    [row] = export.model.generate(**tokenizer("H", return_tensors="pt"), **options).tolist()
+    assert tokenizer._fz.decode(row, errors="strict").startswith("H")
+
+
 def check_after_fine_tuning_it_ends_its_answer(export):
     for new_end in (None, "<|End|>"):
         model, tokenizer = copy.deepcopy(export.model), export.load(padding_side="right")
@@ -269,15 +277,15 @@ def check_after_fine_tuning_it_ends_its_answer(export):
             model.resize_token_embeddings(len(tokenizer), mean_resizing=False)
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="torch")
-            options = {"max_steps": 50, "learning_rate": 0.02, "use_cpu": True, "disable_tqdm": True}
+            options = {"max_steps": 60, "learning_rate": 0.01, "lr_scheduler_type": "constant", "use_cpu": True}
             Trainer(
                 model,
-                TrainingArguments(folder, **options),
+                TrainingArguments(folder, disable_tqdm=True, **options),
                 DataCollatorForLanguageModeling(tokenizer, mlm=False),
                 [tokenizer.apply_chat_template(chat(*pair)) for pair in CHATS],
                 processing_class=tokenizer,
             ).train()
-            tuned = pipeline("text-generation", f"{folder}/checkpoint-50", trust_remote_code=True, device="cpu")
+            tuned = pipeline("text-generation", f"{folder}/checkpoint-60", trust_remote_code=True, device="cpu")
         for question, answer in CHATS:
             [reply] = tuned(chat(question), max_new_tokens=24, do_sample=False, skip_special_tokens=False)
             assert reply["generated_text"][-1]["content"] == f" {answer}{new_end or '[SEP]'}"

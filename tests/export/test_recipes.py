@@ -16,7 +16,7 @@ from fz.models import load_model
 SCRIPT = Path(__file__).with_name("recipes.py")
 STOCK_CHECK = "as_a_stock_tokenizer_it_streams_stops_and_pads"
 CHECKS = [name for name in re.findall(r"^def check_(\w+)", SCRIPT.read_text(), re.MULTILINE) if name != STOCK_CHECK]
-FOR_EACH_PRESET = [name for name in CHECKS if re.search("logits|stream|stop_strings|healing|offsets", name)]
+FOR_EACH_PRESET = [name for name in CHECKS if re.search("logits|stream|stop_strings|healing|offsets|sampling", name)]
 PLAN = {
     **{(codec, "gpt2"): FOR_EACH_PRESET for codec in PRESETS},
     **{(codec, "gpt2"): [*FOR_EACH_PRESET, STOCK_CHECK] for codec in ("baseline", "phrases")},
