@@ -9,6 +9,7 @@
 #SBATCH --job-name=fz
 #SBATCH --nodes=2
 # One task for each GPU. fz reads the layout from SLURM, and it must divide data.global_batch_size.
+# Do not use --gpus-per-task: each task has to see all the GPUs of its node.
 #SBATCH --ntasks-per-node=4
 #SBATCH --gpus-per-node=4
 #SBATCH --cpus-per-task=4
@@ -26,4 +27,10 @@ set -euo pipefail
 export FZ_CACHE_DIR="${FZ_CACHE_DIR:-$HOME/.cache/fz}"
 export OMP_NUM_THREADS="${SLURM_CPUS_PER_TASK:-1}"
 
-exec srun --cpus-per-task="$OMP_NUM_THREADS" --kill-on-bad-exit=1 fz fit "$@"
+# srun answers SIGTERM by killing its tasks before they can save. So it runs in a session of its own, away from the
+# signals for this script, which passes SIGTERM on to the tasks and waits for srun's exit status.
+trap 'scancel --signal=TERM "$SLURM_JOB_ID" 2>/dev/null || true' TERM
+exec 3>&1
+read -r status < <(setsid --fork bash -c '"$@" >&3; echo $?' -- \
+    srun --cpus-per-task="$OMP_NUM_THREADS" --kill-on-bad-exit=1 fz fit "$@")
+exit "$status"

@@ -19,6 +19,7 @@ _IRRELEVANT_ADVICE = (
     ".*`srun` command is available on your system",
     ".*LeafSpec",
 )
+_SIGNS_OF_AN_UNUSABLE_GPU = ("busy or unavailable", "out of memory", "no kernel image", "uncorrectable ECC")
 
 
 @contextmanager
@@ -50,6 +51,12 @@ def quiet_job() -> Iterator[None]:
     except torch.OutOfMemoryError as error:
         remedy = "Lower data.micro_batch_size for training, or batch_size for generation."
         raise FzError(f"The device ran out of memory. {remedy} ({str(error).partition('. ')[0]})") from error
+    except torch.AcceleratorError as error:
+        cause = str(error).partition("\n")[0]
+        if not any(sign in cause for sign in _SIGNS_OF_AN_UNUSABLE_GPU):
+            raise
+        remedy = "See with `nvidia-smi` what else runs on it, and choose other devices or the accelerator cpu."
+        raise FzError(f"The GPU cannot be used ({cause}). {remedy}") from error
     except FzError:
         if not reports_through_parent():
             raise

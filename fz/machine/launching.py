@@ -9,11 +9,28 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import CUDAAccelerator
 from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.nn.parallel import DistributedDataParallel
 
 from fz.errors import FzError
+from fz.machine.gpus import check_gpus
 from fz.machine.hardware import choose_accelerator
 
 _STARTED_BY_FZ = "FZ_STARTED_BY"
+
+
+class _DDPOnOneStream(DDPStrategy):
+    """Lightning wraps the model on a CUDA stream of its own, which only graph capture needs.
+
+    The nodes that accumulate gradients then stay on that stream, so torch warns, and waits for it in each pass.
+    """
+
+    def configure_ddp(self) -> None:
+        self.model = DistributedDataParallel(
+            self.model,
+            device_ids=self.determine_ddp_device_ids(),
+            gradient_as_bucket_view=True,
+            broadcast_buffers=False,
+        )
 
 
 def placement(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any = "auto") -> dict[str, Any]:
@@ -21,7 +38,7 @@ def placement(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any 
     if strategy not in ("auto", "ddp"):
         name = strategy if isinstance(strategy, str) else type(strategy).__name__
         raise FzError(f"fz does not support the strategy {name!r}. Use trainer.strategy auto or ddp.")
-    accelerator = choose_accelerator(accelerator)
+    accelerator = choose_accelerator(accelerator, gpus=())
     environment, processes, per_node = _launcher()
     if environment:
         devices = per_node if devices == "auto" else devices
@@ -32,10 +49,15 @@ def placement(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any 
             f"The launcher started {processes} process(es), but trainer.devices × trainer.num_nodes is "
             f"{count} × {num_nodes}. Start one process for each device, or leave both settings out."
         )
+    if accelerator == "cuda":
+        if environment:
+            _check_tasks_see_all_gpus(environment, per_node)
+        devices = _gpu_indices(devices, count)
+        check_gpus(devices)
     if strategy == "ddp" or count * num_nodes > 1:
         if accelerator == "mps":
             raise FzError("Apple's GPU cannot work in several processes. Choose the accelerator cpu.")
-        strategy = DDPStrategy(gradient_as_bucket_view=True, broadcast_buffers=False)
+        strategy = _DDPOnOneStream()
     return {
         "accelerator": accelerator,
         "devices": devices if accelerator == "cuda" else count,
@@ -89,6 +111,31 @@ def _launcher() -> tuple[Any, int, int]:
         raise FzError("fz needs the same number of tasks on each node. Give SLURM --ntasks-per-node.")
     variables["SLURM_NTASKS_PER_NODE"] = str(per_node)  # Lightning insists on it, and `srun -n` does not set it
     return SLURMEnvironment(auto_requeue=False), processes, per_node
+
+
+def _check_tasks_see_all_gpus(environment: Any, per_node: int) -> None:
+    """Each process picks its GPU by its rank on the node, and NCCL needs to see the others' too."""
+    visible = CUDAAccelerator.auto_device_count()
+    if visible >= per_node:
+        return
+    remedy = f"Start one process for each GPU: --nproc-per-node={visible}."
+    if isinstance(environment, SLURMEnvironment):
+        remedy = (
+            f"Write `#SBATCH --gpus-per-node={per_node}` and `#SBATCH --ntasks-per-node={per_node}`, and leave out "
+            "--gpus-per-task and --gpu-bind, which hide the other GPUs from a task."
+        )
+    raise FzError(f"This node runs {per_node} processes, but this one sees only {visible} GPU(s). {remedy}")
+
+
+def _gpu_indices(devices: Any, count: int) -> list[int]:
+    if isinstance(devices, list):
+        return devices
+    if "," not in str(devices):
+        return list(range(count))
+    try:
+        return [int(index) for index in devices.split(",") if index]
+    except ValueError as error:
+        raise FzError(f"A list of GPUs must be numbers such as 0,2, not {devices!r}.") from error
 
 
 def _count_devices(accelerator: str, devices: Any) -> int:

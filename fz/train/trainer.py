@@ -12,7 +12,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fz.errors import FzError
-from fz.machine.hardware import default_precision, normalize_precision
+from fz.machine.hardware import choose_precision
 from fz.machine.launching import placement
 from fz.models.module import TRAINING_METRICS, VALIDATION_METRICS
 from fz.train.lightning_internals import leave_signals_alone
@@ -43,7 +43,7 @@ def make_trainer(settings: TrainerSettings, supervisor: Supervisor, run_dir: Pat
         return any(isinstance(callback, kind) for callback in callbacks)
 
     options |= where | {
-        "precision": normalize_precision(settings.precision) or default_precision(where["accelerator"]),
+        "precision": choose_precision(settings.precision, where["accelerator"], where["devices"]),
         "plugins": [*_listed(options["plugins"]), *where["plugins"], supervisor.checkpoint_io],
         "callbacks": [*callbacks, supervisor],
         "limit_val_batches": settings.limit_val_batches,

@@ -17,7 +17,7 @@ from fz.data.sources.source import is_pattern
 from fz.errors import FzError
 from fz.eval.evaluation import read_evaluation
 from fz.foreign_tokenizer import restored_tokenizer
-from fz.machine.hardware import tune_process
+from fz.machine.hardware import choose_accelerator, precision_warning, training_on
 from fz.machine.launching import join_processes
 from fz.machine.signals import Stopped, StopSignals, requeue
 from fz.models.checkpoints import read_checkpoint
@@ -56,13 +56,14 @@ class _Job:
         settings, folder = self._settings, self._folder
         settings.evaluation.check_context(settings.data.context_length)
         seed_everything(settings.seed_everything, verbose=False)
-        tune_process()
-        with StopSignals() as signals:
+        with training_on(choose_accelerator(settings.trainer.accelerator, gpus=())), StopSignals() as signals:
             supervisor = Supervisor(self._module, folder, signals, settings, max_seconds=max_seconds(settings.trainer))
             trainer = make_trainer(settings.trainer, supervisor, folder.path)
             settings.data.lanes_per_process(trainer.world_size)
             try:
                 join_processes(trainer.strategy)
+                if warning := precision_warning(settings.trainer.precision, trainer.strategy.root_device):
+                    ranks.note_once(warning)
                 if not ranks.on_first_rank(self._prepare):
                     self._train(trainer, supervisor)
                     signals.stop_deferring()
