@@ -23,7 +23,7 @@ def old(tmp_path):
 
 
 def test_an_old_export_still_gives_its_scores(fz, old):
-    options = ["--source", V1 / "modules.jsonl", "--validation_fraction=0.1", "--prompts=0", "--json"]
+    options = ["--source", V1 / "modules.jsonl", "--validation_fraction=0.1", "--prompts=0", "--json", "--output=out"]
     found, expected = (json.loads(fz("evaluate", model, *options).out) for model in (old, V1 / "finished"))
     assert found["bits_per_byte"] == expected["bits_per_byte"]
 
