@@ -9,7 +9,7 @@ from fz.models.muon import Muon
 from fz.models.settings import ModelSettings
 
 # Under Muon, each group's rate as a multiple of `learning_rate`.
-_MATRIX_RATE, _EMBEDDING_RATE, _SHARED_RATE, _VECTOR_RATE = 5.0, 5.0, 1.5, 1.5
+_MATRIX_RATE, _EMBEDDING_RATE, _SHARED_RATE, _VECTOR_RATE = 5.0, 5.0, 5.0, 1.5
 _MUON_MOMENTUM, _BETAS_BESIDE_MUON = 0.95, (0.9, 0.95)
 
 

@@ -47,7 +47,7 @@ def with_inherited(config: dict[str, Any], *, states_codec: bool) -> dict[str, A
         f"{section}.{name} {value}"
         for section in ("data", "model")
         for name, value in inherited[section].items()
-        if config[section][name] not in (None, value)
+        if config[section][name] != value and (config[section][name] is not None or name == "tokenizer")
     ]
     if changed:
         note(f"init_from sets {', '.join(changed)}.")

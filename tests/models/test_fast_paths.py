@@ -7,6 +7,7 @@ import torch.nn.functional as F
 
 from fz.models.cpu import dropout as cpu_dropout
 from fz.models.cpu import matmul as cpu_matmul
+from fz.models.cpu.gelu import Gelu
 from fz.models.networks import loss
 from fz.models.networks.architectures import network_config, stock_model
 from fz.models.networks.network import Network
@@ -92,3 +93,23 @@ def test_attention_dropout_acts_on_the_weights_of_past_tokens_only():
     assert not weights[:, 0, ~past].any()
     assert scaled.round(decimals=3).unique().tolist() == pytest.approx([0, 1.333])
     assert (scaled == 0).double().mean().item() == pytest.approx(0.25, abs=0.005)
+
+
+def test_the_gradients_of_attention_with_dropout_are_those_of_its_output(monkeypatch):
+    monkeypatch.setattr(cpu_dropout, "_QUERY_BLOCK", 3)
+
+    def attend(*tensors):
+        torch.manual_seed(0)
+        return cpu_dropout.causal_attention(*tensors, rate=0.3, scaling=0.7)
+
+    assert torch.autograd.gradcheck(
+        attend, [torch.randn(1, 2, 7, 2, dtype=torch.float64).requires_grad_() for _ in "qkv"]
+    )
+
+
+def test_gelu_and_its_slope_are_torchs_from_end_to_end():
+    ours, theirs = (torch.linspace(-30, 30, 100_001, requires_grad=True) for _ in range(2))
+    found, expected = Gelu()(ours), F.gelu(theirs, approximate="tanh")
+    (found + expected).sum().backward()
+    torch.testing.assert_close(found, expected, atol=1e-6, rtol=1e-6)
+    torch.testing.assert_close(ours.grad, theirs.grad, atol=1e-5, rtol=0)

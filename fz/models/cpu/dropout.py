@@ -42,17 +42,49 @@ def causal_attention(
 
     Each block of queries meets only the keys up to its end, which skips nearly half of the work.
     """
-    shape = query.shape
-    query, key, value = (tensor.flatten(0, 1) for tensor in (query, key, value))
-    future = query.new_full((shape[2], shape[2]), -torch.inf).triu(1)
-    outputs = []
-    end = 0
-    for block in query.split(_QUERY_BLOCK, dim=1):
-        start, end = end, end + block.shape[1]
-        weights = torch.baddbmm(future[start:end, :end], block, key[:, :end].mT, alpha=scaling).softmax(-1)
-        mask, scale = keep_mask(weights, rate)
-        outputs.append(torch.bmm(weights * mask, value[:, :end]))
-    return (torch.cat(outputs, dim=1) * scale).view(shape)
+    flat = [tensor.to(value.dtype).flatten(0, 1) for tensor in (query, key, value)]
+    with torch.autocast("cpu", enabled=False):
+        return _CausalAttention.apply(*flat, rate, scaling).view(query.shape)
+
+
+class _CausalAttention(torch.autograd.Function):
+    """Adds each block's gradients in place, where autograd would pad each to the full length first."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, rate: float, scaling: float
+    ) -> torch.Tensor:
+        length = query.shape[1]
+        future = query.new_full((length, length), -torch.inf).triu(1)
+        output, saved = torch.empty_like(query), []
+        for rows, past in _blocks(length):
+            weights = torch.baddbmm(future[rows, past], query[:, rows], key[:, past].mT, alpha=scaling).softmax(-1)
+            mask, ctx.scale = keep_mask(weights, rate)
+            kept = mask.mul_(weights)
+            torch.mul(torch.bmm(kept, value[:, past]), ctx.scale, out=output[:, rows])
+            saved += [weights, kept]
+        ctx.scaling = scaling
+        ctx.save_for_backward(query, key, value, *saved)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor, None, None]:
+        query, key, value, *saved = ctx.saved_tensors
+        upstream = upstream * ctx.scale
+        query_grad, key_grad, value_grad = torch.empty_like(query), torch.zeros_like(key), torch.zeros_like(value)
+        for (rows, past), weights, kept in zip(_blocks(query.shape[1]), saved[::2], saved[1::2], strict=True):
+            value_grad[:, past] += torch.bmm(kept.mT, upstream[:, rows])
+            weighted = torch.bmm(upstream[:, rows], value[:, past].mT).mul_(kept)
+            score_grad = weighted.addcmul_(weights, weighted.sum(-1, keepdim=True), value=-1)  # through the softmax
+            torch.mul(torch.bmm(score_grad, key[:, past]), ctx.scaling, out=query_grad[:, rows])
+            key_grad[:, past].add_(torch.bmm(score_grad.mT, query[:, rows]), alpha=ctx.scaling)
+        return query_grad, key_grad, value_grad, None, None
+
+
+def _blocks(length: int) -> list[tuple[slice, slice]]:
+    """Return each block of queries, with the keys that it can see."""
+    starts = range(0, length, _QUERY_BLOCK)
+    return [(slice(start, start + _QUERY_BLOCK), slice(start + _QUERY_BLOCK)) for start in starts]
 
 
 def _attention(

@@ -11,6 +11,7 @@ from transformers import DynamicCache
 from fz.errors import FzError
 from fz.eval.inference import evaluating
 from fz.models.cpu.dropout import speed_up_dropout
+from fz.models.cpu.gelu import speed_up_gelu
 from fz.models.cpu.matmul import speed_up_linear_layers
 from fz.models.networks.architectures import ARCHITECTURES
 from fz.models.networks.composition import SharedVectors
@@ -39,6 +40,7 @@ class Network:
             model.gradient_checkpointing_enable({"use_reentrant": False})
         if not settings.compile:
             speed_up_linear_layers(model)
+            speed_up_gelu(model)
         self._hidden_states = torch.compile(_hidden_states) if settings.compile else _hidden_states
 
     def logits(self, inputs: torch.Tensor) -> torch.Tensor:

@@ -1,0 +1,133 @@
+"""Muon, composed embeddings, compiling and gradient checkpointing."""
+
+import pytest
+import torch
+from commands import MODERN, fit_arguments, logged
+from transformers import Qwen3ForCausalLM
+
+from fz.models.muon import Muon, orthogonalized
+from fz.models.networks.architectures import network_config, stock_model
+from fz.models.networks.composition import SharedVectors
+from fz.models.networks.network import Network
+from fz.models.networks.spelling import token_spellings
+from fz.models.networks.traits import token_traits
+from fz.models.optimizers import make_optimizer, set_learning_rate
+from fz.models.settings import SIZES, ModelSettings
+
+TITLE = "\ue410"
+
+
+def network(**settings):
+    return stock_model(network_config(ModelSettings(**settings), 16_000, 512, sep_id=1, pad_id=0))
+
+
+@pytest.mark.parametrize("size", SIZES)
+def test_a_size_has_about_as_many_weights_in_both_architectures(size):
+    with torch.device("meta"):
+        old, new = network(size=size), network(size=size, architecture="modern")
+    assert type(new) is Qwen3ForCausalLM
+    assert new.num_parameters() == pytest.approx(old.num_parameters(), rel=0.03)
+
+
+@pytest.mark.parametrize("shape", [(24, 40), (40, 24)])
+def test_orthogonalizing_keeps_the_singular_vectors_and_levels_the_values(shape):
+    torch.manual_seed(0)
+    matrix = torch.randn(shape)
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    levelled = left.T @ orthogonalized(1e-3 * matrix[None])[0] @ right.T
+    torch.testing.assert_close(levelled, levelled.diag().diag(), atol=1e-3, rtol=0)
+    assert 0.65 < levelled.diag().min() <= levelled.diag().max() < 1.25
+
+
+def test_muon_steps_as_torchs_muon_and_adamw_do():
+    torch.manual_seed(0)
+    start = [torch.randn(shape) for shape in [(24, 16), (24, 16), (16, 24), (9, 4)]]
+    ours, theirs = ([torch.nn.Parameter(tensor.clone()) for tensor in start] for _ in range(2))
+    ours[1].data = ours[1].data.T.contiguous()
+    groups = [{"params": [ours[0], ours[2]], "orthogonal": True}, {"params": [ours[3]]}]
+    groups.append({"params": [ours[1]], "orthogonal": True, "transposed": True})
+    optimizers = [
+        Muon([group | {"weight_decay": 0.5} for group in groups], lr=0.1, betas=(0.8, 0.9), momentum=0.7),
+        torch.optim.Muon(theirs[:3], lr=0.1, momentum=0.7, weight_decay=0.5),
+        torch.optim.AdamW(theirs[3:], lr=0.1, betas=(0.8, 0.9), weight_decay=0.5),
+    ]
+    for _ in range(3):
+        for index, (first, second) in enumerate(zip(ours, theirs, strict=True)):
+            second.grad = torch.randn_like(second)
+            first.grad = second.grad.T.contiguous() if index == 1 else second.grad.clone()
+        for optimizer in optimizers:
+            optimizer.step()
+    for found, expected in zip([ours[0], ours[1].T, ours[2]], theirs, strict=False):
+        torch.testing.assert_close(found, expected, atol=0.006, rtol=0)  # torch's rounds to bfloat16
+    torch.testing.assert_close(ours[3], theirs[3])
+
+
+@pytest.mark.parametrize(("architecture", "per_layer"), [("gpt2", 4), ("modern", 7)])
+def test_muon_takes_the_hidden_matrices_and_one_rate_scales_every_group(architecture, per_layer):
+    settings = {"architecture": architecture, "optimizer": "muon", "num_layers": 2, "width": 8, "num_heads": 2}
+    model = network(**settings)
+    optimizer = make_optimizer(model, None, ModelSettings(**settings), scales_gradients=False)
+    groups = optimizer.param_groups
+    assert sorted(id(p) for group in groups for p in group["params"]) == sorted(map(id, model.parameters()))
+    assert sum(len(group["params"]) for group in groups if group["orthogonal"]) == 2 * per_layer
+    rates = []
+    for rate in (0.001, 0.003):
+        set_learning_rate(optimizer, rate)
+        rates.append([group["lr"] for group in groups])
+    assert rates[1] == pytest.approx([3 * rate for rate in rates[0]])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "shared", "not_shared"),
+    [
+        (" Café", "cafe", "first word cafe", "first lead  "),
+        (f"{TITLE} walk", f"{TITLE}run", f"first form {TITLE}", "first word walk"),
+        (" walking", " talking", "last ends ing", "first begins walk"),
+        (" of the", " the", "last word the", "first word the"),
+        (f".{TITLE} he said", ".", "first word .", "last word ."),
+    ],
+)
+def test_tokens_share_the_traits_of_their_first_and_last_piece(first, second, shared, not_shared):
+    common = token_traits(first) & token_traits(second)
+    assert shared in common
+    assert not_shared in (token_traits(first) | token_traits(second)) - common
+
+
+def test_shared_vectors_are_a_sparse_product():
+    shared = SharedVectors.of([{"a", "twin"}, {"a", "twin", "b"}, set(), {"b", "alone"}], 3)
+    torch.nn.init.normal_(shared.weight)
+    holds, upstream = torch.tensor([[1.0, 0], [1, 1], [0, 0], [0, 1]]), torch.randn(4, 3)
+    torch.testing.assert_close(shared(), holds @ shared.weight)
+    shared().backward(upstream)
+    torch.testing.assert_close(shared.weight.grad, holds.T @ upstream)
+
+
+def test_special_and_byte_tokens_share_nothing(tokenizers):
+    spellings = token_spellings(tokenizers["baseline"])
+    assert (set(spellings[:258]), all(spellings[258:]), token_traits("")) == ({""}, True, set())
+
+
+@pytest.mark.parametrize("recipe", [{"model__embedding": "composed"}, MODERN], ids=["gpt2", "modern"])
+@pytest.mark.parametrize(("setting", "dropout"), [("gradient_checkpointing", 0.1), ("compile", 0)])
+def test_compiled_and_checkpointed_steps_give_the_plain_steps_loss(setting, dropout, recipe, fz, corpus_file, tmp_path):
+    same = recipe | {"trainer__max_steps": 3, "model__dropout": dropout}
+    assert fz(*fit_arguments(corpus_file, "plain", **same)).status == 0
+    with torch.compiler.set_stance(force_backend="aot_eager"):  # all of compiling but the C++, which takes minutes
+        assert fz(*fit_arguments(corpus_file, "other", **same), f"--model.{setting}=true").status == 0
+    expected, found = (dict(logged(tmp_path / name, "train/loss")) for name in ("plain", "other"))
+    assert found == pytest.approx(expected, abs=1e-5)
+
+
+def test_gradient_checkpointing_saves_less_for_the_backward_pass():
+    def saved_values(checkpointing):
+        settings = ModelSettings(num_layers=4, width=8, num_heads=2, gradient_checkpointing=checkpointing)
+        model, ids, sizes = (
+            stock_model(network_config(settings, 9, 32, sep_id=1, pad_id=0)),
+            torch.ones(4, 32).long(),
+            [],
+        )
+        with torch.autograd.graph.saved_tensors_hooks(lambda tensor: sizes.append(tensor.numel()), lambda _: None):
+            Network(model, None, settings).loss(ids, ids)
+        return sum(sizes)
+
+    assert saved_values(True) < saved_values(False) / 5
