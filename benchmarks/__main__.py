@@ -5,9 +5,9 @@ import importlib
 import os
 import sys
 
-from benchmarks import harness
+from benchmarks import cpu, harness
 
-NAMES = ["tokenizing", "loading", "training", "generating", "staging", "long_runs"]
+NAMES = ["tokenizing", "loading", "training", "composing", "recipes", "starting", "generating", "staging", "long_runs"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all by default")
@@ -17,6 +17,7 @@ if unknown := set(arguments.names) - set(NAMES):
     parser.error(f"no benchmark is called {', '.join(unknown)}")
 if arguments.prose:
     os.environ[harness.PROSE_VARIABLE] = arguments.prose
+print(cpu.describe())
 for name in arguments.names or NAMES:
     print(f"\n{name}", flush=True)
     importlib.import_module(f"benchmarks.{name}").run()

@@ -51,8 +51,8 @@ def report(
     *,
     at_least: float | None = None,
     at_most: float | None = None,
-) -> None:
-    """Print ours over the peer's, round by round, and hold the median to its target."""
+) -> float:
+    """Print ours over the peer's, round by round, and hold the median, which it returns, to its target."""
     ratios = [a / b for a, b in zip(ours, peer, strict=True)]
     median = statistics.median(ratios)
     line = f"  {label}: {median:.3f}× ({min(ratios):.3f} to {max(ratios):.3f})"
@@ -62,6 +62,7 @@ def report(
         line += f"; target {'≥' if at_least else '≤'} {at_least or at_most}: {'holds' if holds else 'MISSED'}"
         missed.extend([] if holds else [label])
     print(line, flush=True)
+    return median
 
 
 @contextmanager

@@ -21,6 +21,10 @@ SMALLER = {  # what makes each command quick
     "evaluate": ["--max_new_tokens=4"],
     "compare": ["--seeds=1", "--codecs=paper", "--budget.steps=2"],
 }
+SMALLER_CALLS = {
+    'fz.fit("quickstart",': f'fz.fit(["quickstart", {SMALL_RUN | {"data.max_chars": 200_000}}],',
+    'run_dir="runs/smoke"': 'run_dir="runs/smoke", seeds=[1], codecs=["paper"], budget={"steps": 2}',  # the README's
+}
 
 
 def blocks(page, language):
@@ -39,11 +43,11 @@ def test_the_readmes_commands_and_then_the_python_examples_run(fz, tmp_path):
 
     examples = [block for page in [*PAGES, tmp_path / "my-model" / "README.md"] for block in blocks(page, "python")]
     assert len(examples) >= 5
-    script = (
-        "\n".join(examples)
-        .replace("path/to/this/folder", "my-model")
-        .replace('"python-stdlib",', '"python-stdlib", max_chars=200_000,')
-    )
+    script = "\n".join(examples).replace("path/to/this/folder", "my-model")
+    script = script.replace('"python-stdlib",', '"python-stdlib", max_chars=200_000,')
+    for call, smaller in SMALLER_CALLS.items():
+        assert call in script
+        script = script.replace(call, smaller)
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 

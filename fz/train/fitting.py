@@ -2,7 +2,6 @@
 
 import signal
 from collections.abc import Sequence
-from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -16,19 +15,17 @@ from fz.machine.job import quiet_job
 from fz.machine.launching import starts_processes
 from fz.machine.signals import Stopped
 from fz.run_files import RunFiles
-from fz.train.description import describe_run
+from fz.train.description import Layer, describe_run
 from fz.train.identity import folder_of
 from fz.train.settings import RunSettings, holds_objects
 from fz.train.training import Run, complete_run
 
-_Config = str | PathLike[str]
 
-
-def fit(config: _Config | Sequence[_Config] = (), **settings: Any) -> Run:
+def fit(config: Layer | Sequence[Layer] = (), **settings: Any) -> Run:
     """Stage a corpus, learn a tokenizer, train a model and evaluate it. The same call again resumes.
 
     Args:
-        config: A config's name or path, or a list of them; later ones win.
+        config: A config's name, path or content, or a list of them; later ones win.
         **settings: `run_dir`, `seed_everything`, `init_from`, and the sections of a config as mappings: `data`,
             `model`, `budget`, `checkpoint`, `evaluation` and `trainer`. The last also takes Lightning's objects.
 
