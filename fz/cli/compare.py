@@ -1,12 +1,12 @@
 """`fz compare`: train codecs side by side and report which is better."""
 
 from fz.cli.parser import Parser
-from fz.study.plan.study import BUDGETS
+from fz.study.plan.budget import BUDGETS, FRACTIONAL
 from fz.terminal import print_table, printable
 
 
 def compare(argv: list[str]) -> int:
-    """Train every codec on every source with every seed, and report how each differs from baseline."""
+    """Train every codec on every source with every seed, and report how each differs from the control."""
     options = _parser().parse_args(argv).as_dict()
     from fz.study import comparing  # takes seconds to load, which --help can spare
 
@@ -21,16 +21,18 @@ def compare(argv: list[str]) -> int:
 def _parser() -> Parser:
     parser = Parser("compare", compare.__doc__)
     add = parser.add_argument
-    add("--config", required=True, help="A study file, or one of smoke, laptop, ablation and paper.")
+    add("--config", required=True, help="A study file, or one of smoke, fair, laptop, ablation and paper.")
     add("--run_dir", help="Where the runs and the report go; runs/STUDY unless given.")
     add("--dry_run", action="store_true", help="List the runs with their index and state, and train nothing.")
     add("--index", type=int, help="Train only this run, counted from 0, as a task of a job array.")
     add("--report_only", action="store_true", help="Write the report from the runs that exist.")
+    add("--rescore", action="store_true", help="Score the finished runs again, without training, and report.")
     add("--sources", nargs="+", help="Sources in place of the file's, separated by spaces or commas.")
     add("--codecs", nargs="+", help="Presets, or codecs that the file names, in place of the file's.")
     add("--seeds", nargs="+", help="Seeds in place of the file's.")
-    for unit, (_, words) in BUDGETS.items():
-        kind = float if unit == "seconds" else int
+    add("--control", help="The arm that the others are set against, in place of the file's.")
+    for unit, (_, words, _) in BUDGETS.items():
+        kind = float if unit in FRACTIONAL else int
         add(f"--budget.{unit}", type=kind, help=f"Give each run this many {words} instead.")
     add("--set", nargs="+", metavar="NAME=VALUE", action="extend", help="Settings of fz fit for every run.")
     return parser

@@ -23,11 +23,8 @@ class Exit(NamedTuple):
     stop_signal: int
 
 
-def run_fit(arguments: Sequence[str], *, keep_open: Sequence[int] = ()) -> Exit:
-    """Run `fz fit`, relay its output to standard error, and forward stop signals to it.
-
-    The child inherits the file descriptors in `keep_open`, and with them their locks.
-    """
+def run_fit(arguments: Sequence[str]) -> Exit:
+    """Run `fz fit`, relay its output to standard error, and forward stop signals to it."""
     child: subprocess.Popen[str] | None = None
     received: list[int] = []
 
@@ -44,7 +41,6 @@ def run_fit(arguments: Sequence[str], *, keep_open: Sequence[int] = ()) -> Exit:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
-            pass_fds=keep_open,
             text=True,
             errors="replace",
         ) as child:

@@ -8,12 +8,17 @@ from typing import Any, NamedTuple
 
 from fz.errors import FzError
 from fz.study.options import StudyOptions
-from fz.study.plan.preflight import check_settings
+from fz.study.plan.preflight import check_trainable
 from fz.study.plan.study import Study
+from fz.study.report.answer import answer
+from fz.study.report.data_files import verdict_entries
+from fz.study.report.evidence import evidence, headline
 from fz.study.report.pages import write_report
 from fz.study.running.records import check_unchanged, run_state
+from fz.study.running.rescoring import rescore
 from fz.study.running.runner import train
-from fz.study.verdicts.findings import evidence, gather, headline
+from fz.study.running.tuning import MAX_EXTENSIONS
+from fz.study.verdicts.findings import gather
 from fz.terminal import note
 
 
@@ -55,16 +60,18 @@ def compare(config: str | os.PathLike[str], **options: Any) -> StudyResult:
     """
     chosen = StudyOptions.from_keywords(options)
     study = chosen.study(config)
-    if chosen.report_only:
+    if chosen.report_only or chosen.rescore:
         if not study.folder.is_dir():
             raise FzError(f"There is no study in {study.folder}. Give its --run_dir, or run it first.")
+        if chosen.rescore:
+            rescore(study)
         return _report(study)
 
-    runs = study.runs if chosen.index is None else [study.run_at(chosen.index)]
+    runs = study.runs if chosen.index is None else [study.task_at(chosen.index)]
     check_unchanged(study)
-    check_settings([run for run in runs if not run.finished])
+    check_trainable(study)
     if chosen.dry_run:
-        note(f"{len(study.runs)} runs of {study.budget} each, in {study.folder}")
+        note(_scope(study))
         return StudyResult(study.folder, [run for run in _listing(study) if chosen.index in (None, run.task)])
 
     outcome = train(study, runs)
@@ -80,8 +87,16 @@ def compare(config: str | os.PathLike[str], **options: Any) -> StudyResult:
     return replace(result, failures=outcome.failures, stop_status=outcome.stop_status)
 
 
+def _scope(study: Study) -> str:
+    budgets = " or ".join(dict.fromkeys(str(contest.budget) for contest in study.contests))
+    scope = f"{len(study.tasks)} runs of {budgets} each, in {study.folder}"
+    if num_tuned := sum(bool(run.contest.rates) for run in study.first_runs):
+        scope += f". Tuning adds up to {MAX_EXTENSIONS * num_tuned} more, which have no index."
+    return scope
+
+
 def _listing(study: Study) -> list[ListedRun]:
-    return [ListedRun(run.name, index, run_state(run)[0]) for index, run in enumerate(study.runs)]
+    return [ListedRun(run.name, index, run_state(run)[0]) for index, run in enumerate(study.tasks)]
 
 
 def _report(study: Study) -> StudyResult:
@@ -91,6 +106,6 @@ def _report(study: Study) -> StudyResult:
         note(f"Missing: {result.run.name} ({result.state})")
     for warning in findings.warnings:
         note(f"WARNING: {warning}")
-    verdicts = [{"source": c.source, "arm": c.codec, "verdict": c.verdict} for c in findings.primary]
-    summary = "\n".join(f"{headline(c)} {evidence(c)}".strip() for c in findings.primary)
-    return StudyResult(study.folder, _listing(study), verdicts, summary, study.folder / "report.html")
+    details = [" ".join([headline(c), *evidence(findings, c)]) for c in findings.primary]
+    summary = "\n\n".join([answer(findings), *details])
+    return StudyResult(study.folder, _listing(study), verdict_entries(findings), summary, study.folder / "report.html")

@@ -9,8 +9,9 @@ from typing import Any
 import yaml
 
 from fz.errors import FzError
+from fz.study.plan.budget import StudyBudget
 from fz.study.plan.definition import load_study
-from fz.study.plan.study import Study, StudyBudget
+from fz.study.plan.study import Study
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,15 +22,19 @@ class StudyOptions:
     dry_run: bool = False
     index: int | None = None
     report_only: bool = False
+    rescore: bool = False
     sources: Any = None
     codecs: Any = None
     seeds: Any = None
+    control: str | None = None
     budget: Mapping[str, float | None] | None = None
     set: Any = None
 
     def __post_init__(self) -> None:
         if self.report_only and (self.dry_run or self.index is not None):
             raise FzError("--report_only trains nothing and covers all runs. Leave out --dry_run and --index.")
+        if self.rescore and (self.dry_run or self.index is not None):
+            raise FzError("--rescore trains nothing and covers all runs. Leave out --dry_run and --index.")
         if self.index is not None and type(self.index) is not int:
             raise FzError(f"index must be a whole number, not {self.index!r}.")
         if not isinstance(self.run_dir, str | os.PathLike | None):
@@ -57,9 +62,7 @@ class StudyOptions:
         """Return the study in the file, or the shipped study, `config`, as these options change it."""
         if not isinstance(config, str | os.PathLike):
             raise FzError(f"A study is given by its file or its name, not by {config!r}.")
-        budgets = [StudyBudget(unit, amount) for unit, amount in (self.budget or {}).items() if amount is not None]
-        if len(budgets) > 1:
-            raise FzError(f"A study has one budget. Give only one of {' and '.join(b.unit for b in budgets)}.")
+        amounts = {unit: amount for unit, amount in (self.budget or {}).items() if amount is not None}
         seeds = _listed(self.seeds)
         return load_study(
             os.fspath(config),
@@ -67,7 +70,8 @@ class StudyOptions:
             sources=_listed(self.sources),
             codecs=_listed(self.codecs),
             seeds=seeds and [int(seed) if isinstance(seed, str) and seed.isdecimal() else seed for seed in seeds],
-            budget=budgets[0] if budgets else None,
+            control=self.control,
+            budget=StudyBudget.parse(amounts) if amounts else None,
             settings=self._settings(),
         )
 

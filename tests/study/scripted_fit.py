@@ -1,6 +1,7 @@
-"""Stands in for `fz fit` in a child process. The run's seed picks how it ends."""
+"""Stands in for `fz fit` in a child process. The run's seed and learning rate pick how it ends."""
 
 import json
+import math
 import os
 import signal
 import sys
@@ -11,10 +12,22 @@ import yaml
 REFUSES, CRASHES, KILLED, OUT_OF_TIME, SIGNALLED = 101, 102, 103, 104, 200
 
 
-def fit(seed, folder):
+BEST_RATES = {"baseline": 0.002, "paper": 0.008, "compact": 1e-6}
+DIVERGES_FROM, FAILS_AT = 0.016, 0.005
+
+
+def fit(config, folder):
+    seed, rate, data = config["seed_everything"], config["model"]["learning_rate"], config["data"]
     folder.mkdir(exist_ok=True)
     with (folder / "attempts").open("a") as attempts:
         attempts.write("x")
+    if rate >= DIVERGES_FROM:
+        print("fz: error: Training diverged: the loss or the weights are not finite.", file=sys.stderr)
+        return 2
+    if rate == FAILS_AT:
+        raise MemoryError("out of memory")
+    if data["tuning"]:
+        return _score(folder, "tuning", 2 + abs(math.log(rate / BEST_RATES[data["codec"]])))
     if seed == REFUSES:
         print("fz: error: The corpus is empty.\nAdd text.", file=sys.stderr)
         return 2
@@ -31,9 +44,14 @@ def fit(seed, folder):
         os.kill(os.getppid(), number)
         (folder / "saved").write_text(str(int(signal.sigwait([number]))))
         return 0 if number == signal.SIGUSR1 else 128 + number
-    (folder / "evaluation.json").write_text(json.dumps({"format_version": 1, "bits_per_byte": 2 + seed / 10}))
+    return _score(folder, "validation", 2 + seed / 10)
+
+
+def _score(folder, split, bits_per_byte):
+    evaluation = {"format_version": 1, "split": split, "bits_per_byte": bits_per_byte}
+    (folder / "evaluation.json").write_text(json.dumps(evaluation))
     return 0
 
 
 if __name__ == "__main__":
-    sys.exit(fit(yaml.safe_load(Path(sys.argv[4]).read_text())["seed_everything"], Path(sys.argv[6])))
+    sys.exit(fit(yaml.safe_load(Path(sys.argv[2]).read_text()), Path(sys.argv[4])))

@@ -1,12 +1,12 @@
 import pytest
-from study.made_up_runs import finish, write_study
+from study.made_up_runs import FIXTURES, finish, write_study
 
 from fz.cli import main
 from fz.codec import Codec
 from fz.errors import FzError
+from fz.study.plan.budget import StudyBudget
 from fz.study.plan.definition import load_study
-from fz.study.plan.preflight import check_settings
-from fz.study.plan.study import StudyBudget
+from fz.study.plan.preflight import check_trainable
 from fz.study.running.records import check_unchanged, write_record
 
 
@@ -24,24 +24,73 @@ def test_a_dry_run_lists_runs_seed_by_seed_and_writes_nothing(tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(("name", "count"), [("smoke", 4), ("laptop", 12), ("ablation", 15), ("paper", 20)])
+@pytest.mark.parametrize(
+    ("name", "count"), [("smoke", 4), ("laptop", 12), ("ablation", 15), ("paper", 20), ("fair", 24)]
+)
 def test_shipped_studies_are_valid(name, count):
-    runs = load_study(name).runs
-    check_settings(runs)
-    assert len(runs) == count
+    study = load_study(name)
+    check_trainable(study)
+    assert len(study.tasks) == count
 
 
 def test_a_codec_that_the_file_names_can_be_chosen():
     study = load_study("ablation", codecs=["repeat-only", "hybrid"])
-    assert study.codecs == {"repeat-only": Codec(capitalize=False, serialize=False), "hybrid": Codec.preset("hybrid")}
+    assert {arm.name: arm.codec for arm in study.arms} == {
+        "repeat-only": Codec(capitalize=False, serialize=False),
+        "hybrid": Codec.preset("hybrid"),
+    }
 
 
 def test_settings_apply_from_study_to_source_to_command_line(tmp_path):
     source = {"source": "a.txt", "settings": {"model.width": 2, "model.num_heads": 2}}
     path = write_study(tmp_path, sources=[source], settings={"model": {"dropout": 0, "width": 1}})
-    overrides = load_study(path, settings={"model.num_heads": 3}, budget=StudyBudget("steps", 9)).runs[0].overrides
-    assert [overrides[f"model.{name}"] for name in ("dropout", "width", "num_heads")] == [0, 2, 3]
-    assert (overrides["trainer.max_steps"], overrides["budget.chars"]) == (9, None)
+    run = load_study(path, settings={"model.num_heads": 1}, budget=StudyBudget("steps", 9)).runs[0].describe()
+    assert (run.model.dropout, run.model.width, run.model.num_heads) == (0, 2, 1)
+    assert (run.trainer.max_steps, run.budget.chars) == (9, None)
+
+
+def test_bases_and_scales_lie_over_each_other(tmp_path):
+    (tmp_path / "wide.yaml").write_text("model: {width: 96}\nbudget: {seconds: 5}\ndata: {tokenizer: gpt2}")
+    scales = [{"name": "small"}, {"name": "large", "budget": {"flops": "4e9"}, "settings": {"model.width": 192}}]
+    study = load_study(write_study(tmp_path, base=["quickstart", "wide.yaml"], scales=scales), tmp_path)
+    small, large = (run.describe() for run in study.first_runs[::2])
+    assert [run.name for run in study.first_runs[::2]] == [
+        f"python-stdlib@{s}/baseline/seed-1" for s in ("small", "large")
+    ]
+    assert (small.model.size, small.model.width, large.model.width) == ("tiny", 96, 192)
+    assert (tuple(small.limit), tuple(large.limit)) == (("chars_seen", 1000), ("flops", 4e9))
+    assert small.data.tokenizer is None
+
+
+def test_an_arm_may_have_its_own_tokenizer_vocabulary_or_seeds(tmp_path):
+    arms = [
+        {"name": "baseline", "vocab_size": 900},
+        {"name": "again", "codec": "baseline", "seed_offset": 100},
+        {"tokenizer": "openai-community/gpt2"},
+    ]
+    study = load_study(write_study(tmp_path, codecs=arms, control="gpt2"))
+    small, again, outside = (run.describe() for run in study.first_runs)
+    assert (small.data.codec, small.data.vocab_size, small.seed_everything) == ("baseline", 900, 1)
+    assert (again.data.codec, again.data.vocab_size, again.seed_everything) == ("baseline", 16_000, 101)
+    assert (outside.data.tokenizer, again.data.tokenizer) == ("openai-community/gpt2", None)
+    assert study.pairs == [("baseline", "gpt2"), ("again", "gpt2")]
+
+
+def test_fair_sets_dense_against_phrases_while_it_has_both():
+    assert load_study("fair").pairs == [
+        *((arm, "baseline") for arm in ("paper", "phrases", "dense")),
+        ("dense", "phrases"),
+    ]
+    assert load_study("fair", codecs=["baseline", "dense"]).pairs == [("dense", "baseline")]
+    assert load_study("fair", codecs=["phrases", "dense"], control="phrases").pairs == [("dense", "phrases")]
+
+
+@pytest.mark.parametrize("arguments", [["--dry_run"], ["--index", "0"]])
+def test_init_from_is_refused_where_the_arms_would_share_its_tokenizer(tmp_path, refused, arguments):
+    config = write_study(tmp_path)
+    (tmp_path / "base.yaml").write_text(f"init_from: {FIXTURES / 'v1' / 'finished'}\ndata: {{context_length: 48}}")
+    assert "would compare a codec with itself" in refused("compare", "--config", config, *arguments)
+    assert not (tmp_path / "runs").exists()
 
 
 @pytest.mark.parametrize(
@@ -66,6 +115,20 @@ def test_settings_apply_from_study_to_source_to_command_line(tmp_path):
         ({"settings": {"trainer.max_epochs": 5}}, [], "does not support trainer.max_epochs"),
         ({"settings": {"dropout": 0.1}}, [], "dropout"),
         ({"base": "nowhere"}, [], "No config file 'nowhere'"),
+        ({"control": "dense"}, [], "not one of the arms"),
+        ({"comparisons": [{"arm": "dense", "control": "paper"}]}, [], "'dense', which is no arm"),
+        ({"comparisons": [["paper", "baseline"]]}, [], "names two arms"),
+        ({"codecs": [{"tokenizer": "gpt2", "vocab_size": 900}]}, [], "cannot set vocab_size"),
+        ({"codecs": [{"name": "baseline", "tokenizer": "gpt2"}]}, [], "name of the preset"),
+        ({"settings": {"data.tokenizer": "gpt2"}}, [], "use `codecs`"),
+        ({"tune": {"model.dropout": [0, 0.1]}}, [], "learning rates and nothing else"),
+        ({"tune": {"model.learning_rate": [0.1, "1e-1"]}}, [], "two different rates"),
+        ({"tune": {"model.learning_rate": [0, 0.1]}}, [], "positive numbers"),
+        ({"tune": {"model.learning_rate": [1, 2]}}, ["--set", "model.learning_rate=1"], "also give one"),
+        ({"tune": {"model.learning_rate": [1, 2]}, "seeds": [2_000_000_011]}, [], "the one that tunes"),
+        ({"scales": [{"budget": {"chars": 5}}]}, [], "A scale needs a `name`"),
+        ({"scales": [{"name": "s", "budget": {"chars": 5}}]}, ["--budget.chars", "9"], "budget of its own"),
+        ({"margin_pct": "1%"}, [], "margin_pct must be a number"),
         ({}, ["--budget.chars", "0"], "positive whole number"),
         ({}, ["--budget.chars", "5", "--budget.steps", "5"], "one budget"),
         ({}, ["--seeds", "one"], "A seed must be a whole number"),
@@ -89,6 +152,9 @@ def test_a_mistake_is_named_before_anything_is_written(tmp_path, capsys, entries
         ({"settings": {"model.dropout": 0.2}, "seeds": [9]}, "model.dropout was 0.1 and is now 0.2"),
         ({"sources": ["old/python-stdlib"]}, "data.source was 'python-stdlib'"),
         ({"codecs": [{"name": "mine", "repeat": True}]}, "codec flag repeat was False and is now True"),
+        ({"codecs": [{"name": "mine", "repeat": False, "vocab_size": 900}]}, "vocab_size was 16000 and is now 900"),
+        ({"tune": {"model.learning_rate": [1, 2]}}, "tune was not set"),
+        ({"settings": {"evaluation.stride": 8}}, "evaluation.stride was not set .* add --rescore"),
     ],
 )
 def test_a_changed_setting_is_refused_by_name(tmp_path, changes, message):
@@ -108,7 +174,7 @@ def test_a_change_in_the_base_config_is_refused_too(tmp_path):
 def test_seeds_codecs_and_hardware_may_change_and_a_run_that_never_trained_binds_nothing(tmp_path, capsys):
     path = write_study(tmp_path)
     finish(load_study(path, tmp_path).runs[0], 2)
-    write_record(load_study(path, tmp_path, settings={"model.size": "typo"}).runs[1], "No such size.")
+    write_record(load_study(path, tmp_path, settings={"model.size": "medium"}).runs[1], "Out of memory.")
     changes = ["--seeds", "1", "9", "--codecs", "baseline,paper,hybrid", "--set", "data.num_workers=3"]
     assert main(["compare", "--config", path, "--run_dir", str(tmp_path), "--dry_run", *changes]) == 0
     states = [line.split(maxsplit=2)[2].strip() for line in capsys.readouterr().out.splitlines()[2:]]

@@ -1,4 +1,6 @@
 import csv
+import re
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import pytest
@@ -43,9 +45,14 @@ def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     runs = load_study(write_study(folder, seeds=[1, 2, 3, 4]), folder).runs
     for run in runs[:6]:
-        bits = (1.9 if run.codec_name == "baseline" else 1.4) + run.seed / 10
+        bits = (1.9 if run.arm.name == "baseline" else 1.4) + run.seed / 10
         other = {"empty_pct": 10.0 * run.seed}
-        finish(run, bits, prompt=AWKWARD, text=AWKWARD, empty_pct=0.0, unconstrained=other, token_loss=-1.5)
+        cost = 4 if run.arm.name == "baseline" else 3
+        parts = {
+            "breakdown": {"digits": {"bits": cost * 10_000, "num_bytes": 5000}},
+            "robustness": {"upper": {"bits_ratio": cost}},
+        }
+        finish(run, bits, prompt=AWKWARD, text=AWKWARD, empty_pct=0.0, unconstrained=other, token_loss=-1.5, **parts)
     write_record(runs[6], failure=AWKWARD)
     return folder
 
@@ -58,8 +65,11 @@ def written(folder):
 def test_the_verdict_comes_first_with_its_numbers(written):
     for page in written[:2]:
         assert page.text.index("paper is better than baseline.") < page.text.index("Table 3")
-        # The standard error is 0.1 * sqrt(2/3), and t(0.975, 4) is 2.7764.
-        assert "-0.5000 (-23.81%), 95% interval -0.7267 to -0.2733" in page.text
+        assert page.text.index("against baseline, paper is better by 23.8%.") < page.text.index("Verdicts")
+        assert page.text.index("it is untuned") < page.text.index("Verdicts")
+        # The standard error is 0.1 * sqrt(2/3), and t(0.975, 4) is 2.7764: -0.5 ± 0.2267, over 2.1.
+        assert "-23.81%, 95% interval -34.60% to -13.01%" in page.text
+        assert "1.00e+09 against 1.00e+09 FLOPs, and 1,000 against 1,000 characters" in page.text
         assert "2.1000 ± 0.1000" in page.text
         assert page.text.index("without the constraint") < page.text.index("20.0 ± 10.0")
 
@@ -87,18 +97,50 @@ def test_the_csv_keeps_numbers_as_numbers(written):
 
 def test_the_page_holds_its_pictures_and_the_markdown_has_its_own_beside_it(folder, written):
     assert [link[:22] for link in written[0].links] == ["data:image/png;base64,"] * 3
-    (picture,) = written[1].links
-    assert (folder / picture).read_bytes().startswith(b"\x89PNG")
+    assert [(folder / picture).read_bytes()[:4] for picture in written[1].links] == [b"\x89PNG"] * 2
 
 
-@pytest.mark.parametrize(("digest", "what"), [("text_digest", "validation text"), ("prompts_digest", "prompts")])
-def test_runs_that_were_not_scored_alike_get_no_verdict(tmp_path, capsys, digest, what):
+def test_rows_with_no_verdict_are_folded_away(folder, written):
+    for name in ("report.html", "report.md"):
+        shown, folded = (folder / name).read_text().split("<details>")
+        assert "not comparable across tokenizers" in folded.partition("</details>")[0]
+        assert "not comparable across tokenizers" not in shown + folded.partition("</details>")[2]
+
+
+def test_the_bits_are_split_by_kind_of_text_and_changed_text_is_scored(written):
+    for page in written[:2]:
+        text = " ".join(page.text.split())
+        # Digits are 5,000 of 50,000 bytes, and cost 30,000 bits against 40,000: 0.2 less, of the control's 2.1.
+        assert re.search(r"Digits ?10\.0% ?0\.8000 ?0\.6000 \(-9\.52%\)", text)
+        assert re.search(r"Upper-cased ?4\.000 ± 0\.000 ?3\.000 ± 0\.000", text)
+
+
+def test_runs_that_were_not_scored_alike_open_the_report_with_a_warning(tmp_path, capsys):
     for index, run in enumerate(load_study(write_study(tmp_path), tmp_path).runs):
-        finish(run, 1 + index % 2 + run.seed / 100, **{digest: "other" if index == 3 else "usual"})
+        finish(run, 1 + index % 2 + run.seed / 100, text_digest="other" if index == 3 else "usual")
     for text in (report(tmp_path)[0].text, "".join(capsys.readouterr())):
+        assert "This study gives no verdict" in text
         assert "NOT COMPARABLE" in text
-        assert f"python-stdlib/paper/seed-2 did not have the same {what}" in text
-        assert "paper gets no verdict" in text
+        assert "python-stdlib/paper/seed-2 did not have the same validation text" in text
+
+
+def test_a_tuned_study_at_two_scales_draws_its_rates_and_its_trend(tmp_path):
+    scales = [{"name": "small", "budget": {"flops": 1e9}}, {"name": "large", "budget": {"flops": 4e9}}]
+    study = load_study(write_study(tmp_path, scales=scales, tune={"model.learning_rate": [1, 2, 4]}), tmp_path)
+    trials = {"baseline": {1: 2.1, 2: 2.0, 4: 2.5}, "paper": {1: 2.2, 2: 1.9, 4: 2.0}}
+    for run in study.tasks:
+        if run.is_trial:
+            finish(run, trials[run.arm.name][run.learning_rate])
+        else:
+            gain = {"small": 0.2, "large": 0.1}[run.contest.scale] * (run.arm.name == "paper")
+            finish(replace(run, learning_rate=2), 2 - gain + (run.seed - 2) / 1000)
+    page, _, rows = report(tmp_path)
+    assert "paper is better by 5.0% to 10.0% throughout" in page.text
+    assert "each arm at its own tuned learning rate" in page.text
+    assert "it swaps baseline with paper" in page.text
+    assert "shrinks with compute: from -10.00% at 1.00e+09 FLOPs to -5.00% at 4.00e+09" in page.text
+    assert len(page.links) == 2 + 1 + 2 * 3  # the verdicts, the trend, and each scale's tuning and curves
+    assert {row["scale"] for row in rows} == {"small", "large"}
 
 
 def test_a_damaged_run_and_runs_left_out_are_named(tmp_path):

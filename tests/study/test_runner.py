@@ -1,12 +1,14 @@
 import csv
-import fcntl
+import itertools
 import signal
 import sys
+from types import SimpleNamespace
 
 import pytest
 from study import scripted_fit
-from study.made_up_runs import write_study
+from study.made_up_runs import attempts, write_study
 
+from fz import locking
 from fz.cli import main
 from fz.machine import child
 from fz.study.plan.definition import load_study
@@ -19,12 +21,6 @@ def compare(tmp_path, monkeypatch):
     monkeypatch.setattr(child, "FIT_COMMAND", (sys.executable, scripted_fit.__file__))
     config = write_study(tmp_path, codecs=["baseline"])
     return lambda *more: main(["compare", "--config", config, "--run_dir", str(tmp_path), *map(str, more)])
-
-
-def attempts(folder):
-    return {
-        f"{path.parent.parent.name}/{path.parent.name}": len(path.read_text()) for path in folder.glob("*/*/*/attempts")
-    }
 
 
 def test_adding_a_seed_and_a_codec_trains_nothing_twice(compare, tmp_path):
@@ -70,19 +66,28 @@ def test_a_run_that_is_out_of_time_stops_the_study_without_failing(compare, tmp_
     assert "baseline/seed-1" not in attempts(tmp_path)
 
 
-def test_a_run_that_another_job_holds_is_left_to_it(compare, tmp_path, monkeypatch):
-    folder = tmp_path / "python-stdlib" / "baseline"
-    folder.mkdir(parents=True)
-    with (folder / ".seed-1.study-lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+@pytest.mark.parametrize(
+    "held", [".seed-1.study-lock", "seed-1/.lock"], ids=["by a study", "by a run that outlived one"]
+)
+def test_a_run_that_another_job_holds_is_left_to_it(compare, tmp_path, monkeypatch, held):
+    run = load_study(str(tmp_path / "study.yaml"), tmp_path).runs[0]
+    with locking.Lock(run.folder.parent / held, "the run") as lock:
 
         def finish_when_waited_for(message):
-            if message.startswith("Waiting"):
-                assert attempts(tmp_path) == {"baseline/seed-2": 1}
-                write_record(load_study(str(tmp_path / "study.yaml"), tmp_path).runs[0])
-                scripted_fit.fit(1, folder / "seed-1")
-                lock.close()
+            assert attempts(tmp_path) == {"baseline/seed-2": 1}
+            write_record(run)
+            scripted_fit.fit(run.describe().as_config(), run.folder)
+            lock.release()
 
-        monkeypatch.setattr(runner, "note", finish_when_waited_for)
+        monkeypatch.setattr(locking, "note", finish_when_waited_for)
         assert compare("--seeds", 1, 2) == 0
     assert attempts(tmp_path) == {"baseline/seed-1": 1, "baseline/seed-2": 1}
+
+
+def test_the_expected_time_follows_the_first_run(compare, monkeypatch, capsys):
+    monkeypatch.setattr(runner, "time", SimpleNamespace(monotonic=itertools.count(step=2400).__next__))
+    assert compare() == 0
+    log = capsys.readouterr().err
+    assert (
+        log.index("seed-1") < log.index("Expected time: about 1 h 20 min for the 2 run(s) left.") < log.index("seed-2")
+    )

@@ -1,19 +1,25 @@
+import math
+
 import numpy as np
 import pytest
 from scipy import stats
+from study.simulated_studies import FAIR_PAIRS, ONE_PAIR, Noise, power, simulate, size
 
-from fz.study.verdicts.comparison import compare_codecs
-from fz.study.verdicts.findings import evidence, headline
-from fz.study.verdicts.significance import Summary, holm, summarize, welch
+from fz.study.verdicts.power import seeds_needed
+from fz.study.verdicts.significance import (
+    Spread,
+    Uncertainty,
+    document_spread,
+    holm,
+    holm_risks,
+    paired_spread,
+    unpaired_spread,
+)
 
 
-def scores(key="bits_per_byte", **codecs):
-    return {"text": {codec: [{key: value} for value in values] for codec, values in codecs.items()}}
-
-
-def only(comparisons, key="bits_per_byte", codec="paper"):
-    (found,) = [c for c in comparisons if c.measure.key == key and c.codec == codec]
-    return found
+def interval_and_p(spread, sample, reference):
+    difference, uncertainty = np.mean(sample) - np.mean(reference), Uncertainty((spread,))
+    return difference - uncertainty.reach(0.05), difference + uncertainty.reach(0.05), uncertainty.p_value(difference)
 
 
 @pytest.mark.filterwarnings("ignore:Precision loss")
@@ -25,93 +31,73 @@ def only(comparisons, key="bits_per_byte", codec="paper"):
         ([0.0, 0.0, 0.0], [1.0, 2.0, 4.0]),
     ],
 )
-def test_welch_agrees_with_scipy(sample, reference):
+def test_seeds_alone_give_welchs_test(sample, reference):
     expected = stats.ttest_ind(sample, reference, equal_var=False)
-    test = welch(summarize(sample), summarize(reference))
-    assert (test.low, test.high, test.p) == pytest.approx((*expected.confidence_interval(), expected.pvalue))
+    found = interval_and_p(unpaired_spread(sample, reference), sample, reference)
+    assert found == pytest.approx((*expected.confidence_interval(), expected.pvalue))
 
 
-def test_the_papers_syntax_gain_is_within_chance():
-    test = welch(Summary(9.12, 1.22, 5), Summary(7.70, 2.63, 5))
-    expected = stats.ttest_ind_from_stats(9.12, 1.22, 5, 7.70, 2.63, 5, equal_var=False)
-    assert test.p == pytest.approx(expected.pvalue)
-    assert round(test.p, 1) == 0.3
-    assert test.low < 0 < test.high
+def test_paired_seeds_give_the_paired_test():
+    sample, reference = [2.01, 2.13, 1.99], [2.05, 2.16, 2.08]
+    expected = stats.ttest_rel(sample, reference)
+    found = interval_and_p(paired_spread(sample, reference), sample, reference)
+    assert found == pytest.approx((*expected.confidence_interval(), expected.pvalue))
+
+
+def test_the_narrower_way_counts_at_half_the_risk_and_the_text_adds_in_squares():
+    uncertainty = Uncertainty((Spread(1.0, 4), Spread(0.1, 2)), text=Spread(0.2, 10))
+    assert uncertainty.reach(0.05) == pytest.approx(math.hypot(6.205 * 0.1, 2.228 * 0.2), rel=1e-3)  # from t tables
+
+
+def test_documents_of_one_size_give_the_standard_error_of_their_ratios():
+    ratios = np.array([0.9, 1.0, 0.95, 1.1, 0.85])
+    assert document_spread(7 * ratios, np.full(5, 7.0)) == pytest.approx((stats.sem(ratios), 4))
+
+
+def test_small_documents_beside_two_large_ones_add_little_freedom():
+    reference = np.array([1000.0, 1000.0, *[1.0] * 50])
+    assert document_spread(0.9 * reference, reference).freedom == pytest.approx(2050**2 / 2_000_050 - 1)
 
 
 def test_holm_steps_down_and_keeps_the_order():
     assert holm([0.01, 0.04, 0.03, 0.005]) == pytest.approx([0.03, 0.06, 0.06, 0.02])
+    assert holm_risks([0.01, 0.04, 0.03, 0.005]) == pytest.approx([0.05 / 3, 0.025, 0.025, 0.0125])
     assert holm([0.7, 0.6]) == [1, 1]
-    assert holm([]) == []
+    assert holm([]) == holm_risks([]) == []
 
 
-@pytest.mark.parametrize("num_seeds", [3, 5])
-def test_a_study_with_no_true_difference_declares_one_about_once_in_twenty(num_seeds):
-    random = np.random.default_rng(0)
-    spreads = {"baseline": 0.01, "paper": 0.01, "compact": 0.005, "hybrid": 0.02}
-    primary = secondary = uncorrected = 0
-    for _ in range(600):
-        study = {
-            source: {
-                codec: [
-                    {"bits_per_byte": bits, "repetition_pct": repetition}
-                    for bits, repetition in random.normal(2, spread, (num_seeds, 2)).tolist()
-                ]
-                for codec, spread in spreads.items()
-            }
-            for source in ("code", "prose")
-        }
-        comparisons = compare_codecs(study)
-        declared = {c.measure.key for c in comparisons if c.verdict in ("better", "worse")}
-        primary += "bits_per_byte" in declared
-        secondary += "repetition_pct" in declared
-        uncorrected += any(c.test.p <= 0.05 for c in comparisons if c.measure.key == "bits_per_byte")
-    assert 0 < primary / 600 <= 0.065  # 5%, and the simulation's own error
-    assert 0 < secondary / 600 <= 0.065
-    assert uncorrected / 600 > 0.15
+def test_an_interval_excludes_zero_exactly_where_the_corrected_test_finds_a_difference():
+    random, noise = np.random.default_rng(0), Noise(document_pct=1)
+    comparisons = [c for _ in range(60) for c in simulate(random, noise, FAIR_PAIRS, true_pct=-1)]
+    excludes = [not c.interval[0] <= 0 <= c.interval[1] for c in comparisons]
+    assert excludes == [c.corrected_p <= 0.05 for c in comparisons]
+    assert 10 < sum(excludes) < 60
 
 
 @pytest.mark.parametrize(
-    ("key", "values", "verdict"),
+    ("noise", "pairs"),
     [
-        ("bits_per_byte", [1.0, 1.1, 1.2], "better"),
-        ("bits_per_byte", [3.0, 3.1, 3.2], "worse"),
-        ("bits_per_byte", [2.0, 2.1, 2.3], "not distinguishable"),
-        ("syntax_success_pct", [3.0, 3.1, 3.2], "better"),
-        ("repetition_pct", [3.0, 3.1, 3.2], "worse"),
-        ("token_loss", [1.0, 1.1, 1.2], "no verdict"),
-        ("token_ppl", [1.0, 1.1, 1.2], "no verdict"),
-        ("chars_pre_collapse", [3.0, 3.1, 3.2], "no verdict"),
+        (Noise(document_pct=3, num_documents=12), ONE_PAIR),
+        (Noise((0.2, 0.8, 0.8, 0.2), num_documents=12), FAIR_PAIRS),
+        (Noise((0.5,) * 4, shared=0.9, document_pct=1), FAIR_PAIRS),
     ],
 )
-def test_the_verdict_follows_the_metrics_direction(key, values, verdict):
-    assert only(compare_codecs(scores(key, baseline=[2.0, 2.1, 2.2], paper=values)), key).verdict == verdict
+def test_a_study_with_no_true_difference_declares_one_at_most_once_in_twenty(noise, pairs):
+    assert size(noise, pairs, 400) <= 0.065  # 5%, and the simulation's own error
 
 
-@pytest.mark.parametrize(
-    ("codecs", "why"),
-    [
-        ({"baseline": [2.0, 2.1], "paper": [1.0]}, "one seed"),
-        ({"baseline": [2.0, 2.1], "paper": []}, "no finished run of paper"),
-        ({"baseline": [], "paper": [2.0, 2.1]}, "no finished run of baseline"),
-        ({"compact": [1.0, 1.1], "paper": [2.0, 2.1]}, "has no baseline"),
-        ({"baseline": [0.1] * 3, "paper": [0.2] * 3}, "no spread"),
-        ({"baseline": [0.3, 0.1 + 0.2], "paper": [0.2] * 2}, "no spread"),
-        ({"baseline": [0.0] * 3, "paper": [0.0] * 3}, "the same in every run"),
-    ],
-)
-def test_what_cannot_be_tested_gets_no_verdict_and_a_reason(codecs, why):
-    comparison = only(compare_codecs(scores(**codecs)))
-    assert comparison.verdict == "no verdict"
-    assert why in headline(comparison)
+def test_seeds_alone_would_mistake_the_documents_for_a_difference():
+    assert size(Noise(document_pct=3, num_documents=12), ONE_PAIR, 100, with_places=False) > 0.3
 
 
-def test_correction_spans_sources_and_an_interval_that_disagrees_is_explained():
-    code = scores(baseline=[2.0, 2.1, 2.2], paper=[1.75, 1.85, 1.95])["text"]  # p = 0.038
-    prose = scores(baseline=[2.0, 2.1, 2.2], paper=[2.0, 2.1, 2.3])["text"]
-    assert compare_codecs({"code": code})[0].verdict == "better"
-    both = compare_codecs({"code": code, "prose": prose})[0]
-    assert both.test.high < 0
-    assert both.corrected_p == pytest.approx(2 * both.test.p)
-    assert both.verdict == "not distinguishable"
-    assert "The interval excludes zero, but" in evidence(both)
+def test_pairing_finds_what_a_seeds_choice_of_text_hides():
+    noise = Noise((0.8, 0.8), shared=0.99)
+    assert power(noise, ONE_PAIR, 100) > 0.9
+    assert power(noise, ONE_PAIR, 100, with_places=False) < 0.4
+
+
+def test_the_seeds_needed_are_about_those_that_give_four_verdicts_in_five():
+    random, noise = np.random.default_rng(0), Noise((0.6, 0.6))
+    comparisons = [simulate(random, noise, ONE_PAIR, true_pct=-1)[0] for _ in range(100)]
+    count = int(np.median([needed for needed in map(seeds_needed, comparisons) if needed]))
+    assert 0.65 < power(Noise((0.6, 0.6), num_seeds=count), ONE_PAIR, 200) < 0.95

@@ -1,46 +1,38 @@
-"""Find the mistakes in a study's settings that would otherwise show only when their run's turn comes."""
+"""Find the mistakes in a study that would otherwise show only when their run's turn comes, or never."""
 
-from collections.abc import Sequence
-from typing import Any
-
-from jsonargparse import ArgumentError, ArgumentParser
-from lightning.pytorch import Trainer
-
-from fz.data.settings import DataSettings
+from fz.codec import Codec
 from fz.data.sources.listing import list_files
 from fz.errors import FzError
-from fz.models.settings import BudgetSettings, CheckpointSettings, FinalEvaluationSettings, ModelSettings
-from fz.study.plan.study import StudyRun, nest
-from fz.train.trainer import DEFAULTS, check_trainer_settings
-
-_SECTIONS: dict[str, Any] = {
-    "data": DataSettings,
-    "model": ModelSettings,
-    "budget": BudgetSettings,
-    "checkpoint": CheckpointSettings,
-    "evaluation": FinalEvaluationSettings,
-}
-_UNCHECKED = ("format_version", "init_from", "run_dir", "seed_everything")
+from fz.study.plan.study import Study, StudyRun
+from fz.train.description import describe_run
 
 
-def check_settings(runs: Sequence[StudyRun]) -> None:
-    """Refuse unknown settings, values out of range and local sources that do not exist."""
-    parser = ArgumentParser(exit_on_error=False)
-    for section, kind in (_SECTIONS | {"trainer": Trainer}).items():
-        parser.add_class_arguments(kind, section)
-    parser.set_defaults({f"trainer.{name}": value for name, value in DEFAULTS.items()})
+def check_trainable(study: Study) -> None:
+    """Refuse what keeps a run that is still to be trained from being trained as the study says."""
+    pending = {(run.contest.name, run.arm.name): run for run in study.runs if not run.finished}
     listed = set()
-    for run in {(run.source.name, run.codec_name): run for run in runs}.values():
-        base = {k: v for k, v in run.source.base_settings.items() if not k.startswith("data.codec")}
-        settings = {k: v for k, v in (base | run.overrides).items() if k not in _UNCHECKED}
+    for run in pending.values():
+        data = run.describe().data
         try:
-            parsed = parser.parse_object(nest(settings)).as_dict()
-            # `fz fit` takes gradient_clip_val as another name for model.gradient_clip.
-            check_trainer_settings(parsed["trainer"] | {"gradient_clip_val": None})
-            data = {section: kind(**parsed[section]) for section, kind in _SECTIONS.items()}["data"]
-            if data.is_local() and run.source.name not in listed:
-                listed.add(run.source.name)
+            if run.contest.init_from:
+                _check_own_tokenizer(run)
+            if data.is_local() and run.contest.source not in listed:
+                listed.add(run.contest.source)
                 list_files(data)
-        except (ArgumentError, FzError) as error:
-            hint = "" if isinstance(error, FzError) else ". See `fz fit --help`."
-            raise FzError(f"Cannot train {run.codec_name} on {run.source.name}: {error}{hint}") from error
+        except FzError as error:
+            origin = " with init_from" if run.contest.init_from else ""
+            raise FzError(f"Cannot train {run.arm.name} on {run.contest.name}{origin}: {error}") from error
+
+
+def _check_own_tokenizer(run: StudyRun) -> None:
+    """Refuse an `init_from` whose tokenizer would replace that of the run's arm."""
+    wanted = run.describe()
+    given = describe_run(wanted.as_config()).data
+    if run.arm.codec is None:
+        return
+    has_own_size = run.arm.vocab_size in (None, given.vocab_size)
+    if given.tokenizer or Codec.parse(given.codec) != run.arm.codec or not has_own_size:
+        raise FzError(
+            f"The tokenizer would come from {run.contest.init_from}, so the arms would share it, and the study "
+            "would compare a codec with itself. Take init_from out of the study and its base config."
+        )

@@ -1,71 +1,64 @@
-"""What a study consists of: its sources, codecs, seeds and budget, and the runs that follow from them."""
+"""What a study consists of: its sources, scales, arms and seeds, and the runs that follow from them."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from fz.codec.codec import Codec, codec_setting
 from fz.errors import FzError
+from fz.run_files import RunFiles
+from fz.study.plan.arms import Arm
+from fz.study.plan.budget import StudyBudget
+from fz.train.settings import RunSettings
 
-# unit: (the `fz fit` setting, its name in prose)
-BUDGETS = {
-    "steps": ("trainer.max_steps", "optimizer steps"),
-    "chars": ("budget.chars", "characters"),
-    "seconds": ("budget.seconds", "seconds of training"),
-}
+LEARNING_RATE = "model.learning_rate"
+# A constant, so that adding a seed repeats no trial. A tuned study may not use it as one of its own.
+TRIAL_SEED = 2_000_000_011
+# A trial gives one number.
+_TRIAL_EVALUATION: dict[str, Any] = {"prompts": 0, "both_constraints": False, "robustness": False, "stride": None}
 
 
 @dataclass(frozen=True)
-class StudyBudget:
-    """How much training each run gets, in `steps`, `chars` or `seconds`."""
+class Contest:
+    """One source at one scale, where the arms meet. Runs of different contests are never compared.
 
-    unit: str
-    amount: float
+    `settings` are what its runs share. `location` and `init_from` are as the user wrote them, and need not exist on
+    this machine. `rates` are the learning rates that each arm tries, from low to high; an untuned contest has none.
+    """
 
-    def __post_init__(self) -> None:
-        if self.unit not in BUDGETS:
-            raise FzError(f"Unknown budget {self.unit!r}. Choose from: {', '.join(BUDGETS)}.")
-        kinds = (int, float) if self.unit == "seconds" else (int,)
-        if type(self.amount) not in kinds or not 0 < self.amount < math.inf:
-            kind = "number" if self.unit == "seconds" else "whole number"
-            raise FzError(f"budget.{self.unit} must be a positive {kind}, not {self.amount!r}.")
-
-    def __str__(self) -> str:
-        return f"{self.amount:,.15g} {BUDGETS[self.unit][1]}"
+    source: str
+    scale: str | None
+    location: str | list[Any]
+    bases: tuple[Path, ...]
+    settings: RunSettings
+    budget: StudyBudget
+    init_from: str | None = None
+    rates: tuple[float, ...] = ()
 
     @property
-    def settings(self) -> dict[str, Any]:
-        """The `fz fit` settings that impose this budget and lift any other that the base config has."""
-        return {"budget.chars": None, "budget.seconds": None, BUDGETS[self.unit][0]: self.amount}
-
-
-@dataclass(frozen=True)
-class StudySource:
-    """One corpus, with the base config and the dotted `fz fit` settings of its runs."""
-
-    name: str
-    base: Path
-    base_settings: Mapping[str, Any]
-    settings: Mapping[str, Any]
+    def name(self) -> str:
+        """The contest's folder within the study's."""
+        return f"{self.source}@{self.scale}" if self.scale else self.source
 
 
 @dataclass(frozen=True)
 class StudyRun:
-    """One training run of a study."""
+    """One training run: a seed of an arm, or a trial of a learning rate.
 
-    source: StudySource
-    codec_name: str
-    codec: Codec
+    A seed of a tuned contest has no `learning_rate` until its arm's trials have chosen one.
+    """
+
+    contest: Contest
+    arm: Arm
     seed: int
-    budget: StudyBudget
     study_folder: Path
+    learning_rate: float | None = None
+    is_trial: bool = False
 
     @property
     def name(self) -> str:
         """The run's path within the study's folder."""
-        return f"{self.source.name}/{self.codec_name}/seed-{self.seed}"
+        own = f"rate-{self.learning_rate:g}" if self.is_trial else f"seed-{self.seed}"
+        return f"{self.contest.name}/{self.arm.name}/{own}"
 
     @property
     def folder(self) -> Path:
@@ -74,74 +67,95 @@ class StudyRun:
 
     @property
     def finished(self) -> bool:
-        """Whether the run has been trained and scored."""
-        return is_finished(self.folder)
+        """Whether the run folder holds the evaluation, which `fz fit` writes last."""
+        return RunFiles(self.folder).evaluation.is_file()
 
     @property
-    def overrides(self) -> dict[str, Any]:
-        """The dotted settings that the run lays over its base config."""
-        return {
-            **self.source.settings,
-            **self.budget.settings,
-            "data.codec": codec_setting(self.codec),
-            "seed_everything": self.seed,
-        }
+    def awaits_rate(self) -> bool:
+        """Whether the run must not be trained as it stands, because its learning rate is still to be chosen."""
+        return bool(self.contest.rates) and self.learning_rate is None
+
+    def beside(self, suffix: str) -> Path:
+        """Return the path of a file that the study keeps beside the run folder."""
+        return self.folder.with_name(self.folder.name + suffix)
+
+    def trial(self, learning_rate: float) -> "StudyRun":
+        """Return the run in which this run's arm tries a learning rate."""
+        seed = TRIAL_SEED + self.arm.seed_offset
+        return StudyRun(self.contest, self.arm, seed, self.study_folder, learning_rate, is_trial=True)
+
+    def describe(self) -> RunSettings:
+        """Return all of the run's settings."""
+        shared = self.contest.settings
+        try:
+            data = replace(shared.data, **self.arm.data_settings, tuning=self.is_trial)
+        except FzError as error:
+            raise FzError(f"Cannot train {self.arm.name} on {self.contest.name}: {error}") from error
+        return replace(
+            shared,
+            seed_everything=self.seed,
+            init_from=self.contest.init_from,
+            data=data,
+            model=replace(shared.model, learning_rate=self.learning_rate or shared.model.learning_rate),
+            evaluation=replace(shared.evaluation, **_TRIAL_EVALUATION) if self.is_trial else shared.evaluation,
+        )
 
 
 @dataclass(frozen=True)
 class Study:
-    """Every codec on every source with every seed, at one budget."""
+    """Every arm in every contest with every seed.
+
+    Each arm is set against `control`, and so is the first of each of `extra_pairs` against the second. A change
+    within `margin_pct` counts as none.
+    """
 
     name: str
     folder: Path
-    sources: tuple[StudySource, ...]
-    codecs: Mapping[str, Codec]
+    contests: tuple[Contest, ...]
+    arms: tuple[Arm, ...]
     seeds: tuple[int, ...]
-    budget: StudyBudget
+    control: str
+    extra_pairs: tuple[tuple[str, str], ...]
+    margin_pct: float
+
+    @property
+    def pairs(self) -> list[tuple[str, str]]:
+        """The names of each arm and of the one that it is set against."""
+        usual = [(arm.name, self.control) for arm in self.arms if arm.name != self.control]
+        distinct: dict[frozenset[str], tuple[str, str]] = {}
+        for pair in (*usual, *self.extra_pairs):
+            distinct.setdefault(frozenset(pair), pair)
+        return list(distinct.values())
 
     @property
     def runs(self) -> list[StudyRun]:
-        """The runs seed by seed, so that a study cut short is balanced and a new seed moves no index."""
-        return [
-            StudyRun(source, name, codec, seed, self.budget, self.folder)
-            for seed in self.seeds
-            for source in self.sources
-            for name, codec in self.codecs.items()
-        ]
+        """The runs that the verdict rests on, seed by seed, so that a study cut short is balanced."""
+        return [run for seed in self.seeds for run in self._runs_with(seed)]
 
-    def run_at(self, index: int) -> StudyRun:
+    @property
+    def first_runs(self) -> list[StudyRun]:
+        """One run of each arm in each contest."""
+        return self._runs_with(self.seeds[0])
+
+    @property
+    def tasks(self) -> list[StudyRun]:
+        """What a job array numbers: the trials of the listed rates, and then `runs`.
+
+        Trials beyond the ends of the list have no number, so neither they nor a new seed move an index.
+        """
+        trials = [run.trial(rate) for run in self.first_runs for rate in run.contest.rates]
+        return trials + self.runs
+
+    def task_at(self, index: int) -> StudyRun:
         """Return the run that a job array's task `index` trains."""
-        runs = self.runs
-        if not 0 <= index < len(runs):
-            raise FzError(f"This study has no run {index}. Give an index from 0 to {len(runs) - 1}.")
-        return runs[index]
+        tasks = self.tasks
+        if not 0 <= index < len(tasks):
+            raise FzError(f"This study has no run {index}. Give an index from 0 to {len(tasks) - 1}.")
+        return tasks[index]
 
-
-def is_finished(folder: Path) -> bool:
-    """Return whether a run folder holds the evaluation, which `fz fit` writes last."""
-    return (folder / "evaluation.json").is_file()
-
-
-def flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return nested settings under dotted names: `{"a": {"b": 1}}` gives `{"a.b": 1}`."""
-    flat: dict[str, Any] = {}
-    for name, value in settings.items():
-        if isinstance(value, Mapping):
-            flat |= {f"{name}.{inner}": leaf for inner, leaf in flatten(value).items()}
-        else:
-            flat[str(name)] = value
-    return flat
-
-
-def nest(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Return dotted settings as nested mappings, the inverse of `flatten`."""
-    nested: dict[str, Any] = {}
-    for name, value in sorted(settings.items()):
-        *groups, leaf = name.split(".")
-        place = nested
-        for group in groups:
-            place = place.setdefault(group, {})
-            if not isinstance(place, dict):
-                raise FzError(f"{group} is given both a value and the setting {name}. Remove one of them.")
-        place[leaf] = value
-    return nested
+    def _runs_with(self, seed: int) -> list[StudyRun]:
+        return [
+            StudyRun(contest, arm, seed + arm.seed_offset, self.folder)
+            for contest in self.contests
+            for arm in self.arms
+        ]

@@ -1,104 +1,185 @@
-"""Draw the validation curves and the differences in bits per byte."""
+"""Draw a study: its verdicts, their trend with compute, the tuning and the validation curves."""
 
 import io
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
-from fz.study.verdicts.comparison import BASELINE
+from fz.study.plan.study import Contest
+from fz.study.verdicts.comparison import NO_VERDICT, Comparison
 from fz.study.verdicts.findings import Findings
-
-Panel = Callable[[Axes], None]
+from fz.study.verdicts.trends import Trend, compute_of
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 _COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 _DASHES = ("-", "--", ":", "-.")
-_BASELINE_COLOR = "#333333"
-_PANEL_INCHES = (4.2, 3.3)
+_CONTROL_COLOR = "#333333"
+_WIDTH_INCHES, _HEIGHT_INCHES = 4.2, 3.3
 _EARLY_SHARE = 0.2
 
 
-def panels(findings: Findings, source: str) -> dict[str, Panel]:
-    """Return the plots that one source has data for, each under a description of it."""
-    drawn: dict[str, Panel] = {}
-    if any(result.curve for result in findings.finished(source)):
-        for field, label in (("chars_seen", "Characters seen"), ("seconds", "Seconds of training")):
-            description = f"Validation bits per byte against {label.lower()}"
-            drawn[description] = partial(_draw_curves, findings, source, field, label)
-    if any(c.source == source and c.difference is not None for c in findings.primary):
-        description = f"Differences from {BASELINE} in bits per byte"
-        drawn[description] = partial(_draw_differences, findings, source)
-    return drawn
+class Panel(NamedTuple):
+    """One plot, with a description for those who cannot see it."""
+
+    description: str
+    draw: Callable[[Axes], None]
+    height_inches: float = _HEIGHT_INCHES
 
 
-def render_png(row: Sequence[Panel], title: str = "") -> bytes:
+def verdict_panels(findings: Findings) -> list[Panel]:
+    """Return a plot of the changes in bits per byte for each contest that has a verdict."""
+    panels = []
+    for contest in findings.study.contests:
+        shown = [c for c in findings.primary if c.contest is contest and c.verdict != NO_VERDICT]
+        if shown:
+            description = f"Changes in bits per byte on {contest.name}, with their intervals"
+            panels.append(Panel(description, partial(_draw_changes, findings, shown), 1.2 + 0.55 * len(shown)))
+    return panels
+
+
+def trend_panels(findings: Findings) -> list[Panel]:
+    """Return a plot of the changes against compute for each source that was run at several scales."""
+    by_source: dict[str, list[Trend]] = {}
+    for trend in findings.trends:
+        by_source.setdefault(trend.comparisons[0].contest.source, []).append(trend)
+    return [
+        Panel(f"Changes in bits per byte on {source} against compute", partial(_draw_trends, findings, trends))
+        for source, trends in by_source.items()
+    ]
+
+
+def training_panels(findings: Findings, contest: Contest) -> list[Panel]:
+    """Return the plots of one contest's tuning and validation curves, as far as it has them."""
+    panels = []
+    tunings = findings.tunings[contest.name].values()
+    if any(math.isfinite(score) for tuning in tunings for score in tuning.scores.values()):
+        panels.append(Panel("Bits per byte against the learning rate", partial(_draw_tuning, findings, contest)))
+    results = findings.finished(contest)
+    if any(result.curve for result in results):
+        cost = "FLOPs" if all({"flops", "steps"} <= result.values.keys() for result in results) else "Seconds"
+        for axis in (cost, "Characters seen"):
+            description = f"Validation bits per byte against {axis}"
+            panels.append(Panel(description, partial(_draw_curves, findings, contest, axis)))
+    return panels
+
+
+def render_png(panels: Sequence[Panel], per_row: int = 3) -> bytes:
     """Return a picture of the panels side by side."""
-    width, height = _PANEL_INCHES
-    figure = Figure(figsize=(width * len(row), height + 0.3 * bool(title)), layout="constrained")
-    for axes, draw in zip(figure.subplots(1, len(row), squeeze=False)[0], row, strict=True):
+    columns, rows = min(len(panels), per_row), math.ceil(len(panels) / per_row)
+    height = max(panel.height_inches for panel in panels)
+    figure = Figure(figsize=(_WIDTH_INCHES * columns, height * rows), layout="constrained")
+    for index, panel in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, index)
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(labelsize=9)
-        draw(axes)
-    if title:
-        figure.suptitle(title, fontsize=11)
+        panel.draw(axes)
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=160, metadata={"Software": None})
     return picture.getvalue()
 
 
-def _style(findings: Findings, codec: str) -> tuple[str, str]:
-    if codec == BASELINE:
-        return _BASELINE_COLOR, "-"
-    lap, index = divmod([name for name in findings.study.codecs if name != BASELINE].index(codec), len(_COLORS))
-    return _COLORS[index], _DASHES[lap % len(_DASHES)]
+def _style(findings: Findings, arm: str) -> dict[str, str]:
+    study = findings.study
+    if arm == study.control:
+        return {"color": _CONTROL_COLOR, "linestyle": "-"}
+    lap, index = divmod([other.name for other in study.arms if other.name != study.control].index(arm), len(_COLORS))
+    return {"color": _COLORS[index], "linestyle": _DASHES[lap % len(_DASHES)]}
 
 
-def _draw_curves(findings: Findings, source: str, field: str, label: str, axes: Axes) -> None:
+def _in_pct(comparison: Comparison) -> tuple[float, float]:
+    """Return a change and the half-width of its interval."""
+    low, high = comparison.interval or (0.0, 0.0)
+    return comparison.in_pct((low + high) / 2), comparison.in_pct((high - low) / 2)
+
+
+def _draw_changes(findings: Findings, comparisons: list[Comparison], axes: Axes) -> None:
+    margin = findings.study.margin_pct
+    axes.axvspan(-margin, margin, color="#ececec", zorder=0)
+    axes.axvline(0, color="#999999", linewidth=1, zorder=1)
+    for row, comparison in enumerate(comparisons):
+        change, reach = _in_pct(comparison)
+        axes.errorbar(change, row, xerr=reach, fmt="o", color=_style(findings, comparison.arm.name)["color"], lw=2)
+        axes.text(
+            0.0,
+            row - 0.22,
+            f"{comparison.arm.name} against {comparison.control.name}: {comparison.verdict}",
+            transform=axes.get_yaxis_transform(),
+            fontsize=9,
+            bbox={"facecolor": "white", "edgecolor": "none", "pad": 1, "alpha": 0.8},
+            in_layout=False,
+        )
+    axes.set(yticks=[], ylim=(len(comparisons) - 0.6, -0.7))
+    axes.set_title(comparisons[0].contest.name, fontsize=10, loc="left", fontweight="bold")
+    axes.set_xlabel(f"Change in bits per byte, %, with 95% interval\nLeft is better. Grey is ±{margin:g}%.", fontsize=9)
+    axes.xaxis.set_major_locator(MaxNLocator(6))
+    axes.spines["left"].set_visible(False)
+
+
+def _draw_trends(findings: Findings, trends: list[Trend], axes: Axes) -> None:
+    axes.axhline(0, color="#999999", linewidth=1, zorder=0)
+    for index, trend in enumerate(trends):
+        first = trend.comparisons[0]
+        style = _style(findings, first.arm.name)
+        if first.control.name != findings.study.control:
+            style["linestyle"] = ":"
+        nudge = 1.015 ** (index - (len(trends) - 1) / 2)  # keeps the intervals apart
+        changes, reaches = zip(*map(_in_pct, trend.comparisons), strict=True)
+        places = [nudge * compute_of(comparison) for comparison in trend.comparisons]
+        label = f"{first.arm.name} against {first.control.name}"
+        axes.errorbar(places, changes, yerr=reaches, marker="o", markersize=4, label=label, **style)
+    axes.set(xscale="log", xlabel="FLOPs of the control", ylabel="Change in bits per byte, %")
+    _mark_only(axes, [compute_of(comparison) for comparison in trends[0].comparisons], ".1e")
+    axes.set_title(trends[0].comparisons[0].contest.source, fontsize=10, loc="left", fontweight="bold")
+    axes.legend(frameon=False, fontsize=8)
+
+
+def _draw_tuning(findings: Findings, contest: Contest, axes: Axes) -> None:
+    tunings = findings.tunings[contest.name]
+    for arm, tuning in tunings.items():
+        rates = sorted(rate for rate, score in tuning.scores.items() if math.isfinite(score))
+        style = _style(findings, arm)
+        axes.plot(rates, [tuning.scores[rate] for rate in rates], marker="o", markersize=3, label=arm, **style)
+        if tuning.best:
+            axes.plot(
+                tuning.best, tuning.scores[tuning.best], "o", markersize=9, fillstyle="none", color=style["color"]
+            )
+    axes.set(xscale="log", xlabel="Learning rate (ring: the one chosen)", ylabel="Bits per byte on the tuning text")
+    _mark_only(axes, sorted({rate for tuning in tunings.values() for rate in tuning.scores}), ".2g")
+    axes.grid(color="#eeeeee")
+    axes.legend(frameon=False, fontsize=9)
+
+
+def _mark_only(axes: Axes, places: list[float], style: str) -> None:
+    is_crowded = len(places) > 5
+    axes.set_xticks(places, [format(place, style) for place in places], rotation=45 if is_crowded else 0)
+    axes.xaxis.set_minor_locator(NullLocator())
+
+
+def _draw_curves(findings: Findings, contest: Contest, axis: str, axes: Axes) -> None:
     lines = {}
     late: list[float] = []
-    for result in findings.finished(source):
+    for result in findings.finished(contest):
         if not result.curve:
             continue
-        xs = [getattr(point, field) for point in result.curve]
+        if axis == "FLOPs":
+            xs = [point.step * result.values["flops"] / result.values["steps"] for point in result.curve]
+        else:
+            xs = [point.seconds if axis == "Seconds" else point.chars_seen for point in result.curve]
         ys = [point.bits_per_byte for point in result.curve]
-        color, dashes = _style(findings, result.run.codec_name)
-        (lines[result.run.codec_name],) = axes.plot(
-            xs, ys, color=color, linestyle=dashes, linewidth=1, alpha=0.8, marker="o", markersize=2
-        )
+        arm = result.run.arm.name
+        (lines[arm],) = axes.plot(xs, ys, linewidth=1, alpha=0.8, marker="o", markersize=2, **_style(findings, arm))
         late += [y for x, y in zip(xs, ys, strict=True) if x >= _EARLY_SHARE * xs[-1]]
     # The steep start would otherwise squeeze the part that matters into a single line.
     if margin := 0.06 * (max(late) - min(late)):
         axes.set_ylim(min(late) - margin, max(late) + margin)
-    axes.set(xlabel=label, ylabel="Validation bits per byte")
+    axes.set(xlabel=axis, ylabel="Validation bits per byte")
     axes.xaxis.set_major_locator(MaxNLocator(5))
-    if field == "chars_seen":
+    if axis != "Seconds":
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
     axes.grid(color="#eeeeee")
     axes.legend(list(lines.values()), list(lines), frameon=False, fontsize=9)
-
-
-def _draw_differences(findings: Findings, source: str, axes: Axes) -> None:
-    shown = [(c, c.difference) for c in findings.primary if c.source == source and c.difference is not None]
-    axes.axvline(0, color="#999999", linewidth=1, zorder=0)
-    for row, (comparison, difference) in enumerate(shown):
-        color, _ = _style(findings, comparison.codec)
-        if comparison.test:
-            axes.hlines(row, comparison.test.low, comparison.test.high, color=color, linewidth=2)
-        axes.plot(difference, row, "o", color=color)
-        remark = " after correction" if comparison.lost_to_correction else ""
-        axes.text(
-            0.02,
-            row - 0.15,
-            f"{comparison.codec}: {comparison.verdict}{remark}",
-            transform=axes.get_yaxis_transform(),
-            fontsize=9,
-            bbox={"facecolor": "white", "edgecolor": "none", "pad": 1},
-            in_layout=False,
-        )
-    axes.set(yticks=[], ylim=(len(shown) - 0.5, -0.7))
-    axes.set_xlabel(f"Bits per byte minus {BASELINE}'s, 95% interval\n(left of zero is better)")
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-    axes.spines["left"].set_visible(False)

@@ -1,40 +1,50 @@
-"""Write a study's `report.html`, `report.md`, `results.csv` and pictures."""
+"""Write a study's report: `report.html`, `report.md` with its pictures, and the data files."""
 
 import base64
-import csv
-import io
 from dataclasses import dataclass
-from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fz import __version__
+from fz.codec.codec import codec_setting
 from fz.storage import atomic_writer, write_text
-from fz.study.report.escaping import markdown_block, markdown_text, spreadsheet_text, visible
-from fz.study.report.figures import panels, render_png
-from fz.study.report.tables import CONSTRAINTS, Table, difference_tables, score_tables
-from fz.study.verdicts.comparison import summary_of
-from fz.study.verdicts.findings import Findings, evidence, headline
-from fz.study.verdicts.measures import MEASURES, SIZES, TRAINING
+from fz.study.plan.arms import Arm
+from fz.study.plan.study import Contest
+from fz.study.report.answer import answer
+from fz.study.report.data_files import write_data_files
+from fz.study.report.escaping import markdown_block, markdown_text, visible
+from fz.study.report.evidence import evidence, headline, trend_sentence, tuning_sentence
+from fz.study.report.figures import Panel, render_png, training_panels, trend_panels, verdict_panels
+from fz.study.report.tables import CONSTRAINTS, Table, contest_tables, tuning_table
+from fz.study.verdicts.comparison import NO_VERDICT, Side
+from fz.study.verdicts.findings import Findings
 from fz.study.verdicts.results import Result, Sample
 
 _BUDGET_CAVEATS = {
-    "steps": "At equal steps, a codec with shorter tokens sees less text.",
-    "chars": "At equal characters, a codec with shorter tokens takes more steps, and so more computation.",
+    "steps": "At equal steps, an arm with shorter tokens sees less text.",
+    "chars": "At equal characters, an arm with shorter tokens takes more steps, and so more computation.",
     "seconds": "At equal time, results depend on the machine and on what else it was doing.",
+    "flops": "At equal FLOPs, an arm with shorter tokens or a larger vocabulary sees less text.",
 }
 
 
 @dataclass(frozen=True)
-class _Section:
-    """The part of a report that is about one source."""
+class _Picture:
+    """Plots as one file for the Markdown, and one by one for the page, where they stack on a narrow screen."""
 
-    source: str
-    scale: str
-    scores: list[Table]
-    differences: list[Table]
+    file_name: str
     images: dict[str, str]
-    picture: str | None
+
+
+@dataclass(frozen=True)
+class _Section:
+    """The part of a report that is about one contest."""
+
+    name: str
+    basis: str
+    picture: _Picture | None
+    tuning: str
+    tables: list[Table]
     samples_note: str
     samples: list[tuple[str, dict[str, Sample]]]
 
@@ -42,22 +52,27 @@ class _Section:
 def write_report(findings: Findings) -> None:
     """Write the report's files into the study's folder."""
     study = findings.study
-    tested = [comparison for comparison in findings.comparisons if comparison.corrected_p is not None]
-    num_primary = sum(comparison.corrected_p is not None for comparison in findings.primary)
+    write_data_files(findings)
+    verdicts = [(c.verdict, headline(c), " ".join(evidence(findings, c))) for c in findings.primary]
     context = {
         "study": study,
         "findings": findings,
-        "verdicts": [(c.verdict, headline(c), evidence(c)) for c in findings.primary],
-        "sections": [_section(findings, s.name) for s in study.sources if findings.finished(s.name)],
-        "num_primary": num_primary,
-        "num_secondary": len(tested) - num_primary,
-        "budget_caveat": _BUDGET_CAVEATS[study.budget.unit],
+        "answer": answer(findings),
+        "picture": _picture(findings, "report.png", verdict_panels(findings)),
+        "verdicts": [entry for entry in verdicts if entry[0] != NO_VERDICT],
+        "undecided": [entry for entry in verdicts if entry[0] == NO_VERDICT],
+        "trends": [trend_sentence(trend) for trend in findings.trends],
+        "trend_picture": _picture(findings, "report.scales.png", trend_panels(findings)),
+        "sections": [_section(findings, contest) for contest in study.contests if _has_scores(findings, contest)],
+        "arms": "; ".join(filter(None, map(_definition, study.arms))),
+        "num_primary": sum(bool(comparison.uncertainty) for comparison in findings.primary),
+        "num_secondary": sum(bool(comparison.uncertainty) for comparison in findings.secondary),
+        "budget_caveat": " ".join(dict.fromkeys(_BUDGET_CAVEATS[contest.budget.unit] for contest in study.contests)),
         "version": __version__,
     }
     for name in ("report.html", "report.md"):
         template = _environment(html=name.endswith(".html")).get_template(f"{name}.jinja")
         write_text(study.folder / name, template.render(context))
-    write_text(study.folder / "results.csv", _results_csv(findings.results))
 
 
 def _environment(*, html: bool) -> Environment:
@@ -73,63 +88,72 @@ def _environment(*, html: bool) -> Environment:
     return environment
 
 
-def _section(findings: Findings, source: str) -> _Section:
-    """Return the section on `source`, and write the picture that its Markdown shows."""
-    results = findings.finished(source)
-    plots = panels(findings, source)
-    picture = f"report-{source}.png" if plots else None
-    if picture:
-        title = f"{source}: {findings.study.budget} per run, one line per seed"
-        with atomic_writer(findings.study.folder / picture) as file:
-            file.write(render_png(list(plots.values()), title))
+def _picture(findings: Findings, file_name: str, panels: list[Panel]) -> _Picture | None:
+    """Return the picture of `panels`, and write the file that the Markdown shows."""
+    if not panels:
+        return None
+    with atomic_writer(findings.study.folder / file_name) as file:
+        file.write(render_png(panels))
+    return _Picture(file_name, {panel.description: base64.b64encode(render_png([panel])).decode() for panel in panels})
+
+
+def _is_tuning(findings: Findings, contest: Contest) -> bool:
+    return any(tuning.scores for tuning in findings.tunings[contest.name].values())
+
+
+def _has_scores(findings: Findings, contest: Contest) -> bool:
+    return bool(findings.finished(contest)) or _is_tuning(findings, contest)
+
+
+def _section(findings: Findings, contest: Contest) -> _Section:
+    results, is_tuning = findings.finished(contest), _is_tuning(findings, contest)
+    tables = [tuning_table(findings, contest)] if is_tuning else []
     samples_note, samples = _samples(results)
     return _Section(
-        source=source,
-        scale=_scale(results),
-        scores=score_tables(findings, source),
-        differences=difference_tables(findings, source),
-        # One image a panel, so that they can stack on a narrow screen.
-        images={text: base64.b64encode(render_png([plot])).decode() for text, plot in plots.items()},
-        picture=picture,
+        name=contest.name,
+        basis=_basis(contest, results),
+        picture=_picture(findings, f"report-{contest.name}.png", training_panels(findings, contest)),
+        tuning=tuning_sentence(findings, contest) if is_tuning else "",
+        tables=tables + (contest_tables(findings, contest) if results else []),
         samples_note=samples_note,
         samples=samples,
     )
 
 
-def _scale(results: list[Result]) -> str:
-    source = results[0].run.source
+def _basis(contest: Contest, results: list[Result]) -> str:
     units = {"num_chars": "characters", "num_documents": "documents", "num_prompts": "prompts"}
-    sizes = [(summary_of([result.values for result in results], key), unit) for key, unit in units.items()]
-    scored = ", ".join(f"{size.mean:,.0f} {unit}" for size, unit in sizes if size)
-    return f"Source: {source.settings['data.source']}. Base config: {source.base.name}. Validation: {scored}."
+    sizes = {unit: Side("all", results).mean(key) for key, unit in units.items()}
+    scored = ", ".join(f"{size:,.0f} {unit}" for unit, size in sizes.items() if size)
+    bases = ", ".join(base.name for base in contest.bases)
+    basis = f"Source: {contest.location}. Base config: {bases}. Budget: {contest.budget} a run."
+    return f"{basis} Validation: {scored}." if scored else basis
+
+
+def _definition(arm: Arm) -> str:
+    """Say what an arm is, unless its name does."""
+    traits = [f"the tokenizer {arm.tokenizer}"] if arm.tokenizer else []
+    if arm.codec and arm.codec.name != arm.name:
+        setting = codec_setting(arm.codec)
+        flags = setting if isinstance(setting, str) else ", ".join(f"{flag} {value}" for flag, value in setting.items())
+        traits.append(f"the codec {flags}" if isinstance(setting, str) else f"the flags {flags.lower()}")
+    if arm.vocab_size:
+        traits.append(f"a vocabulary of {arm.vocab_size:,}")
+    if arm.seed_offset:
+        traits.append(f"seeds higher by {arm.seed_offset}")
+    return f"{arm.name} has {' and '.join(traits)}" if traits else ""
 
 
 def _samples(results: list[Result]) -> tuple[str, list[tuple[str, dict[str, Sample]]]]:
-    """Return a caption, and each of the first prompts with what each codec's first seed made of it."""
+    """Return a caption, and each of the first prompts with what each arm's first seed made of it."""
     first: dict[str, Result] = {}
     for result in results:
         if result.samples:
-            first.setdefault(result.run.codec_name, result)
+            first.setdefault(result.run.arm.name, result)
     rows: dict[tuple[int, str], dict[str, Sample]] = {}
-    for codec, result in first.items():
+    for arm, result in first.items():
         for index, sample in enumerate(result.samples):
-            rows.setdefault((index, sample.prompt), {})[f"{codec}, seed {result.run.seed}"] = sample
-    how = CONSTRAINTS.get(results[0].constraint, "as each run was set to")
+            rows.setdefault((index, sample.prompt), {})[f"{arm}, seed {result.run.seed}"] = sample
+    constraints = {str(result.evaluation.get("constraint")) for result in first.values()}
+    how = CONSTRAINTS.get(constraints.pop() if len(constraints) == 1 else "", "as each run was set to")
     caption = f"The first prompts, not a selection, continued {how}."
     return caption, [(prompt, samples) for (_, prompt), samples in rows.items()]
-
-
-def _results_csv(results: list[Result]) -> str:
-    keys = [*(measure.key for measure in MEASURES), *SIZES, *TRAINING]
-    keys = [key for key in keys if any(key in result.values for result in results)]
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    labels = ["source", "codec", "seed", "state"]
-    writer.writerow([*labels, *keys, "folder", "problem", "sample_prompt", "sample_text"])
-    for result in results:
-        run = result.run
-        row: list[Any] = [run.source.name, run.codec_name, run.seed, result.state]
-        row += [*(result.values.get(key) for key in keys), run.name, result.reason]
-        row += [result.samples[0].prompt, result.samples[0].text] if result.samples else ["", ""]
-        writer.writerow([spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row])
-    return text.getvalue()

@@ -1,125 +1,187 @@
 """Lay out the tables of a report as plain text cells, which the HTML and the Markdown both show."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fz.study.verdicts.comparison import BASELINE, NO_VERDICT, Comparison, summary_of
-from fz.study.verdicts.findings import Findings, format_p
-from fz.study.verdicts.measures import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY, Measure
+from fz.eval.rules import KINDS, VARIANTS
+from fz.study.plan.study import Contest
+from fz.study.report.wording import format_flops, format_p
+from fz.study.verdicts.comparison import NO_VERDICT, Comparison, Side
+from fz.study.verdicts.findings import Findings
+from fz.study.verdicts.measures import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY
 
 CONSTRAINTS = {"grammar": "with the constraint", "none": "without the constraint"}
 _ABSENT = "–"
-_Runs = Sequence[Mapping[str, float]]
+_VARIANT_LABELS = {"upper": "Upper-cased", "lower": "Lower-cased", "unaccented": "Unaccented"}
 
 
 @dataclass(frozen=True)
 class Table:
-    """A table whose `text_columns` hold words, and whose other columns hold numbers."""
+    """A table whose `text_columns` hold words, and whose other columns hold numbers. A `folded` one is closed."""
 
     title: str
     header: list[str]
     rows: list[list[str]]
     note: str = ""
     text_columns: tuple[int, ...] = (0,)
+    folded: bool = False
 
 
-def score_tables(findings: Findings, source: str) -> list[Table]:
-    """Return the paper's Tables 3 and 4 for one source, and what each codec's training took."""
-    codecs = {codec: runs for codec, runs in findings.scores[source].items() if runs}
-    tables = [_likelihood_table(codecs), _training_table(codecs)]
+def contest_tables(findings: Findings, contest: Contest) -> list[Table]:
+    """Return the tables on one contest that have rows."""
+    sides = findings.sides(contest)
+    control = next((side for side in sides if side.name == findings.study.control), None)
+    tables = [
+        _likelihood_table(sides, control),
+        _training_table(sides),
+        _breakdown_table(sides, control),
+        _robustness_table(sides),
+        *_generation_tables(sides),
+        *_secondary_tables([c for c in findings.secondary if c.contest is contest and c.difference is not None]),
+    ]
+    return [table for table in tables if table.rows]
+
+
+def tuning_table(findings: Findings, contest: Contest) -> Table:
+    """Return each arm's score at each learning rate that it tried."""
+    tunings = findings.tunings[contest.name]
+    rates = sorted({rate for tuning in tunings.values() for rate in tuning.scores})
+    rows = []
+    for arm, tuning in tunings.items():
+        cells = {rate: "diverged" if math.isinf(score) else f"{score:.4f}" for rate, score in tuning.scores.items()}
+        chosen = f"{tuning.best:g}" if tuning.best else _ABSENT
+        rows.append([arm, chosen, *(cells.get(rate, _ABSENT) for rate in rates)])
+    note = "One seed, scored on a held-out part of the training text. The verdict uses neither."
+    return Table("Bits per byte at each learning rate", ["Arm", "Chosen", *(f"{r:g}" for r in rates)], rows, note)
+
+
+def _likelihood_table(sides: Sequence[Side], control: Side | None) -> Table:
+    reference = control.mean("chars_per_token") if control else None
+    measures = [PRIMARY, *(measure for measure in LIKELIHOOD if measure is not PRIMARY)]
+    rows = []
+    for side in sides:
+        length = side.mean("chars_per_token")
+        change = f"{length / reference - 1:+.2%}" if length and reference else _ABSENT
+        scores = [_spread(side, measure.key, measure.decimals) for measure in measures]
+        sizes = [_mean(side, "vocab_size"), _mean(side, "chars_per_token", 3), change]
+        rows.append([side.name, *scores, *sizes, str(len(side.results))])
+    return Table(
+        "Language modelling (the paper's Table 3)",
+        ["Arm", *(m.label for m in measures), "Vocab size", "Chars/token", "Chars/token diff", "Seeds"],
+        rows,
+        "Mean ± standard deviation over seeds. Token loss and token PPL fall when tokens get shorter, "
+        "so they cannot be compared across arms.",
+    )
+
+
+def _training_table(sides: Sequence[Side]) -> Table:
+    counts = {
+        "chars_seen": "Characters seen",
+        "tokens_seen": "Tokens seen",
+        "steps": "Steps",
+        "parameters": "Parameters",
+        "seconds": "Seconds",
+    }
+    rows = []
+    for side in sides:
+        flops = side.mean("flops")
+        costs = [format_flops(flops) if flops else _ABSENT, *(_mean(side, key) for key in counts)]
+        rows.append([side.name, *costs, f"{side.mean('learning_rate'):g}"])
+    return Table("Training, per run", ["Arm", "FLOPs", *counts.values(), "Learning rate"], rows)
+
+
+def _breakdown_table(sides: Sequence[Side], control: Side | None) -> Table:
+    total = control.mean(PRIMARY.key) if control else None
+    rows = []
+    for kind in KINDS:
+        key, share = f"{kind}_part", sides[0].mean(f"{kind}_share")
+        if share is None or not any(side.mean(key) for side in sides):
+            continue
+        reference = control.mean(key) if control else None
+        cells = []
+        for side in sides:
+            part, cell = side.mean(key), _mean(side, key, 4)
+            if side is not control and part is not None and reference is not None and total:
+                cell += f" ({(part - reference) / total:+z.2%})"
+            cells.append(cell)
+        label = kind.replace("lower_", "lower-case ").replace("_", " ").capitalize()
+        rows.append([label, f"{share:.1%}", *cells])
+    return Table(
+        "Where the bits go",
+        ["Kind of text", "Share of bytes", *(side.name for side in sides)],
+        rows,
+        "Each column adds up to the arm's bits per byte, and the figures in brackets to its change against the "
+        "control. A token's bits are shared among the kinds that it spans, so bits can move between neighbouring "
+        "kinds with the way that text is cut. These figures are not tested.",
+    )
+
+
+def _robustness_table(sides: Sequence[Side]) -> Table:
+    rows = [
+        [_VARIANT_LABELS[variant], *(_spread(side, f"{variant}_bits_ratio", 3) for side in sides)]
+        for variant in VARIANTS
+        if any(side.values(f"{variant}_bits_ratio") for side in sides)
+    ]
+    note = "The bits that the changed validation text costs, as a multiple of those for the text as it is. Not tested."
+    return Table("Changed text", ["Text", *(side.name for side in sides)], rows, note)
+
+
+def _generation_tables(sides: Sequence[Side]) -> list[Table]:
+    tables = []
     for constraint, measures in GENERATION_BY_CONSTRAINT.items():
-        shown = [m for m in measures if any(summary_of(runs, m.key) for runs in codecs.values())]
-        rows = [[codec, *(_spread(runs, m) for m in shown)] for codec, runs in codecs.items()]
+        shown = [measure for measure in measures if any(side.values(measure.key) for side in sides)]
+        rows = [[m.label, *(_spread(side, m.key, m.decimals) for side in sides)] for m in shown]
         title = f"Generation {CONSTRAINTS[constraint]}"
         if constraint == "none":
             title += " (the paper's Table 4)"
         note = "Shorter output repeats less, so read repetition together with length."
-        if shown:
-            tables.append(Table(title, ["Codec", *(m.label for m in shown)], rows, note))
+        tables.append(Table(title, ["Metric", *(side.name for side in sides)], rows, note))
     return tables
 
 
-def difference_tables(findings: Findings, source: str) -> list[Table]:
-    """Return the differences from the baseline on one source: the primary metric, then the others."""
-    groups: dict[str, Sequence[Measure]] = {"Primary metric": [PRIMARY]}
-    for constraint, measures in GENERATION_BY_CONSTRAINT.items():
-        groups[f"Secondary metrics: generation {CONSTRAINTS[constraint]}"] = measures
-    groups["Other likelihood metrics"] = [measure for measure in LIKELIHOOD if measure is not PRIMARY]
-    header = ["Metric", "Codec", "Difference", "95% interval", "p", "Corrected p", "Verdict"]
+def _secondary_tables(comparisons: Sequence[Comparison]) -> list[Table]:
+    """Return the tested differences under each constraint, and then, folded, all those that get no verdict."""
+    header = ["Metric", "Arm", "Against", "Difference"]
     tables = []
-    for title, group in groups.items():
-        own = [
-            comparison
-            for comparison in findings.comparisons
-            if comparison.source == source and comparison.measure in group
-            if comparison.difference is not None
-        ]
-        note = ""
-        if any(comparison.lost_to_correction for comparison in own):
-            note = (
-                "† The interval and p treat this comparison as if it were the only one. "
-                "The corrected p allows for all of its family, and it decides."
-            )
-        if own:
-            tables.append(Table(title, header, list(map(_difference_row, own)), note, (0, 1, 6)))
-    return tables
-
-
-def _likelihood_table(codecs: Mapping[str, _Runs]) -> Table:
-    reference = summary_of(codecs.get(BASELINE, ()), "chars_per_token")
+    for constraint, measures in GENERATION_BY_CONSTRAINT.items():
+        rows = [_tested_row(c) for c in comparisons if c.measure in measures and c.verdict != NO_VERDICT]
+        title = f"Secondary verdicts: generation {CONSTRAINTS[constraint]}"
+        tables.append(Table(title, [*header, "95% interval", "Corrected p", "Verdict"], rows, "", (0, 1, 2, 6)))
     rows = []
-    for codec, runs in codecs.items():
-        length = summary_of(runs, "chars_per_token")
-        change = f"{length.mean / reference.mean - 1:+.2%}" if length and reference else _ABSENT
-        sizes = [_mean(runs, "vocab_size"), _mean(runs, "chars_per_token", 3), change]
-        rows.append([codec, str(len(runs)), *sizes, *(_spread(runs, measure) for measure in LIKELIHOOD)])
-    return Table(
-        "Language modelling (the paper's Table 3)",
-        ["Codec", "Seeds", "Vocab size", "Chars/token", "Chars/token diff", *(m.label for m in LIKELIHOOD)],
-        rows,
-        "Mean ± standard deviation over seeds. Token loss and token PPL fall when tokens get shorter, "
-        "so they cannot be compared across codecs.",
-    )
+    for comparison in comparisons:
+        if comparison.verdict == NO_VERDICT:
+            label, *cells = _difference_cells(comparison)
+            is_free = comparison.measure in GENERATION_BY_CONSTRAINT["none"]
+            rows.append([f"{label}, unconstrained" if is_free else label, *cells, comparison.obstacle])
+    title = f"{len(rows)} differences that get no verdict"
+    return [*tables, Table(title, [*header, "Why not"], rows, "", (0, 1, 2, 4), folded=True)]
 
 
-def _training_table(codecs: Mapping[str, _Runs]) -> Table:
-    columns = {
-        "parameters": "Parameters",
-        "steps": "Steps",
-        "tokens_seen": "Tokens seen",
-        "chars_seen": "Characters seen",
-        "seconds": "Seconds",
-    }
-    rows = [[codec, *(_mean(runs, key) for key in columns)] for codec, runs in codecs.items()]
-    return Table("Training, per run", ["Codec", *columns.values()], rows)
+def _difference_cells(comparison: Comparison) -> list[str]:
+    difference = _signed(comparison, comparison.difference or 0)
+    return [comparison.measure.label, comparison.arm.name, comparison.control.name, difference]
 
 
-def _mean(runs: _Runs, key: str, decimals: int = 0) -> str:
-    summary = summary_of(runs, key)
-    return f"{summary.mean:,.{decimals}f}" if summary else _ABSENT
+def _tested_row(comparison: Comparison) -> list[str]:
+    interval = " to ".join(_signed(comparison, end) for end in comparison.interval or ())
+    return [*_difference_cells(comparison), interval, format_p(comparison.corrected_p), comparison.verdict]
 
 
-def _spread(runs: _Runs, measure: Measure) -> str:
-    summary = summary_of(runs, measure.key)
-    text = _mean(runs, measure.key, measure.decimals)
+def _signed(comparison: Comparison, amount: float) -> str:
+    return f"{amount:+z,.{comparison.measure.decimals}f}"
+
+
+def _mean(side: Side, key: str, decimals: int = 0) -> str:
+    mean = side.mean(key)
+    return _ABSENT if mean is None else f"{mean:,.{decimals}f}"
+
+
+def _spread(side: Side, key: str, decimals: int) -> str:
+    summary = side.summary(key)
+    text = _mean(side, key, decimals)
     if summary and summary.std is not None:
-        text += f" ± {summary.std:,.{measure.decimals}f}"
-    if summary and summary.count < len(runs):
-        text += f" ({summary.count} of {len(runs)} seeds)"
+        text += f" ± {summary.std:,.{decimals}f}"
+    if summary and summary.count < len(side.results):
+        text += f" ({summary.count} of {len(side.results)} seeds)"
     return text
-
-
-def _difference_row(comparison: Comparison) -> list[str]:
-    test, corrected, style = comparison.test, comparison.corrected_p, f"+z,.{comparison.measure.decimals}f"
-    verdict = comparison.verdict
-    if verdict == NO_VERDICT:
-        verdict += f": {comparison.obstacle}"
-    return [
-        comparison.measure.label,
-        comparison.codec,
-        format(comparison.difference, style),
-        f"{test.low:{style}} to {test.high:{style}}" if test else _ABSENT,
-        format_p(test.p) if test and corrected is not None else _ABSENT,
-        _ABSENT if corrected is None else format_p(corrected),
-        verdict + (" †" if comparison.lost_to_correction else ""),
-    ]

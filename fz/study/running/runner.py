@@ -1,20 +1,20 @@
 """Train the runs of a study one after another, each as an ordinary `fz fit`."""
 
-import fcntl
 import signal
-from collections import deque
+import time
 from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field
-from typing import IO
+from dataclasses import dataclass, field, replace
 
 import yaml
 
-from fz.errors import FzError
 from fz.machine.child import Exit, run_fit
+from fz.run_files import RunFiles
 from fz.storage import write_text
-from fz.study.plan.study import Study, StudyRun, nest
-from fz.study.running.records import check_unchanged, write_record
+from fz.study.plan.study import Study, StudyRun
+from fz.study.running.claiming import claim
+from fz.study.running.records import check_unchanged, is_settled, write_record
+from fz.study.running.timing import Forecast
+from fz.study.running.tuning import read_tuning
 from fz.terminal import note
 
 _STOP_STATUSES = (128 + signal.SIGINT, 128 + signal.SIGTERM)
@@ -29,56 +29,71 @@ class Outcome:
 
 
 def train(study: Study, runs: Sequence[StudyRun]) -> Outcome:
-    """Train those of `runs` that are not finished. A failure does not stop the others; a signal does.
+    """Train those of `runs` that are not finished, after the trials that choose their learning rates.
 
-    A run that another job holds is put off to the end and then waited for, so jobs can share a study.
+    A failure does not stop the others; a signal does. A job waits only for a run that a living job is training, and
+    only when it has nothing else to do, so jobs can share a study and start in any order.
     """
     outcome = Outcome()
-    queue = deque((run, False) for run in runs)
-    while queue and outcome.stop_status is None:
-        run, wait = queue.popleft()
-        if run.finished:
-            continue
-        with _open_lock(run) as lock:
-            if wait:
-                note(f"Waiting for the job that is training {run.name}")
-            if not _acquire(lock, wait=wait):
-                queue.append((run, True))
-            elif not run.finished:
-                done = sum(other.finished for other in study.runs)
-                note(f"Training {run.name} ({done} of {len(study.runs)} runs finished)")
-                _settle(run, _fit(study, run, lock), outcome)
+    forecast = Forecast(study) if len(runs) > 1 else None
+    while outcome.stop_status is None and (ready := _ready(runs, outcome)):
+        for run in ready:
+            if _attempt(study, run, outcome, forecast, wait=False):
+                break
+        else:
+            _attempt(study, ready[0], outcome, forecast, wait=True)
     return outcome
 
 
-def _open_lock(run: StudyRun) -> IO[bytes]:
-    try:
-        run.folder.parent.mkdir(parents=True, exist_ok=True)
-        return (run.folder.parent / f".{run.folder.name}.study-lock").open("ab")
-    except OSError as error:
-        raise FzError(f"Cannot write in {run.study_folder}: {error.strerror}. Choose another --run_dir.") from error
+def _ready(runs: Sequence[StudyRun], outcome: Outcome) -> list[StudyRun]:
+    """Return what can be trained now on the way to `runs`. Those that can get no learning rate become failures."""
+    ready = []
+    for run in runs:
+        if is_settled(run) or run.name in outcome.failures:
+            continue
+        if not run.awaits_rate:
+            ready.append(run)
+            continue
+        tuning = read_tuning(run)
+        if tuning.best is not None:
+            ready.append(replace(run, learning_rate=tuning.best))
+        elif not tuning.pending:
+            outcome.failures[run.name] = "Training diverged at every learning rate tried. List lower ones in `tune`."
+        elif failed := [trial.name for trial in tuning.pending if trial.name in outcome.failures]:
+            outcome.failures[run.name] = f"It has no learning rate, since {failed[0]} failed."
+        else:
+            ready += tuning.pending
+    return ready
 
 
-def _acquire(lock: IO[bytes], *, wait: bool) -> bool:
-    with suppress(OSError):  # some cluster file systems have no flock; `fz fit` still guards its folder
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        except BlockingIOError:
+def _attempt(study: Study, run: StudyRun, outcome: Outcome, forecast: Forecast | None, *, wait: bool) -> bool:
+    """Train `run`, unless another job has done so. Return False if another job is still at it."""
+    with claim(run, wait=wait) as is_ours:
+        if not is_ours:
             return False
+        if is_settled(run):
+            return True
+        done = sum(map(is_settled, study.tasks))
+        rate = f" at learning rate {run.learning_rate:g}" if run.learning_rate and not run.is_trial else ""
+        note(f"Training {run.name}{rate} ({done} of {len(study.tasks)} runs finished)")
+        is_new, started = not RunFiles(run.folder).last.exists(), time.monotonic()
+        _take_note(run, _fit(study, run), outcome)
+    if forecast and is_new and run.finished:
+        forecast.add(run, time.monotonic() - started)
+        if sentence := forecast.sentence():
+            note(sentence)
     return True
 
 
-def _fit(study: Study, run: StudyRun, lock: IO[bytes]) -> Exit:
+def _fit(study: Study, run: StudyRun) -> Exit:
     check_unchanged(study)  # another job may have worked here since this one began
     write_record(run)
-    overrides = run.folder.with_suffix(".yaml")
-    write_text(overrides, yaml.safe_dump(nest(run.overrides)))
-    arguments = ["--config", str(run.source.base), "--config", str(overrides), "--run_dir", str(run.folder)]
-    # The child shares the lock, so a run that outlives a killed study is not started a second time.
-    return run_fit(arguments, keep_open=[lock.fileno()])
+    config = run.beside(".yaml")
+    write_text(config, yaml.safe_dump(run.describe().as_config(), sort_keys=False))
+    return run_fit(["--config", str(config), "--run_dir", str(run.folder)])
 
 
-def _settle(run: StudyRun, ended: Exit, outcome: Outcome) -> None:
+def _take_note(run: StudyRun, ended: Exit, outcome: Outcome) -> None:
     if ended.stop_signal:
         # SIGUSR1 is SLURM's warning, after which a run that has requeued its job exits with 0.
         requeued = ended.stop_signal == signal.SIGUSR1 and ended.status == 0
@@ -87,4 +102,5 @@ def _settle(run: StudyRun, ended: Exit, outcome: Outcome) -> None:
         outcome.stop_status = ended.status
     elif not run.finished:
         write_record(run, ended.reason)
-        outcome.failures[run.name] = ended.reason
+        if not is_settled(run):
+            outcome.failures[run.name] = ended.reason

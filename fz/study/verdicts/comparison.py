@@ -1,103 +1,167 @@
-"""Compare each codec with the baseline, and decide what the seeds allow one to say.
+"""Compare an arm with its control, and decide what the seeds and the text allow one to say.
 
-There are two families of tests, each corrected as a whole by Holm's method. The primary family is bits per
-byte for every codec on every source, and it alone gives the study's verdict. The secondary family is every
-other metric that has a better side, on every source and under both constraints.
+There are two families of tests, each corrected as a whole by Holm's method. The primary family is bits per byte for
+every comparison in every contest, and it alone gives the study's verdict. The secondary family is every metric of
+generation that has a better side and is blind to the length of tokens.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from fz.study.verdicts.measures import MEASURES, PRIMARY, Measure
-from fz.study.verdicts.significance import ALPHA, Summary, Welch, holm, summarize, welch
+import numpy as np
 
-BASELINE = "baseline"
-BETTER, WORSE, LEVEL, NO_VERDICT = "better", "worse", "not distinguishable", "no verdict"
+from fz.study.plan.study import Contest
+from fz.study.verdicts.measures import PRIMARY, Measure
+from fz.study.verdicts.results import Result
+from fz.study.verdicts.significance import (
+    ALPHA,
+    Spread,
+    Summary,
+    Uncertainty,
+    document_spread,
+    holm,
+    holm_risks,
+    paired_spread,
+    summarize,
+    unpaired_spread,
+)
 
-# source -> codec -> the values of each finished run
-Scores = Mapping[str, Mapping[str, Sequence[Mapping[str, float]]]]
+BETTER, WORSE, EQUIVALENT, LEVEL, NO_VERDICT = "better", "worse", "equivalent", "not distinguishable", "none"
+
+
+@dataclass(frozen=True)
+class Side:
+    """An arm's finished runs in one contest."""
+
+    name: str
+    results: Sequence[Result]
+
+    def values(self, key: str) -> list[float]:
+        """Return one figure of each run that has it."""
+        return [result.values[key] for result in self.results if key in result.values]
+
+    def summary(self, key: str) -> Summary | None:
+        """Return the summary of one figure over the runs that have it."""
+        values = self.values(key)
+        return summarize(values) if values else None
+
+    def mean(self, key: str) -> float | None:
+        """Return the mean of one figure over the runs that have it."""
+        summary = self.summary(key)
+        return summary.mean if summary else None
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """One codec against the baseline, in one metric on one source. `obstacle` says why it is not tested."""
+    """An arm against a control, in one metric. It has an `uncertainty`, or else an `obstacle` that says why not.
 
-    source: str
-    codec: str
+    `difference` is the arm's mean minus the control's, and one within `margin` counts as none. The interval misses
+    with probability `risk`.
+    """
+
+    contest: Contest
+    arm: Side
+    control: Side
     measure: Measure
-    sample: Summary | None
-    baseline: Summary | None
-    test: Welch | None
-    obstacle: str
-    corrected_p: float | None = None
+    difference: float | None = None
+    uncertainty: Uncertainty | None = None
+    obstacle: str = ""
+    margin: float = 0.0
+    corrected_p: float = 1.0
+    risk: float = ALPHA
 
     @property
-    def difference(self) -> float | None:
-        """The codec's mean minus the baseline's."""
-        return self.sample.mean - self.baseline.mean if self.sample and self.baseline else None
+    def interval(self) -> tuple[float, float] | None:
+        """The ends of the difference's interval."""
+        if self.uncertainty is None or self.difference is None:
+            return None
+        reach = self.uncertainty.reach(self.risk)
+        return self.difference - reach, self.difference + reach
 
     @property
     def verdict(self) -> str:
-        """`better`, `worse`, `not distinguishable` or `no verdict`."""
-        if self.corrected_p is None or self.difference is None:
+        """`better`, `worse`, `equivalent`, `not distinguishable` or `none`. It follows from the interval."""
+        if self.interval is None:
             return NO_VERDICT
-        if self.corrected_p > ALPHA:
+        low, high = self.interval
+        if -self.margin <= low and high <= self.margin:
+            return EQUIVALENT
+        if low <= 0 <= high:
             return LEVEL
-        return BETTER if (self.difference < 0) == (self.measure.better == "lower") else WORSE
+        return BETTER if (high < 0) == (self.measure.better == "lower") else WORSE
 
-    @property
-    def lost_to_correction(self) -> bool:
-        """Whether the interval excludes zero although the corrected test finds no difference."""
-        return self.verdict == LEVEL and self.test is not None and self.test.p <= ALPHA
-
-
-def summary_of(runs: Sequence[Mapping[str, float]], key: str) -> Summary | None:
-    """Return the summary of one value over the runs that have it."""
-    values = [run[key] for run in runs if key in run]
-    return summarize(values) if values else None
+    def in_pct(self, amount: float) -> float:
+        """Return an amount of this metric as a percentage of the control's mean."""
+        return 100 * amount / (self.control.mean(self.measure.key) or math.nan)
 
 
-def compare_codecs(scores: Scores, incomparable: Collection[str] = ()) -> list[Comparison]:
-    """Return every comparison of a study. The sources in `incomparable` get no verdict."""
-    comparisons = [
-        _compare(source, codec, measure, codecs, source in incomparable)
-        for source, codecs in scores.items()
-        for measure in MEASURES
-        if measure is PRIMARY or any(measure.key in run for runs in codecs.values() for run in runs)
-        for codec in codecs
-        if codec != BASELINE
-    ]
-    for primary in (True, False):
-        family = {
-            index: comparison.test.p
-            for index, comparison in enumerate(comparisons)
-            if comparison.test and not comparison.obstacle and (comparison.measure is PRIMARY) == primary
-        }
-        for index, p in zip(family, holm(list(family.values())), strict=True):
-            comparisons[index] = replace(comparisons[index], corrected_p=p)
+def compare_sides(
+    contest: Contest, arm: Side, control: Side, measure: Measure, *, obstacle: str = "", margin_pct: float = 0.0
+) -> Comparison:
+    """Return a comparison as if it were the only one. A given `obstacle` rules out a verdict."""
+    comparison = Comparison(contest, arm, control, measure)
+    mean, control_mean = arm.mean(measure.key), control.mean(measure.key)
+    if mean is None or control_mean is None:
+        lacking = arm if mean is None else control
+        return replace(comparison, obstacle=obstacle or f"no finished run of {lacking.name} has this score")
+    comparison = replace(comparison, difference=mean - control_mean, margin=control_mean * margin_pct / 100)
+    if obstacle := obstacle or _obstacle(arm, control, measure):
+        return replace(comparison, obstacle=obstacle)
+    unpaired = unpaired_spread(arm.values(measure.key), control.values(measure.key))
+    if unpaired is None:
+        same = math.isclose(mean, control_mean)
+        return replace(
+            comparison, obstacle="the same in every run" if same else "no spread between seeds to test against"
+        )
+    if measure is PRIMARY and _share_documents(arm, control):
+        return replace(comparison, uncertainty=_over_seeds_and_text(arm, control, unpaired, control_mean))
+    return replace(comparison, uncertainty=Uncertainty((unpaired,)))
+
+
+def corrected(family: Sequence[Comparison]) -> list[Comparison]:
+    """Return the comparisons of one family, each with the allowance that it makes for the others."""
+    p_values = {
+        index: comparison.uncertainty.p_value(comparison.difference)
+        for index, comparison in enumerate(family)
+        if comparison.uncertainty and comparison.difference is not None
+    }
+    listed = list(p_values.values())
+    comparisons = list(family)
+    for index, p, risk in zip(p_values, holm(listed), holm_risks(listed), strict=True):
+        comparisons[index] = replace(family[index], corrected_p=p, risk=risk)
     return comparisons
 
 
-def _compare(
-    source: str, codec: str, measure: Measure, codecs: Mapping[str, Sequence[Mapping[str, float]]], incomparable: bool
-) -> Comparison:
-    sample = summary_of(codecs[codec], measure.key)
-    baseline = summary_of(codecs.get(BASELINE, ()), measure.key)
-    test = welch(sample, baseline) if sample and baseline and not incomparable else None
-    if incomparable:
-        obstacle = "the runs were not scored alike"
-    elif BASELINE not in codecs:
-        obstacle = f"the study has no {BASELINE}"
-    elif not sample or not baseline:
-        obstacle = f"no finished run of {BASELINE if sample else codec} has this score"
-    elif measure.better is None:
-        obstacle = measure.untested
-    elif min(sample.count, baseline.count) < 2:
-        obstacle = "one seed is too few"
-    elif test is None:
-        same = math.isclose(sample.mean, baseline.mean)
-        obstacle = "the same in every run" if same else "no spread between seeds to test against"
-    else:
-        obstacle = ""
-    return Comparison(source, codec, measure, sample, baseline, test, obstacle)
+def _obstacle(arm: Side, control: Side, measure: Measure) -> str:
+    if measure.better is None:
+        return measure.untested
+    results = [*arm.results, *control.results]
+    scored = [result for result in results if measure.key in result.values]
+    if measure.is_of_generation and not all(measure.key in result.length_independent for result in scored):
+        return "a limit in tokens ended the generations, where evaluation.max_new_chars should"
+    if min(len(arm.values(measure.key)), len(control.values(measure.key))) < 2:
+        return "one seed is too few"
+    return ""
+
+
+def _share_documents(arm: Side, control: Side) -> bool:
+    documents = arm.results[0].losses.keys()
+    return bool(documents) and all(result.losses.keys() == documents for result in [*arm.results, *control.results])
+
+
+def _over_seeds_and_text(arm: Side, control: Side, unpaired: Spread, control_mean: float) -> Uncertainty:
+    # A seed decides which text a run reads. Where that moves both arms alike, pairing removes it; where it does not,
+    # pairing only halves the degrees of freedom. Which it is cannot be known beforehand, so both are kept.
+    seeds = [unpaired]
+    if [result.run.seed for result in arm.results] == [result.run.seed for result in control.results]:
+        paired = paired_spread(arm.values(PRIMARY.key), control.values(PRIMARY.key))
+        seeds += [paired] if paired else []
+    documents = list(arm.results[0].losses)
+    of_ratio = document_spread(_mean_losses(arm, documents), _mean_losses(control, documents))
+    text = Spread(of_ratio.error * control_mean, of_ratio.freedom) if of_ratio else None
+    return Uncertainty(tuple(seeds), text)
+
+
+def _mean_losses(side: Side, documents: list[str]) -> np.ndarray:
+    return np.mean([[result.losses[document] for document in documents] for result in side.results], axis=0)

@@ -1,98 +1,140 @@
-"""Gather a study's results and say in plain words what they show."""
+"""Gather a study's results, compare its arms, and find what a reader must be warned of."""
 
 from dataclasses import dataclass
 
-from fz.study.plan.study import Study
+from fz.errors import FzError
+from fz.study.plan.study import Contest, Study
 from fz.study.running.records import check_unchanged, runs_left_out
-from fz.study.verdicts.comparison import BASELINE, LEVEL, NO_VERDICT, Comparison, Scores, compare_codecs
-from fz.study.verdicts.measures import PRIMARY
-from fz.study.verdicts.results import Result, read_result, scoring_mismatch
+from fz.study.running.tuning import Tuning, read_tuning
+from fz.study.verdicts.comparison import Comparison, Side, compare_sides, corrected
+from fz.study.verdicts.compute import Reach, compute_to_match
+from fz.study.verdicts.likeness import generation_mismatch, likelihood_mismatch
+from fz.study.verdicts.measures import MEASURES, PRIMARY
+from fz.study.verdicts.results import Result, read_result
+from fz.study.verdicts.trends import Trend, find_trends
 
 
 @dataclass(frozen=True)
 class Findings:
-    """All that a report shows. `warnings` must be read before the verdict is trusted."""
+    """All that a report shows. `warnings` must be read before the verdict is trusted.
+
+    `primary` are the comparisons in bits per byte, which are the study's verdict. `tunings` go by contest and arm.
+    """
 
     study: Study
     results: list[Result]
-    scores: Scores
-    comparisons: list[Comparison]
+    tunings: dict[str, dict[str, Tuning]]
+    primary: list[Comparison]
+    secondary: list[Comparison]
+    trends: list[Trend]
     warnings: list[str]
-
-    @property
-    def primary(self) -> list[Comparison]:
-        """The comparisons in bits per byte, which are the study's verdict."""
-        return [comparison for comparison in self.comparisons if comparison.measure is PRIMARY]
 
     @property
     def missing(self) -> list[Result]:
         """The runs that give no score."""
         return [result for result in self.results if result.state != "finished"]
 
-    def finished(self, source: str) -> list[Result]:
-        """Return the finished runs of one source."""
-        return [r for r in self.results if r.run.source.name == source and r.state == "finished"]
+    def finished(self, contest: Contest) -> list[Result]:
+        """Return the finished runs of one contest."""
+        return _finished(self.results, contest)
+
+    def sides(self, contest: Contest) -> list[Side]:
+        """Return the arms that have a finished run in one contest."""
+        sides = [_side(self.finished(contest), arm.name) for arm in self.study.arms]
+        return [side for side in sides if side.results]
+
+    def reach(self, comparison: Comparison) -> Reach | None:
+        """Return the compute that a comparison's arm needs to reach its control's score, if the runs show it."""
+        all_scales = [
+            other
+            for other in self.primary
+            if other.contest.source == comparison.contest.source
+            if (other.arm.name, other.control.name) == (comparison.arm.name, comparison.control.name)
+        ]
+        return compute_to_match(comparison, all_scales)
 
 
 def gather(study: Study) -> Findings:
-    """Read the runs of `study` that exist and compare their codecs."""
+    """Read the runs of `study` that exist and compare their arms."""
     check_unchanged(study)
     results = [read_result(run) for run in study.runs]
-    finished = [result for result in results if result.state == "finished"]
-    scores, incomparable, warnings = {}, [], []
-    for source in study.sources:
-        own = [result for result in finished if result.run.source is source]
-        scores[source.name] = {
-            codec: [result.values for result in own if result.run.codec_name == codec] for codec in study.codecs
-        }
-        if mismatch := scoring_mismatch(own):
-            incomparable.append(source.name)
-            warnings.append(
-                f"The runs on {source.name} are NOT COMPARABLE and get no verdict: {mismatch}. "
-                "If the source changed between runs, run the study again in a new folder."
+    comparisons: list[Comparison] = []
+    warnings: list[str] = []
+    for contest in study.contests:
+        comparisons += _compare_arms(study, contest, _finished(results, contest), warnings)
+    tunings = _read_tunings(study, warnings)
+    warnings += _coverage_warnings(study, results)
+    primary = corrected([comparison for comparison in comparisons if comparison.measure is PRIMARY])
+    secondary = corrected([comparison for comparison in comparisons if comparison.measure is not PRIMARY])
+    return Findings(study, results, tunings, primary, secondary, find_trends(primary), warnings)
+
+
+def _finished(results: list[Result], contest: Contest) -> list[Result]:
+    return [result for result in results if result.run.contest is contest and result.state == "finished"]
+
+
+def _side(results: list[Result], arm: str) -> Side:
+    return Side(arm, [result for result in results if result.run.arm.name == arm])
+
+
+def _compare_arms(study: Study, contest: Contest, results: list[Result], warnings: list[str]) -> list[Comparison]:
+    """Return a contest's comparisons in each metric that its runs have, and add to `warnings`."""
+    obstacle = generation_obstacle = ""
+    if mismatch := likelihood_mismatch(results):
+        obstacle = "the runs were not trained and scored alike"
+        warnings.append(f"The runs on {contest.name} are NOT COMPARABLE and get no verdict: {mismatch}")
+    elif mismatch := generation_mismatch(results):
+        generation_obstacle = "the runs did not generate alike"
+        warnings.append(f"The generations on {contest.name} are NOT COMPARABLE and get no verdict: {mismatch}")
+    if not obstacle and not all(result.losses for result in results):
+        warnings.append(
+            f"Runs on {contest.name} have no places.csv, so their intervals cover the seeds but not the text. "
+            "Add --rescore to score them again."
+        )
+
+    names = [arm.name for arm in study.arms]
+    measures = [m for m in MEASURES if m is PRIMARY or any(m.key in result.values for result in results)]
+    comparisons = []
+    for measure in measures:
+        unlike = obstacle or (generation_obstacle if measure.is_of_generation else "")
+        for arm, control in study.pairs:
+            comparison = compare_sides(
+                contest,
+                _side(results, arm),
+                _side(results, control),
+                measure,
+                obstacle=unlike if control in names else f"the study has no {control}",
+                margin_pct=study.margin_pct if measure is PRIMARY else 0.0,
             )
-    if len(finished) < len(results):
-        warnings.append(f"Only {len(finished)} of {len(results)} runs have a score, so the verdict is provisional.")
+            comparisons.append(comparison)
+    return comparisons
+
+
+def _read_tunings(study: Study, warnings: list[str]) -> dict[str, dict[str, Tuning]]:
+    tunings: dict[str, dict[str, Tuning]] = {contest.name: {} for contest in study.contests}
+    for run in study.first_runs:
+        if not run.contest.rates:
+            continue
+        try:
+            tuning = tunings[run.contest.name][run.arm.name] = read_tuning(run)
+        except FzError as error:
+            warnings.append(str(error))
+            continue
+        if tuning.is_at_an_end:
+            warnings.append(
+                f"On {run.contest.name}, the best learning rate of {run.arm.name}, {tuning.best:g}, is still at an end "
+                "of those tried, so the arm may not be at its best. Move the list in `tune` that way."
+            )
+    return tunings
+
+
+def _coverage_warnings(study: Study, results: list[Result]) -> list[str]:
+    warnings = []
+    num_finished = sum(result.state == "finished" for result in results)
+    if num_finished < len(results):
+        warnings.append(f"Only {num_finished} of {len(results)} runs have a score, so the verdict is provisional.")
     if left_out := runs_left_out(study):
         warnings.append(f"The folder holds other finished runs, which this report leaves out: {', '.join(left_out)}.")
-    if list(study.codecs) == [BASELINE]:
-        warnings.append(f"The study has no codec to compare with {BASELINE}, so there is no verdict.")
-    return Findings(study, results, scores, compare_codecs(scores, incomparable), warnings)
-
-
-def headline(comparison: Comparison) -> str:
-    """Return the verdict on one codec as a sentence."""
-    source, codec = comparison.source, comparison.codec
-    if comparison.verdict == NO_VERDICT:
-        return f"On {source}, {codec} gets no verdict: {comparison.obstacle}."
-    if comparison.verdict == LEVEL:
-        return f"On {source}, {codec} is not distinguishable from {BASELINE} with these seeds."
-    return f"On {source}, {codec} is {comparison.verdict} than {BASELINE}."
-
-
-def evidence(comparison: Comparison) -> str:
-    """Return the numbers behind a verdict in bits per byte, or nothing where there are none."""
-    sample, baseline, test = comparison.sample, comparison.baseline, comparison.test
-    if not sample or not baseline:
-        return ""
-    difference = sample.mean - baseline.mean
-    share = f" ({difference / baseline.mean:+.2%})" if baseline.mean else ""
-    text = f"{sample.mean:.4f} against {baseline.mean:.4f} bits per byte: {difference:+.4f}{share}"
-    if not test or comparison.corrected_p is None:
-        return f"{text}."
-    p = format_p(comparison.corrected_p)
-    text += (
-        f", 95% interval {test.low:+.4f} to {test.high:+.4f}, "
-        f"corrected p {p if p.startswith('<') else f'= {p}'}, {sample.count} seeds against {baseline.count}."
-    )
-    if comparison.lost_to_correction:
-        text += (
-            " The interval excludes zero, but it makes no allowance for the study's other comparisons."
-            " The corrected p does, and it decides."
-        )
-    return text
-
-
-def format_p(p: float) -> str:
-    """Return a p-value to three decimals."""
-    return "< 0.001" if p < 0.001 else f"{p:.3f}"
+    if not study.pairs:
+        warnings.append(f"The study has no arm to compare with {study.control}, so there is no verdict.")
+    return warnings

@@ -1,28 +1,31 @@
-"""Read what the runs of a study left in their folders."""
+"""Read what the runs of a study left in their folders. It needs neither a checkpoint nor the corpus."""
 
 import csv
 import json
 import math
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from fz.errors import FzError
+from fz.eval.rules import KINDS, VARIANTS
 from fz.storage import check_version, read_json
-from fz.study.plan.study import StudyRun
-from fz.study.running.records import run_state
+from fz.study.plan.study import LEARNING_RATE, StudyRun
+from fz.study.running.records import read_record, run_state
 from fz.study.verdicts.measures import GENERATION, GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY, SIZES, TRAINING
 
 NUM_SAMPLES = 4
 _EVALUATION_VERSION = 1
-_DIGESTS = {"text_digest": "validation text", "prompts_digest": "prompts"}
 
 
 class CurvePoint(NamedTuple):
     """One validation during training."""
 
+    step: float
     chars_seen: float
     seconds: float
     bits_per_byte: float
@@ -38,15 +41,21 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Result:
-    """What is known of one run. Only a run whose `state` is `finished` has values."""
+    """What is known of one run. Only a run whose `state` is `finished` has more than its `reason`.
+
+    `evaluation` is the stored one. `losses` are the nats on each scored document, and `length_independent` the keys
+    of `values` that are of generation and blind to the length of tokens.
+    """
 
     run: StudyRun
     state: str
     reason: str = ""
     values: Mapping[str, float] = field(default_factory=dict)
-    digests: Mapping[str, str] = field(default_factory=dict)
+    evaluation: Mapping[str, Any] = field(default_factory=dict)
+    losses: Mapping[str, float] = field(default_factory=dict)
+    length_independent: frozenset[str] = frozenset()
+    shares_tokenizer: bool = False
     curve: tuple[CurvePoint, ...] = ()
-    constraint: str = ""
     samples: tuple[Sample, ...] = ()
 
 
@@ -61,40 +70,24 @@ def read_result(run: StudyRun) -> Result:
         return Result(run, "damaged", str(error))
 
 
-def scoring_mismatch(results: list[Result]) -> str | None:
-    """Return which of one source's runs were scored on other text or prompts than the rest, if any were."""
-    for key, what in _DIGESTS.items():
-        groups: dict[str, list[str]] = {}
-        for result in results:
-            if key in result.digests:
-                groups.setdefault(result.digests[key], []).append(result.run.name)
-        if len(groups) > 1:
-            usual, *others = sorted(groups.values(), key=len, reverse=True)
-            odd = ", ".join(name for group in others for name in group)
-            return f"{odd} did not have the same {what} as {usual[0]}"
-    return None
-
-
 def _read_finished(run: StudyRun) -> Result:
     evaluation = _read_evaluation(run.folder / "evaluation.json")
-    keys = {key: key for key in (*SIZES, *(measure.key for measure in LIKELIHOOD))}
-    values = _numbers(evaluation, keys) | _numbers(evaluation.get("training"), {key: key for key in TRAINING})
-    if PRIMARY.key not in values:
+    values = _numbers(evaluation, [*SIZES, *(measure.key for measure in LIKELIHOOD)])
+    if not values.get(PRIMARY.key, 0) > 0:
         raise FzError(f"The evaluation in {run.folder} has no finite {PRIMARY.key}. Check its training loss.")
-    for constraint, measures in GENERATION_BY_CONSTRAINT.items():
-        keys = {stored.key: measure.key for stored, measure in zip(GENERATION, measures, strict=True)}
-        path = run.folder / "evaluations" / f"constraint-{constraint}" / "evaluation.json"
-        if evaluation.get("constraint") == constraint:
-            values |= _numbers(evaluation, keys)
-        elif path.is_file():
-            values |= _numbers(_read_evaluation(path), keys)
+    record = read_record(run.beside(".json"))
+    values |= _numbers(evaluation.get("training"), TRAINING) | _parts(evaluation)
+    values["learning_rate"] = record.settings[LEARNING_RATE]
+    generation, length_independent = _read_generation(run.folder, evaluation)
     return Result(
         run,
         "finished",
-        values=values,
-        digests={key: str(evaluation[key]) for key in _DIGESTS if evaluation.get(key)},
+        values=values | generation,
+        evaluation=evaluation,
+        losses=_read_losses(run.folder / "places.csv", values[PRIMARY.key]),
+        length_independent=length_independent,
+        shares_tokenizer=record.shares_tokenizer,
         curve=_read_curve(run.folder / "metrics.csv"),
-        constraint=str(evaluation.get("constraint")),
         samples=_read_samples(run.folder / "generations.jsonl"),
     )
 
@@ -105,35 +98,83 @@ def _read_evaluation(path: Path) -> dict[str, Any]:
     return evaluation
 
 
-def _numbers(stored: Any, keys: Mapping[str, str]) -> dict[str, float]:
-    """Return the finite numbers under `keys` in `stored`, each under the name that `keys` maps it to."""
+def _read_generation(folder: Path, main: dict[str, Any]) -> tuple[dict[str, float], frozenset[str]]:
+    """Return the figures under both constraints, and the keys of those that are blind to the length of tokens."""
+    values: dict[str, float] = {}
+    length_independent = set()
+    for constraint, measures in GENERATION_BY_CONSTRAINT.items():
+        path = folder / "evaluations" / f"constraint-{constraint}" / "evaluation.json"
+        evaluation = main if main.get("constraint") == constraint else _read_evaluation(path) if path.is_file() else {}
+        columns = {stored.key: measure.key for stored, measure in zip(GENERATION, measures, strict=True)}
+        values |= {columns[key]: value for key, value in _numbers(evaluation, list(columns)).items()}
+        length_independent |= {columns[key] for key in columns if key in (evaluation.get("length_independent") or ())}
+    return values, frozenset(length_independent)
+
+
+def _parts(evaluation: dict[str, Any]) -> dict[str, float]:
+    """Return the figures on kinds of text and on changed text."""
+    values = {}
+    num_bytes = _numbers(evaluation, ["num_bytes"]).get("num_bytes")
+    for kind in KINDS:
+        part = _numbers(_within(evaluation, "breakdown", kind), ["bits", "num_bytes"])
+        if len(part) == 2 and num_bytes:
+            values |= {f"{kind}_part": part["bits"] / num_bytes, f"{kind}_share": part["num_bytes"] / num_bytes}
+    for variant in VARIANTS:
+        scores = _numbers(_within(evaluation, "robustness", variant), ["bits_per_byte", "bits_ratio"])
+        values |= {f"{variant}_{key}": value for key, value in scores.items()}
+    return values
+
+
+def _within(evaluation: dict[str, Any], group: str, key: str) -> Any:
+    return evaluation[group].get(key) if isinstance(evaluation.get(group), dict) else None
+
+
+def _numbers(stored: Any, keys: list[str] | tuple[str, ...]) -> dict[str, float]:
+    """Return the finite numbers under `keys` in `stored`."""
     stored = stored if isinstance(stored, dict) else {}
-    return {
-        name: stored[key]
-        for key, name in keys.items()
-        if isinstance(stored.get(key), int | float) and math.isfinite(stored[key])
-    }
+    return {key: stored[key] for key in keys if isinstance(stored.get(key), int | float) and math.isfinite(stored[key])}
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError, TypeError, csv.Error) as error:
+        raise FzError(f"Cannot read {path} ({error!r}). Restore it from a copy, or delete it.") from error
+
+
+def _read_rows(path: Path) -> list[dict[str, str]]:
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def _read_losses(path: Path, bits_per_byte: float) -> dict[str, float]:
+    if not path.is_file():
+        return {}
+    losses: dict[str, float] = defaultdict(float)
+    num_bytes = 0
+    with _reading(path):
+        for row in _read_rows(path):
+            losses[row["cluster"]] += float(row["nll_nats"])
+            num_bytes += int(row["bytes"])
+    if not losses or not math.isclose(sum(losses.values()), bits_per_byte * num_bytes * math.log(2), rel_tol=1e-6):
+        raise FzError(f"{path} does not add up to the run's score. Restore it from a copy, or use --rescore.")
+    return dict(losses)
 
 
 def _read_curve(path: Path) -> tuple[CurvePoint, ...]:
     if not path.is_file():
         return ()
-    columns = ("train/chars_seen", "train/seconds", "val/bits_per_byte")
-    try:
-        with path.open(newline="", encoding="utf-8") as file:
-            rows = [[row.get(column) or "" for column in columns] for row in csv.DictReader(file)]
+    columns = ("step", "train/chars_seen", "train/seconds", "val/bits_per_byte")
+    with _reading(path):
+        rows = [[row.get(column) or "" for column in columns] for row in _read_rows(path)]
         points = [CurvePoint(*map(float, row)) for row in rows if all(row)]
-    except (OSError, ValueError, csv.Error) as error:
-        raise FzError(f"Cannot read {path} ({error}). Restore it from a copy, or delete it.") from error
     return tuple(point for point in points if all(map(math.isfinite, point)))
 
 
 def _read_samples(path: Path) -> tuple[Sample, ...]:
     if not path.is_file():
         return ()
-    try:
-        with path.open("rb") as file:
-            lines = [json.loads(line) for line in islice(file, NUM_SAMPLES)]
+    with _reading(path), path.open("rb") as file:
+        lines = [json.loads(line) for line in islice(file, NUM_SAMPLES)]
         return tuple(Sample(*(str(line[key]) for key in Sample._fields)) for line in lines)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise FzError(f"Cannot read {path} ({error!r}). Restore it from a copy, or delete it.") from error

@@ -1,17 +1,23 @@
-"""Welch's t-test and Holm's correction.
+"""How far chance can move a difference between two arms, and Holm's correction.
 
-Welch's test does not assume equal variances, and across seeds they are far from equal: the paper's
-baseline varies 65 times as much as its codec in character perplexity on code.
+Chance has two sources, the seeds and the text. Each gives an interval with its own degrees of freedom, and their
+half-widths add in squares. A bootstrap over three seeds would be far too narrow, and so would one pooled
+(Satterthwaite) interval whenever the three happen to agree.
 """
 
 import math
 import statistics
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from scipy.special import stdtr, stdtrit
+import numpy as np
+from scipy import optimize, special, stats
 
 ALPHA = 0.05
+_SMALLEST_P = 1e-12
+_ROUNDING = 1e-12  # a spread below this share of the values would make any difference look certain
 
 
 @dataclass(frozen=True)
@@ -23,13 +29,42 @@ class Summary:
     count: int
 
 
-@dataclass(frozen=True)
-class Welch:
-    """The 95% interval of a difference of means, and the two-sided p-value of its being zero."""
+class Spread(NamedTuple):
+    """A standard error, and the degrees of freedom with which it is known."""
 
-    low: float
-    high: float
-    p: float
+    error: float
+    freedom: float
+
+    def reach(self, risk: float) -> float:
+        """Return the half-width of Student's interval that misses with probability `risk`."""
+        return -float(special.stdtrit(self.freedom, risk / 2)) * self.error
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """The spread of a difference between seeds, in each of the ways that it was measured, and between documents."""
+
+    seeds: tuple[Spread, ...]
+    text: Spread | None = None
+
+    def reach(self, risk: float) -> float:
+        """Return the half-width of the interval that misses with probability `risk` at most."""
+        shared_risk = risk / len(self.seeds)  # the price of taking the narrowest
+        from_seeds = min(spread.reach(shared_risk) for spread in self.seeds)
+        return math.hypot(from_seeds, self.text.reach(risk) if self.text else 0.0)
+
+    def p_value(self, difference: float) -> float:
+        """Return the least risk at which the interval around `difference` excludes zero."""
+
+        def excess(log_risk: float) -> float:
+            return self.reach(math.exp(log_risk)) - abs(difference)
+
+        lowest = math.log(_SMALLEST_P)
+        if excess(0.0) >= 0:
+            return 1.0
+        if excess(lowest) <= 0:
+            return _SMALLEST_P
+        return math.exp(optimize.brentq(excess, lowest, 0.0))
 
 
 def summarize(values: Sequence[float]) -> Summary:
@@ -38,27 +73,71 @@ def summarize(values: Sequence[float]) -> Summary:
     return Summary(statistics.mean(values), std, len(values))
 
 
-def welch(sample: Summary, reference: Summary) -> Welch | None:
-    """Test `sample` minus `reference`. Return None if a side has one value, or neither has any spread."""
-    if sample.std is None or reference.std is None:
+def unpaired_spread(sample: Sequence[float], reference: Sequence[float]) -> Spread | None:
+    """Return Welch's spread of a difference of means, or None if neither side varies.
+
+    It does not assume equal variances, and across seeds they are far from equal: the paper's baseline varies 65
+    times as much as its codec in character perplexity on code.
+    """
+    error = math.hypot(_standard_error(sample), _standard_error(reference))
+    if _is_rounding(error, [*sample, *reference]):
         return None
-    errors = sample.std / math.sqrt(sample.count), reference.std / math.sqrt(reference.count)
-    error = math.hypot(*errors)
-    # A spread that is only rounding would make any difference look certain.
-    if error <= 1e-12 * max(abs(sample.mean), abs(reference.mean)):
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # one side may be constant
+        return Spread(error, float(stats.ttest_ind(sample, reference, equal_var=False).df))
+
+
+def paired_spread(sample: Sequence[float], reference: Sequence[float]) -> Spread | None:
+    """Return the spread of the mean difference between runs of the same seed, or None if it does not vary."""
+    error = _standard_error(np.subtract(sample, reference))
+    return None if _is_rounding(error, [*sample, *reference]) else Spread(error, len(sample) - 1)
+
+
+def document_spread(sample: np.ndarray, reference: np.ndarray) -> Spread | None:
+    """Return the spread of the ratio of two arms' total losses, given their losses on the same documents.
+
+    It is the jackknife's: each document is left out in turn. Where a few documents hold most of the text they count
+    as few, by Kish's effective number.
+    """
+    count = np.count_nonzero(reference)
+    if count < 2:
         return None
-    freedom = 1 / ((errors[0] / error) ** 4 / (sample.count - 1) + (errors[1] / error) ** 4 / (reference.count - 1))
-    difference = sample.mean - reference.mean
-    margin = float(stdtrit(freedom, 1 - ALPHA / 2)) * error
-    p = 2 * float(stdtr(freedom, -abs(difference) / error))
-    return Welch(difference - margin, difference + margin, p)
+    ratios = (sample.sum() - sample) / (reference.sum() - reference)
+    error = math.sqrt((len(ratios) - 1) * ratios.var())
+    effective_count = reference.sum() ** 2 / np.square(reference).sum()
+    return Spread(error, max(float(effective_count) - 1, 1.0))
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
     """Return the p-values of one family of tests, in the order given, corrected by Holm's method."""
     corrected = [1.0] * len(p_values)
     floor = 0.0
-    for rank, index in enumerate(sorted(range(len(p_values)), key=p_values.__getitem__)):
+    for rank, index in enumerate(_ascending(p_values)):
         floor = max(floor, min(1.0, (len(p_values) - rank) * p_values[index]))
         corrected[index] = floor
     return corrected
+
+
+def holm_risks(p_values: Sequence[float]) -> list[float]:
+    """Return the risk at which Holm's method judged each test.
+
+    An interval at that risk covers at least 95%, and excludes zero exactly if the corrected test finds a difference.
+    """
+    risks = [ALPHA] * len(p_values)
+    undecided = len(p_values)
+    for index in _ascending(p_values):
+        risks[index] = ALPHA / undecided
+        if p_values[index] <= risks[index]:
+            undecided -= 1
+    return risks
+
+
+def _ascending(values: Sequence[float]) -> list[int]:
+    return sorted(range(len(values)), key=values.__getitem__)
+
+
+def _standard_error(values: Sequence[float] | np.ndarray) -> float:
+    return float(np.std(values, ddof=1)) / math.sqrt(len(values))
+
+
+def _is_rounding(error: float, values: Sequence[float]) -> bool:
+    return error <= _ROUNDING * max(map(abs, values))

@@ -1,0 +1,81 @@
+"""The files of a report that programs read: `verdicts.json` and `results.csv`."""
+
+import csv
+import io
+from typing import Any
+
+from fz.storage import write_json, write_text
+from fz.study.report.escaping import spreadsheet_text
+from fz.study.verdicts.comparison import Comparison
+from fz.study.verdicts.findings import Findings
+from fz.study.verdicts.measures import BREAKDOWN, MEASURES, PRIMARY, ROBUSTNESS, SIZES, TRAINING
+from fz.study.verdicts.power import seeds_needed
+from fz.study.verdicts.results import Result
+
+FORMAT_VERSION = 1
+
+
+def write_data_files(findings: Findings) -> None:
+    """Write both files into the study's folder."""
+    trends = [
+        {
+            "source": trend.comparisons[0].contest.source,
+            "arm": trend.comparisons[0].arm.name,
+            "control": trend.comparisons[0].control.name,
+            "shift_pct": trend.shift_pct,
+            "interval_pct": [trend.shift_pct - trend.reach_pct, trend.shift_pct + trend.reach_pct],
+            "trend": trend.verdict,
+        }
+        for trend in findings.trends
+    ]
+    content = {"verdicts": verdict_entries(findings), "trends": trends, "warnings": findings.warnings}
+    write_json(findings.study.folder / "verdicts.json", {"format_version": FORMAT_VERSION, **content})
+    write_text(findings.study.folder / "results.csv", _results_csv(findings.results))
+
+
+def verdict_entries(findings: Findings) -> list[dict[str, Any]]:
+    """Return an entry for each contest and comparison. What is not known is None."""
+    return [_entry(findings, comparison) for comparison in findings.primary]
+
+
+def _entry(findings: Findings, comparison: Comparison) -> dict[str, Any]:
+    difference, interval, reach = comparison.difference, comparison.interval, findings.reach(comparison)
+    entry = {
+        "source": comparison.contest.source,
+        "scale": comparison.contest.scale,
+        "arm": comparison.arm.name,
+        "control": comparison.control.name,
+        "change_pct": None if difference is None else comparison.in_pct(difference),
+        "interval_pct": [comparison.in_pct(end) for end in interval] if interval else None,
+        "verdict": comparison.verdict,
+        "reason": comparison.obstacle or None,
+        "corrected_p": comparison.corrected_p if interval else None,
+        "covers_text": bool(comparison.uncertainty and comparison.uncertainty.text),
+        "tuned": bool(comparison.contest.rates),
+    }
+    for key in ("learning_rate", "flops", "chars_seen", PRIMARY.key):
+        entry |= {key: comparison.arm.mean(key), f"control_{key}": comparison.control.mean(key)}
+    return entry | {
+        "num_seeds": len(comparison.arm.results),
+        "control_num_seeds": len(comparison.control.results),
+        "seeds_needed": seeds_needed(comparison),
+        "compute_to_match": {"ratio": reach.ratio, "is_upper_bound": reach.is_bound} if reach else None,
+    }
+
+
+def _results_csv(results: list[Result]) -> str:
+    keys = [*(measure.key for measure in MEASURES), *SIZES, *TRAINING, "learning_rate", *BREAKDOWN, *ROBUSTNESS]
+    keys = [key for key in keys if any(key in result.values for result in results)]
+    has_scales = any(result.run.contest.scale for result in results)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    labels = ["source", *(["scale"] if has_scales else []), "codec", "seed", "state"]
+    writer.writerow([*labels, *keys, "folder", "problem", "sample_prompt", "sample_text"])
+    for result in results:
+        run = result.run
+        row: list[Any] = [run.contest.source, *([run.contest.scale] if has_scales else [])]
+        row += [run.arm.name, run.seed, result.state, *(result.values.get(key) for key in keys)]
+        row += [run.name, result.reason]
+        row += [result.samples[0].prompt, result.samples[0].text] if result.samples else ["", ""]
+        writer.writerow([spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row])
+    return text.getvalue()

@@ -1,0 +1,111 @@
+"""Put each verdict, and what it rests on, into words."""
+
+from itertools import combinations
+
+from fz.study.plan.study import Contest
+from fz.study.report.wording import format_flops, format_p, format_pct, listed
+from fz.study.verdicts.comparison import EQUIVALENT, LEVEL, NO_VERDICT, Comparison
+from fz.study.verdicts.findings import Findings
+from fz.study.verdicts.measures import PRIMARY
+from fz.study.verdicts.power import MOST_SEEDS, is_limited_by_text, seeds_needed
+from fz.study.verdicts.trends import UNCLEAR, Trend, compute_of
+
+
+def headline(comparison: Comparison) -> str:
+    """Return the verdict on one arm as a sentence."""
+    opening, control = f"On {comparison.contest.name}, {comparison.arm.name}", comparison.control.name
+    if comparison.verdict == NO_VERDICT:
+        return f"{opening} gets no verdict against {control}: {comparison.obstacle}."
+    if comparison.verdict == LEVEL:
+        return f"{opening} is not distinguishable from {control} with these seeds."
+    if comparison.verdict == EQUIVALENT:
+        return f"{opening} is equivalent to {control}, to within {comparison.in_pct(comparison.margin):g}%."
+    return f"{opening} is {comparison.verdict} than {control}."
+
+
+def evidence(findings: Findings, comparison: Comparison) -> list[str]:
+    """Return the sentences behind a verdict in bits per byte: none if an arm has no score."""
+    if comparison.difference is None:
+        return []
+    sentences = [_scores(comparison, comparison.difference), _costs(comparison), _rates(comparison)]
+    if comparison.verdict != NO_VERDICT:
+        sentences.append(_reach(findings, comparison))
+    if comparison.verdict == LEVEL:
+        sentences.append(_outlook(comparison))
+    return [sentence for sentence in sentences if sentence]
+
+
+def trend_sentence(trend: Trend) -> str:
+    """Say whether a difference shrinks as compute grows."""
+    first, last = trend.comparisons[0], trend.comparisons[-1]
+    subject = f"the difference between {first.arm.name} and {first.control.name}"
+    if trend.verdict == UNCLEAR:
+        opening = f"On {first.contest.source}, these runs cannot tell whether {subject} shrinks with compute"
+    else:
+        opening = f"On {first.contest.source}, {subject} {trend.verdict} with compute"
+    start, end = (
+        f"{format_pct(c.in_pct(c.difference or 0))} at {format_flops(compute_of(c))} FLOPs" for c in (first, last)
+    )
+    return f"{opening}: from {start} to {end}, a shift of {trend.shift_pct:+.2f} ± {trend.reach_pct:.2f} points."
+
+
+def tuning_sentence(findings: Findings, contest: Contest) -> str:
+    """Say whether the order of the arms depends on the learning rate, as far as one seed shows."""
+    scores = {arm: tuning.scores for arm, tuning in findings.tunings[contest.name].items()}
+    swaps = []
+    for arm, other in combinations(scores, 2):
+        shared = [rate for rate in scores[arm] if scores[arm][rate] != scores[other].get(rate, scores[arm][rate])]
+        if len({scores[arm][rate] < scores[other][rate] for rate in shared}) > 1:
+            swaps.append(f"{arm} with {other}")
+    if swaps:
+        return f"The order of the arms depends on the learning rate: it swaps {listed(swaps)}."
+    return "No two arms change places between the learning rates that both tried."
+
+
+def _scores(comparison: Comparison, difference: float) -> str:
+    arm, control = comparison.arm, comparison.control
+    text = f"{arm.mean(PRIMARY.key):.4f} against {control.mean(PRIMARY.key):.4f} bits per byte: "
+    text += format_pct(comparison.in_pct(difference))
+    if not comparison.interval or not comparison.uncertainty:
+        return f"{text}."
+    low, high = (format_pct(comparison.in_pct(end)) for end in comparison.interval)
+    p = format_p(comparison.corrected_p)
+    covered = f" on {len(arm.results[0].losses):,} documents" if comparison.uncertainty.text else ", text held fixed"
+    return (
+        f"{text}, 95% interval {low} to {high}, corrected p {p if p.startswith('<') else f'= {p}'}, "
+        f"from {len(arm.results)} seeds against {len(control.results)}{covered}."
+    )
+
+
+def _costs(comparison: Comparison) -> str:
+    def both(key: str, style: str, unit: str) -> str | None:
+        own, other = comparison.arm.mean(key), comparison.control.mean(key)
+        return None if own is None or other is None else f"{own:{style}} against {other:{style}} {unit}"
+
+    compute = both("flops", ".2e", "FLOPs") or both("steps", ",.0f", "steps (FLOPs were not recorded)")
+    costs = [cost for cost in (compute, both("chars_seen", ",.0f", "characters")) if cost]
+    return f"A run took {', and '.join(costs)}." if costs else ""
+
+
+def _rates(comparison: Comparison) -> str:
+    own, other = comparison.arm.mean("learning_rate"), comparison.control.mean("learning_rate")
+    if comparison.contest.rates:
+        return f"The tuned learning rates were {own:g} and {other:g}."
+    return f"This is untuned: both ran at a learning rate of {own:g}."
+
+
+def _reach(findings: Findings, comparison: Comparison) -> str:
+    arm, control, reach = comparison.arm.name, comparison.control.name, findings.reach(comparison)
+    if reach is None:
+        return f"The curves do not show how much compute {arm} needs to reach {control}'s score."
+    if reach.is_bound:
+        return f"Going by its curves, {arm} reaches {control}'s score with at most {reach.ratio:.0%} of the compute."
+    return f"Going by the scales, {arm} reaches {control}'s score with about {reach.ratio:.0%} of the compute."
+
+
+def _outlook(comparison: Comparison) -> str:
+    if count := seeds_needed(comparison):
+        return f"If these figures are the true ones, a new study with about {count} seeds would settle it."
+    if is_limited_by_text(comparison):
+        return "More seeds alone would not settle it: it takes more validation documents."
+    return f"If these figures are the true ones, {MOST_SEEDS} seeds would not settle it."

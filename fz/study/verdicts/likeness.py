@@ -1,0 +1,71 @@
+"""Tell whether the runs of a contest may be compared: only like is compared with like."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from fz.study.plan.budget import BUDGETS
+from fz.study.verdicts.results import Result
+
+_RESCORE = "Add --rescore to score all runs alike."
+_RETRAIN = "Run the study again in a new folder."
+_NOT_OF_THE_TEXT = ("batch_size", "both_constraints", "robustness", "stride")
+_LEAST_SHARE_OF_BUDGET = 0.999
+
+# What must be equal: its name in prose, how to find it, and the remedy.
+_Fact = tuple[str, Callable[[Result], Any], str]
+
+
+def _trained_on(key: str) -> Callable[[Result], Any]:
+    return lambda result: (result.evaluation.get("trained_on") or {}).get(key)
+
+
+_LEARNING_RATE: _Fact = ("learning rate", lambda result: result.values.get("learning_rate"), _RETRAIN)
+_LIKELIHOOD_FACTS: tuple[_Fact, ...] = (
+    ("scoring rules", lambda result: result.evaluation.get("scoring_version", 1), _RESCORE),
+    ("training text", _trained_on("corpus"), _RETRAIN),
+    ("share of the training text", _trained_on("tuning"), _RETRAIN),
+    ("order of the training text", _trained_on("order"), _RETRAIN),
+    ("precision", _trained_on("precision"), f"Set trainer.precision. {_RETRAIN}"),
+    ("validation text", lambda result: result.evaluation.get("text_digest"), _RETRAIN),
+    ("stride", lambda result: result.evaluation.get("stride"), _RESCORE),
+)
+
+
+def likelihood_mismatch(results: Sequence[Result]) -> str | None:
+    """Return why the scores of a contest's finished runs cannot be compared, and the remedy, or None if they can."""
+    if any(result.shares_tokenizer for result in results):
+        return "they all took their tokenizer from init_from, so each arm would be compared with itself."
+    for result in results:
+        budget = result.run.contest.budget
+        if result.values.get(BUDGETS[budget.unit].spent, budget.amount) < _LEAST_SHARE_OF_BUDGET * budget.amount:
+            return f"{result.run.name} stopped before it had used its {budget}. Take out early stopping. {_RETRAIN}"
+    for arm in dict.fromkeys(result.run.arm for result in results):
+        if mismatch := _mismatch([result for result in results if result.run.arm == arm], [_LEARNING_RATE]):
+            return mismatch
+    return _mismatch(results, _LIKELIHOOD_FACTS)
+
+
+def generation_mismatch(results: Sequence[Result]) -> str | None:
+    """Return why the generations of a contest's finished runs cannot be compared, or None if they can."""
+    generated = [result for result in results if result.evaluation.get("prompts_digest")]
+    facts: list[_Fact] = [("prompts", lambda result: result.evaluation["prompts_digest"], _RESCORE)]
+    names = {name for result in generated for name in result.evaluation.get("settings") or {}}
+    facts += [_setting(name) for name in sorted(names) if name not in (*_NOT_OF_THE_TEXT, "constraint")]
+    return _mismatch(generated, facts)
+
+
+def _setting(name: str) -> _Fact:
+    remedy = f"Set evaluation.{name} for the whole study, and add --rescore."
+    return f"evaluation.{name}", lambda result: (result.evaluation.get("settings") or {}).get(name), remedy
+
+
+def _mismatch(results: Sequence[Result], facts: Sequence[_Fact]) -> str | None:
+    for what, find, remedy in facts:
+        groups: dict[str, list[str]] = {}
+        for result in results:
+            groups.setdefault(repr(find(result)), []).append(result.run.name)
+        if len(groups) > 1:
+            usual, *others = sorted(groups.values(), key=len, reverse=True)
+            odd = ", ".join(name for group in others for name in group)
+            return f"{odd} did not have the same {what} as {usual[0]}. {remedy}"
+    return None

@@ -1,0 +1,85 @@
+"""Simulate studies with a known truth. Run this file for the table of size and power in docs/studies.md."""
+
+import math
+from dataclasses import dataclass
+from types import SimpleNamespace
+
+import numpy as np
+
+from fz.study.verdicts.comparison import Side, compare_sides, corrected
+from fz.study.verdicts.measures import PRIMARY
+from fz.study.verdicts.results import Result
+
+ONE_PAIR = [(1, 0)]
+FAIR_PAIRS = [(1, 0), (2, 0), (3, 0), (3, 2)]
+
+
+@dataclass(frozen=True)
+class Noise:
+    """Standard deviations in percent of the score.
+
+    `seed_pct` has one for each arm, and `shared` is the part of that variance which a seed gives all arms alike.
+    `document_pct` is how much the difference between two arms varies from one document to the next, whatever the seed.
+    """
+
+    seed_pct: tuple[float, ...] = (0.2,) * 4
+    shared: float = 0.0
+    document_pct: float = 0.0
+    num_documents: int = 60
+    num_seeds: int = 3
+
+
+def simulate(random, noise, pairs, *, true_pct=0.0, with_places=True):
+    """Return the comparisons of a study in which arm 1 differs by `true_pct`. Without places, they are 0.1's."""
+    shape = num_arms, num_seeds, num_documents = len(noise.seed_pct), noise.num_seeds, noise.num_documents
+    by_seed = math.sqrt(noise.shared) * random.normal(size=(1, num_seeds, 1))
+    by_seed = by_seed + math.sqrt(1 - noise.shared) * random.normal(size=(num_arms, num_seeds, 1))
+    by_seed *= np.reshape(noise.seed_pct, (num_arms, 1, 1))
+    heavy_tailed = random.standard_t(5, size=(num_arms, 1, num_documents)) / math.sqrt(5 / 3)
+    change_pct = by_seed + noise.document_pct / math.sqrt(2) * heavy_tailed + random.normal(0, 0.3, shape)
+    change_pct[1] += true_pct
+    num_bytes, bits_per_byte = random.lognormal(8, 0.7, num_documents), random.lognormal(0.6, 0.15, num_documents)
+    bits = num_bytes * bits_per_byte * (1 + change_pct / 100)
+
+    def result(seed, own):
+        losses = dict(enumerate(own * math.log(2))) if with_places else {}
+        values = {PRIMARY.key: float(own.sum() / num_bytes.sum())}
+        return Result(SimpleNamespace(seed=seed), "finished", values=values, losses=losses)
+
+    sides = [Side(str(arm), [result(*run) for run in enumerate(runs)]) for arm, runs in enumerate(bits)]
+    return corrected([compare_sides(None, sides[a], sides[b], PRIMARY, margin_pct=0.5) for a, b in pairs])
+
+
+def size(noise, pairs, count, **options):
+    """Return the share of studies with no true difference in which an interval excludes zero."""
+    random = np.random.default_rng(0)
+    studies = (simulate(random, noise, pairs, **options) for _ in range(count))
+    return sum(any(c.corrected_p <= 0.05 for c in study) for study in studies) / count
+
+
+def power(noise, pairs, count, **options):
+    """Return the share of studies that find an arm better which is so by 1%."""
+    random = np.random.default_rng(1)
+    firsts = (simulate(random, noise, pairs, true_pct=-1, **options)[0] for _ in range(count))
+    return sum(first.verdict == "better" for first in firsts) / count
+
+
+if __name__ == "__main__":
+    CASES = {
+        "0.2% | none | 0": Noise(),
+        "0.2% | none | 1%, 60": Noise(document_pct=1),
+        "0.2% | none | 1%, 12": Noise(document_pct=1, num_documents=12),
+        "0.2% | none | 3%, 60": Noise(document_pct=3),
+        "0.5% | none | 1%, 60": Noise((0.5,) * 4, document_pct=1),
+        "0.5% | 90% | 1%, 60": Noise((0.5,) * 4, 0.9, document_pct=1),
+        "0.8% | none | 1%, 60": Noise((0.8,) * 4, document_pct=1),
+        "0.2% and 0.8% | none | 0": Noise((0.2, 0.8, 0.8, 0.2)),
+        "0.5%, 8 seeds | none | 1%, 60": Noise((0.5,) * 4, document_pct=1, num_seeds=8),
+    }
+    for label, noise in CASES.items():
+        cells = [
+            " → ".join(f"{100 * share(noise, pairs, 2000, with_places=places):.{digits}f}" for places in (False, True))
+            for pairs in (ONE_PAIR, FAIR_PAIRS)
+            for share, digits in ((size, 1), (power, 0))
+        ]
+        print(f"| {label} | {' | '.join(cells)} |", flush=True)

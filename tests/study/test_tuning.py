@@ -1,0 +1,116 @@
+import json
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import yaml
+from study import scripted_fit
+from study.made_up_runs import attempts, finish, write_study
+
+from fz.errors import FzError
+from fz.machine import child
+from fz.study import comparing
+from fz.study.plan.definition import load_study
+from fz.study.running.tuning import read_tuning
+
+RATES = [0.001, 0.002, 0.004]
+
+
+@pytest.fixture
+def compare(tmp_path, monkeypatch):
+    monkeypatch.setattr(child, "FIT_COMMAND", (sys.executable, scripted_fit.__file__))
+    monkeypatch.setattr(comparing, "write_report", lambda findings: None)
+
+    def run(rates=RATES, **options):
+        config = write_study(tmp_path, seeds=[1, 2], tune={"model.learning_rate": rates})
+        return comparing.compare(config, run_dir=tmp_path, **options)
+
+    return run
+
+
+def given(folder, name):
+    """Return the config that `fz fit` was given for a run."""
+    return yaml.safe_load((folder / "python-stdlib" / f"{name}.yaml").read_text())
+
+
+def tried(folder, arm):
+    return sorted(float(name.partition("rate-")[2]) for name in attempts(folder) if name.startswith(f"{arm}/rate"))
+
+
+def test_each_arm_runs_its_seeds_at_its_own_best_rate(compare, tmp_path):
+    result = compare()
+    assert tried(tmp_path, "baseline") == RATES
+    assert tried(tmp_path, "paper") == [*RATES, 0.008, 0.016]  # the last diverges, which is a result and no failure
+    assert not result.failures
+    assert [given(tmp_path, f"{arm}/seed-2")["model"]["learning_rate"] for arm in ("baseline", "paper")] == [
+        0.002,
+        0.008,
+    ]
+    (verdict,) = result.verdicts
+    assert (verdict["tuned"], verdict["learning_rate"], verdict["control_learning_rate"]) == (True, 0.008, 0.002)
+
+    compare(seeds=[1, 2, 3])
+    assert set(attempts(tmp_path).values()) == {1}
+
+
+def test_trials_use_neither_the_seeds_nor_the_text_of_the_verdict(compare, tmp_path):
+    compare(codecs="baseline")
+    trial, run = given(tmp_path, "baseline/rate-0.002"), given(tmp_path, "baseline/seed-1")
+    assert trial["seed_everything"] not in (1, 2)
+    assert (trial["data"], trial["evaluation"]["prompts"]) == (run["data"] | {"tuning": True}, 0)
+    assert run["data"]["tuning"] is False
+    assert (trial["model"], trial["budget"]) == (run["model"], run["budget"])
+
+
+def test_a_score_on_the_validation_text_never_chooses_a_rate(tmp_path):
+    study = load_study(write_study(tmp_path, tune={"model.learning_rate": RATES}), tmp_path)
+    finish(study.tasks[0], 2.0, split="validation")
+    with pytest.raises(FzError, match="no score on the tuning text"):
+        read_tuning(study.runs[0])
+
+
+def test_the_search_goes_past_an_end_twice_at_most_and_then_warns(compare, tmp_path, capsys):
+    compare(codecs="compact")
+    assert tried(tmp_path, "compact") == [0.00025, 0.0005, *RATES]
+    assert "compact, 0.00025, is still at an end" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("rates", "why"),
+    [
+        ([0.001, scripted_fit.FAILS_AT], "since python-stdlib/baseline/rate-0.005 failed"),
+        ([1, 2], "at every learning rate"),
+    ],
+)
+def test_no_seed_trains_without_a_tuned_rate(compare, tmp_path, rates, why):
+    failures = compare(rates, codecs="baseline").failures
+    assert why in failures["python-stdlib/baseline/seed-1"]
+    assert not [name for name in attempts(tmp_path) if "seed" in name]
+
+
+def test_indices_stay_and_a_task_that_comes_early_tunes_for_itself(compare, tmp_path):
+    listed = [run.name for run in compare(dry_run=True).runs]
+    assert len(listed) == 2 * 3 + 2 * 2
+    compare(index=4)
+    assert attempts(tmp_path) == {"paper/rate-0.002": 1}
+    compare(index=listed.index("python-stdlib/paper/seed-2"))
+    assert given(tmp_path, "paper/seed-2")["model"]["learning_rate"] == 0.008
+    assert [run.name for run in compare(dry_run=True, seeds=[1, 2, 3]).runs][:10] == listed
+
+
+def test_tasks_that_start_together_train_each_run_once(compare, tmp_path):
+    count, config = len(compare(dry_run=True).runs), tmp_path / "study.yaml"
+    with ThreadPoolExecutor(count) as pool:
+        tasks = [pool.submit(comparing.compare, config, run_dir=tmp_path, index=i) for i in reversed(range(count))]
+    assert not any(task.result().failures for task in tasks)
+    assert any(task.result().report for task in tasks)
+    assert list(attempts(tmp_path).values()) == [1] * (count + 2)
+    record = json.loads((tmp_path / "python-stdlib/paper/seed-1.json").read_text())
+    assert record["settings"]["model.learning_rate"] == 0.008
+
+
+def test_the_rates_may_change_only_until_a_seed_has_trained(compare):
+    compare([0.001, 0.003], index=0)
+    compare(codecs="baseline")
+    with pytest.raises(FzError, match=r"tune was \[0.001, 0.002, 0.004\]"):
+        compare([0.001, 0.003])

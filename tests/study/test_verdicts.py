@@ -1,0 +1,178 @@
+"""From made-up run folders to the entries of verdicts.json."""
+
+import json
+import math
+
+import pytest
+from study.made_up_runs import TRAINED_ON, finish, write_study
+
+from fz.study.plan.definition import load_study
+from fz.study.report.answer import answer
+from fz.study.report.data_files import verdict_entries, write_data_files
+from fz.study.report.evidence import evidence
+from fz.study.verdicts.findings import gather
+
+BASELINE = [1.998, 2.0, 2.002]
+
+
+@pytest.fixture
+def findings(tmp_path):
+    """Finish a study with these bits per byte for each arm's seeds. `more` gives a run's other scores."""
+
+    def make(paper, baseline=BASELINE, more=lambda run: {}, **entries):
+        study = load_study(write_study(tmp_path, **entries), tmp_path)
+        for run in study.runs:
+            scores = baseline if run.arm.name == "baseline" else paper
+            scores = scores[run.contest.scale] if isinstance(scores, dict) else scores
+            if run.seed <= len(scores):
+                finish(run, scores[run.seed - 1], **more(run))
+        return gather(study)
+
+    return make
+
+
+def shifted(amount):
+    return [bits + amount for bits in BASELINE]
+
+
+def for_paper(**scores):
+    return lambda run: scores if run.arm.name == "paper" else {}
+
+
+def test_verdicts_json_holds_the_change_its_interval_and_what_it_cost(findings, tmp_path):
+    training = {"steps": 10, "chars_seen": 1000, "flops": 2e9}
+    write_data_files(findings(shifted(-0.02), more=for_paper(training=training)))
+    stored = json.loads((tmp_path / "verdicts.json").read_text())
+    reach_pct = 2.7764 * 0.1 * math.sqrt(2 / 3)  # Student's t with 4 degrees of freedom, and deviations of 0.1%
+    expected = {
+        "source": "python-stdlib",
+        "arm": "paper",
+        "control": "baseline",
+        "change_pct": pytest.approx(-1),
+        "interval_pct": pytest.approx([-1 - reach_pct, -1 + reach_pct], rel=1e-4),
+        "verdict": "better",
+        "tuned": False,
+        "learning_rate": 4e-4,
+        "control_learning_rate": 4e-4,
+        "flops": 2e9,
+        "control_flops": 1e9,
+    }
+    assert stored["format_version"] == 1
+    assert [{key: entry[key] for key in expected} for entry in stored["verdicts"]] == [expected]
+
+
+@pytest.mark.parametrize(
+    ("shift", "margin_pct", "verdict"),
+    [
+        (0.02, 0.5, "worse"),
+        (0.001, 0.5, "equivalent"),
+        (-0.005, 0.5, "equivalent"),
+        (-0.005, 0.3, "better"),
+        (0.001, 0.2, "not distinguishable"),
+    ],
+)
+def test_the_verdict_follows_from_the_interval_and_the_margin(findings, shift, margin_pct, verdict):
+    assert findings(shifted(shift), margin_pct=margin_pct).primary[0].verdict == verdict  # the interval is ±0.227%
+
+
+def test_a_gain_that_comes_from_one_document_is_no_verdict_and_more_seeds_would_not_help(findings):
+    found = findings(shifted(-0.02), more=for_paper(documents=[-0.18, *[0.02] * 9]))
+    assert (found.primary[0].verdict, verdict_entries(found)[0]["seeds_needed"]) == ("not distinguishable", None)
+    assert "more validation documents" in evidence(found, found.primary[0])[-1]
+
+
+def test_noisy_seeds_come_with_the_number_that_it_would_take(findings):
+    # Lehr's rule gives 16 (deviation / difference)² = 16 for a power of 80%, and Student's t adds one.
+    (entry,) = verdict_entries(findings([1.96, 1.98, 2.0], baseline=[1.98, 2.0, 2.02]))
+    assert (entry["verdict"], entry["seeds_needed"]) == ("not distinguishable", 17)
+
+
+def test_the_correction_spans_sources_and_widens_the_intervals(findings):
+    assert findings([1.75, 1.85, 1.95], baseline=[2.0, 2.1, 2.2]).primary[0].verdict == "better"  # p = 0.038
+    both = findings([1.75, 1.85, 1.95], baseline=[2.0, 2.1, 2.2], sources=["python-stdlib", "b.txt"])
+    assert [(c.verdict, round(c.corrected_p, 3), c.interval[1] > 0) for c in both.primary] == [
+        ("not distinguishable", 0.075, True)
+    ] * 2
+
+
+@pytest.mark.parametrize(
+    ("paper", "baseline", "entries", "why"),
+    [
+        ([1.0], BASELINE, {}, "one seed"),
+        ([], BASELINE, {}, "no finished run of paper"),
+        (BASELINE, [], {}, "no finished run of baseline"),
+        (BASELINE, [], {"codecs": ["paper"]}, "has no baseline"),
+        ([0.2] * 2, [0.3, 0.1 + 0.2], {}, "no spread"),
+        ([2.0] * 3, [2.0] * 3, {}, "the same in every run"),
+    ],
+)
+def test_what_cannot_be_tested_gets_no_verdict_and_a_reason(findings, paper, baseline, entries, why):
+    found = findings(paper, baseline, **entries)
+    (entry,) = verdict_entries(found)
+    assert (entry["verdict"], entry["interval_pct"]) == ("none", None)
+    assert why in entry["reason"]
+    assert why in answer(found)
+
+
+@pytest.mark.parametrize(
+    ("scores", "why"),
+    [
+        ({"trained_on": TRAINED_ON | {"corpus": "other"}}, "same training text"),
+        ({"trained_on": TRAINED_ON | {"order": "segments"}}, "same order of the training text"),
+        ({"trained_on": TRAINED_ON | {"precision": "bf16-mixed"}}, "same precision"),
+        ({"scoring_version": 1}, "same scoring rules"),
+        ({"stride": 8}, "same stride"),
+        ({"training": {"chars_seen": 900}}, "stopped before it had used its 1,000 characters"),
+    ],
+)
+def test_only_like_is_compared_with_like(findings, scores, why):
+    found = findings(shifted(-0.5), more=for_paper(**scores))
+    assert found.primary[0].verdict == "none"
+    assert why in found.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("of_paper", "verdict"),
+    [
+        ({}, "worse"),
+        ({"length_independent": []}, "none"),
+        ({"settings": {"max_new_chars": 50, "heal": False}}, "none"),
+        ({"settings": {"max_new_chars": 99, "heal": True}}, "none"),
+        ({"prompts_digest": "other"}, "none"),
+    ],
+)
+def test_generation_gets_a_verdict_only_where_token_length_cannot_decide_it(findings, of_paper, verdict):
+    def more(run):
+        figures = dict.fromkeys(["repetition_pct", "collapsed_pct"], run.seed + 50 * (run.arm.name == "paper"))
+        facts = {"settings": {"max_new_chars": 99, "heal": False}, "length_independent": ["repetition_pct"]}
+        return figures | facts | for_paper(**of_paper)(run)
+
+    found = findings(shifted(-0.5), more=more)
+    verdicts = {comparison.measure.key: comparison.verdict for comparison in found.secondary}
+    assert verdicts == {"token_loss": "none", "char_ppl": "none", "collapsed_pct": "none", "repetition_pct": verdict}
+    assert found.primary[0].verdict == "better"
+
+
+def test_places_that_do_not_add_up_mark_the_run_as_damaged(findings):
+    found = findings(BASELINE, more=for_paper(documents=[0.1] * 10))
+    assert {(result.run.arm.name, result.state) for result in found.missing} == {("paper", "damaged")}
+
+
+@pytest.mark.parametrize(
+    ("shift", "expected"), [(-0.25, {"ratio": pytest.approx(0.8), "is_upper_bound": True}), (0.25, None)]
+)
+def test_a_curve_bounds_the_compute_to_reach_the_control_and_is_never_extended(findings, shift, expected):
+    # A made-up curve is 0.2 above its end at step 8 of 10, and 0.4 above at step 6.
+    assert verdict_entries(findings(shifted(shift)))[0]["compute_to_match"] == expected
+
+
+@pytest.mark.parametrize(
+    ("large", "trend"), [(-0.45, "shrinks"), (-0.6, "grows"), (-0.3, "changes sign"), (-0.501, "unclear")]
+)
+def test_scales_give_the_trend_and_an_estimate_of_the_compute(findings, large, trend):
+    scales = [{"name": "large", "budget": {"flops": 16e9}}, {"name": "small", "budget": {"flops": 1e9}}]
+    paper = {"small": shifted(-0.125), "large": shifted(large)}  # -6.25% at the small scale, as -0.5 is at the large
+    found = findings(paper, baseline={"small": BASELINE, "large": shifted(-0.4)}, scales=scales)
+    assert [each.verdict for each in found.trends] == [trend]
+    if large == -0.6:  # 1.6 lies 11/19 of the way from 1.875 to 1.4
+        assert tuple(found.reach(found.primary[0])) == (pytest.approx(16 ** (11 / 19) / 16), False)
