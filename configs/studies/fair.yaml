@@ -11,7 +11,7 @@ budget:
 tune:
   model.learning_rate: [0.001, 0.002, 0.004]
 settings:
-  data.validation_fraction: 0.05  # the interval narrows with the number of documents
+  data.validation_fraction: 0.1  # the interval narrows with the number of documents
   evaluation.prompts: 64
   evaluation.heal: true
   evaluation.max_new_chars: 100

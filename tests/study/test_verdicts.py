@@ -159,7 +159,7 @@ def test_places_that_do_not_add_up_mark_the_run_as_damaged(findings):
 
 
 @pytest.mark.parametrize(
-    ("shift", "expected"), [(-0.25, {"ratio": pytest.approx(0.8), "is_upper_bound": True}), (0.25, None)]
+    ("shift", "expected"), [(-0.25, {"ratio": pytest.approx(0.8), "is_upper_bound": True}), (-0.1, None), (0.25, None)]
 )
 def test_a_curve_bounds_the_compute_to_reach_the_control_and_is_never_extended(findings, shift, expected):
     # A made-up curve is 0.2 above its end at step 8 of 10, and 0.4 above at step 6.

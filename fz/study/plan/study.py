@@ -91,8 +91,11 @@ class StudyRun:
             data = replace(shared.data, **self.arm.data_settings, tuning=self.is_trial)
         except FzError as error:
             raise FzError(f"Cannot train {self.arm.name} on {self.contest.name}: {error}") from error
+        # Nothing reads a trial's curve, unless a callback does.
+        skips_validation = self.is_trial and not shared.trainer.callbacks
         return replace(
             shared,
+            trainer=replace(shared.trainer, limit_val_batches=0) if skips_validation else shared.trainer,
             seed_everything=self.seed,
             init_from=self.contest.init_from,
             data=data,

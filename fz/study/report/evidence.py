@@ -58,8 +58,8 @@ def tuning_sentence(findings: Findings, contest: Contest) -> str:
         if len({scores[arm][rate] < scores[other][rate] for rate in shared}) > 1:
             swaps.append(f"{arm} with {other}")
     if swaps:
-        return f"The order of the arms depends on the learning rate: it swaps {listed(swaps)}."
-    return "No two arms change places between the learning rates that both tried."
+        return f"In the trials, the order of the arms depends on the learning rate: it swaps {listed(swaps)}."
+    return "In the trials, no two arms change places between the learning rates that both tried."
 
 
 def _scores(comparison: Comparison, difference: float) -> str:
@@ -97,15 +97,15 @@ def _rates(comparison: Comparison) -> str:
 def _reach(findings: Findings, comparison: Comparison) -> str:
     arm, control, reach = comparison.arm.name, comparison.control.name, findings.reach(comparison)
     if reach is None:
-        return f"The curves do not show how much compute {arm} needs to reach {control}'s score."
+        return f"The curves do not show how much compute {arm} needs to match {control}."
     if reach.is_bound:
-        return f"Going by its curves, {arm} reaches {control}'s score with at most {reach.ratio:.0%} of the compute."
-    return f"Going by the scales, {arm} reaches {control}'s score with about {reach.ratio:.0%} of the compute."
+        return f"Going by its curves, {arm} matches {control} with at most {reach.ratio:.0%} of the compute."
+    return f"Going by the scales, {arm} matches {control} with about {reach.ratio:.0%} of the compute."
 
 
 def _outlook(comparison: Comparison) -> str:
     if count := seeds_needed(comparison):
         return f"If these figures are the true ones, a new study with about {count} seeds would settle it."
     if is_limited_by_text(comparison):
-        return "More seeds alone would not settle it: it takes more validation documents."
+        return "More seeds alone would not settle it: it takes more validation documents (data.validation_fraction)."
     return f"If these figures are the true ones, {MOST_SEEDS} seeds would not settle it."

@@ -116,7 +116,7 @@ def _draw_changes(findings: Findings, comparisons: list[Comparison], axes: Axes)
     axes.set(yticks=[], ylim=(len(comparisons) - 0.6, -0.7))
     axes.set_title(comparisons[0].contest.name, fontsize=10, loc="left", fontweight="bold")
     axes.set_xlabel(f"Change in bits per byte, %, with 95% interval\nLeft is better. Grey is ±{margin:g}%.", fontsize=9)
-    axes.xaxis.set_major_locator(MaxNLocator(6))
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.spines["left"].set_visible(False)
 
 

@@ -6,6 +6,7 @@ generation that has a better side and is blind to the length of tokens.
 """
 
 import math
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -48,8 +49,8 @@ class Side:
 
     def mean(self, key: str) -> float | None:
         """Return the mean of one figure over the runs that have it."""
-        summary = self.summary(key)
-        return summary.mean if summary else None
+        values = self.values(key)
+        return statistics.mean(values) if values else None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from fz.study.verdicts.comparison import BETTER, NO_VERDICT, Comparison
+from fz.study.verdicts.comparison import BETTER, NO_VERDICT, WORSE, Comparison
 from fz.study.verdicts.measures import PRIMARY
 from fz.study.verdicts.results import Result
 
@@ -29,7 +29,7 @@ def compute_to_match(comparison: Comparison, all_scales: Sequence[Comparison]) -
     `all_scales` are the comparisons of the same two arms on the same source.
     """
     control_flops, target = comparison.control.mean("flops"), comparison.control.mean(PRIMARY.key)
-    if comparison.verdict == NO_VERDICT or not control_flops or target is None:
+    if comparison.verdict not in (BETTER, WORSE) or not control_flops or target is None:
         return None
     text = comparison.control.results[0].evaluation.get("text_digest")
     sides = [other.arm for other in all_scales if other.verdict != NO_VERDICT]
@@ -37,9 +37,10 @@ def compute_to_match(comparison: Comparison, all_scales: Sequence[Comparison]) -
     ends = [(side.mean("flops"), side.mean(PRIMARY.key)) for side in alike]
     if flops := _between_scales(sorted((f, score) for f, score in ends if f and score), target):
         return Reach(flops / control_flops, is_bound=False)
-    if comparison.verdict == BETTER and (flops := _along_curves(comparison)):
-        return Reach(flops / control_flops, is_bound=True)
-    return None
+    flops = _along_curves(comparison) if comparison.verdict == BETTER else None
+    if flops is None or math.isclose(flops, control_flops, rel_tol=0.01):  # the verdict has said that much
+        return None
+    return Reach(flops / control_flops, is_bound=True)
 
 
 def _between_scales(ends: list[tuple[float, float]], target: float) -> float | None:
