@@ -31,7 +31,7 @@ def _parser() -> Parser:
     add("--codecs", nargs="+", help="Presets, or codecs that the file names, in place of the file's.")
     add("--seeds", nargs="+", help="Seeds in place of the file's.")
     add("--control", help="The arm that the others are set against, in place of the file's.")
-    for unit, (_, words, _) in BUDGETS.items():
+    for unit, (_, words) in BUDGETS.items():
         kind = float if unit in FRACTIONAL else int
         add(f"--budget.{unit}", type=kind, help=f"Give each run this many {words} instead.")
     add("--set", nargs="+", metavar="NAME=VALUE", action="extend", help="Settings of fz fit for every run.")

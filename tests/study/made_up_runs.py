@@ -6,7 +6,6 @@ from pathlib import Path
 
 import yaml
 
-from fz.study.plan.budget import BUDGETS
 from fz.study.running.records import write_record
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -47,7 +46,7 @@ def finish(run, bits_per_byte, *, prompt="def f():\n", text="    pass", unconstr
         "text_digest": "text",
         "prompts_digest": "prompts",
         "trained_on": TRAINED_ON,
-        "training": training | {BUDGETS[budget.unit].spent: budget.amount},
+        "training": training | ({"flops": budget.amount} if budget.unit == "flops" else {}),
     } | scores
     other = run.folder / "evaluations" / "constraint-none"
     other.mkdir(parents=True, exist_ok=True)

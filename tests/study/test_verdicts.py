@@ -122,7 +122,8 @@ def test_what_cannot_be_tested_gets_no_verdict_and_a_reason(findings, paper, bas
         ({"trained_on": TRAINED_ON | {"precision": "bf16-mixed"}}, "same precision"),
         ({"scoring_version": 1}, "same scoring rules"),
         ({"stride": 8}, "same stride"),
-        ({"training": {"chars_seen": 900}}, "stopped before it had used its 1,000 characters"),
+        ({"training": {"stopped_early": True}}, "stopped before it had used its 1,000 characters"),
+        ({"training": {"extended": [{"step": 10}]}}, "trained beyond"),
     ],
 )
 def test_only_like_is_compared_with_like(findings, scores, why):

@@ -9,18 +9,17 @@ from fz.errors import FzError
 
 
 class BudgetUnit(NamedTuple):
-    """The `fz fit` setting that imposes a budget, its name in prose, and the figure of a run that it limits."""
+    """The `fz fit` setting that imposes a budget, and its name in prose."""
 
     setting: str
     words: str
-    spent: str
 
 
 BUDGETS = {
-    "steps": BudgetUnit("trainer.max_steps", "optimizer steps", "steps"),
-    "chars": BudgetUnit("budget.chars", "characters", "chars_seen"),
-    "seconds": BudgetUnit("budget.seconds", "seconds of training", "seconds"),
-    "flops": BudgetUnit("budget.flops", "FLOPs", "flops"),
+    "steps": BudgetUnit("trainer.max_steps", "optimizer steps"),
+    "chars": BudgetUnit("budget.chars", "characters"),
+    "seconds": BudgetUnit("budget.seconds", "seconds of training"),
+    "flops": BudgetUnit("budget.flops", "FLOPs"),
 }
 FRACTIONAL = ("seconds", "flops")
 

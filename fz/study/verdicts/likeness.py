@@ -3,13 +3,11 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from fz.study.plan.budget import BUDGETS
 from fz.study.verdicts.results import Result
 
 _RESCORE = "Add --rescore to score all runs alike."
 _RETRAIN = "Run the study again in a new folder."
 _NOT_OF_THE_TEXT = ("batch_size", "both_constraints", "robustness", "stride")
-_LEAST_SHARE_OF_BUDGET = 0.999
 
 # What must be equal: its name in prose, how to find it, and the remedy.
 _Fact = tuple[str, Callable[[Result], Any], str]
@@ -36,9 +34,11 @@ def likelihood_mismatch(results: Sequence[Result]) -> str | None:
     if any(result.shares_tokenizer for result in results):
         return "they all took their tokenizer from init_from, so each arm would be compared with itself."
     for result in results:
-        budget = result.run.contest.budget
-        if result.values.get(BUDGETS[budget.unit].spent, budget.amount) < _LEAST_SHARE_OF_BUDGET * budget.amount:
+        training, budget = result.evaluation.get("training") or {}, result.run.contest.budget
+        if training.get("stopped_early"):
             return f"{result.run.name} stopped before it had used its {budget}. Take out early stopping. {_RETRAIN}"
+        if training.get("extended"):
+            return f"{result.run.name} was trained beyond its {budget}. Delete its folder, and run the study again."
     for arm in dict.fromkeys(result.run.arm for result in results):
         if mismatch := _mismatch([result for result in results if result.run.arm == arm], [_LEARNING_RATE]):
             return mismatch
