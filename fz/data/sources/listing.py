@@ -3,20 +3,17 @@
 import difflib
 import glob
 import os
-import re
 import sysconfig
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from fz.data.sources.decoding import format_suffix
+from fz.data.sources.files.layout import is_clutter
 from fz.data.sources.named import NAMES, PYTHON_STDLIB
 from fz.data.sources.source import HUB_PREFIX, Source, is_pattern
 from fz.errors import FzError
 
-_CLUTTER = {"__pycache__", "__MACOSX", "desktop.ini", "Thumbs.db"}
 _RUN_FILES = {"config.yaml", ".lock"}  # a run inside its own source would change the text that it resumes on
 _NOT_STDLIB = {"test", "tests", "idle_test", "site-packages", "dist-packages"}
-_SPLIT_NAME = re.compile(r"(?:\w+[._-])?(train|validation|valid|val|dev|test)(?:[._-]?\d[\w-]*)?(?:\..*)?")
 
 
 def list_files(source: Source) -> list[Path]:
@@ -32,7 +29,7 @@ def list_files(source: Source) -> list[Path]:
     for match in sorted(matches):
         if not os.path.isdir(match):
             found.add(Path(match))
-        elif match == spelled or os.path.basename(match) not in _CLUTTER:
+        elif match == spelled or not is_clutter(os.path.basename(match).lstrip(".")):
             found.update(_walk(match, lambda name: True, seen))
     files = sorted((path for path in found if path.is_file()), key=lambda path: path.parts)
     if not files:
@@ -40,22 +37,6 @@ def list_files(source: Source) -> list[Path]:
             f"{source.source} holds no regular file, apart from hidden ones. Give a file or a folder with text in it."
         )
     return files
-
-
-def own_splits(files: list[Path]) -> dict[str, list[Path]] | None:
-    """Group files that are named, or whose folders are named, train and validation, and maybe test."""
-    root = os.path.commonpath(files)
-    splits: dict[str, list[Path]] = {"train": [], "validation": [], "test": []}
-    for path in files:
-        parts = [part.lower() for part in path.relative_to(root).parts]
-        if len(parts) == 1 and parts[0].startswith(("readme", "license", "dataset_info")):
-            continue
-        names = parts[:-1] if format_suffix(path) == ".py" else parts
-        name = next((match[1] for part in names if (match := _SPLIT_NAME.fullmatch(part))), None)
-        if name is None:
-            return None
-        splits[name if name in splits else "validation"].append(path)
-    return splits if splits["train"] and splits["validation"] else None
 
 
 def _stdlib_files() -> list[Path]:
@@ -73,7 +54,7 @@ def _walk(top: str, wanted: Callable[[str], bool], seen: set[str]) -> Iterator[P
         raise FzError(f"Cannot list {error.filename}: {error.strerror}. Check its permissions.") from error
 
     def keep(name: str) -> bool:
-        return not name.startswith((".", "~$")) and name not in _CLUTTER and wanted(name)
+        return not is_clutter(name) and wanted(name)
 
     for folder, folders, names in os.walk(top, onerror=refuse, followlinks=True):
         real = os.path.realpath(folder)

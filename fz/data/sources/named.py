@@ -46,4 +46,6 @@ HUB_DATASETS = {
         is_python=True,
     ),
 }
+# The other languages of github-code are downloaded too: about 29 GB in all for five billion characters of Python.
+DOWNLOAD_BYTES_PER_CHAR = {"codeparrot/github-code": 5.8}
 NAMES = (PYTHON_STDLIB, *HUB_DATASETS)

@@ -1,9 +1,11 @@
-"""What every reader shares: the documents that it yields, its limits and its account of what it skipped."""
+"""What every reader shares: its documents, its limits, its account of what it skipped, and its place."""
 
-from collections import Counter
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
 
+from fz.data.sources.source import Source
 from fz.errors import FzError
 
 MAX_ROW_CHARS = 50_000_000  # a row is held in memory whole, whereas a text file is streamed
@@ -19,18 +21,25 @@ class Document(NamedTuple):
     is_python_file: bool = False
 
 
+@dataclass
 class Ledger:
-    """Count what was skipped or assumed, and keep the first case of each kind."""
+    """Count what was skipped or assumed, with the first case of each kind, and the files read in each way."""
 
-    def __init__(self, skip_broken: bool) -> None:
-        self.skip_broken = skip_broken
-        self._counts: Counter[str] = Counter()
-        self._first: dict[str, str] = {}
+    skip_broken: bool
+    counts: dict[str, int] = field(default_factory=dict)
+    first_cases: dict[str, str] = field(default_factory=dict)
+    shapes: dict[str, int] = field(default_factory=dict)
+    is_muted: bool = False  # while a resumed reading passes over what is counted already
 
     def count(self, kind: str, example: object = "") -> None:
-        self._counts[kind] += 1
-        if kind not in self._first:
-            self._first[kind] = str(example)
+        if not self.is_muted:
+            self.counts[kind] = self.counts.get(kind, 0) + 1
+            self.first_cases.setdefault(kind, str(example))
+
+    def read_as(self, shape: str) -> None:
+        """Count a file that is read in this way, such as "the column 'body'"."""
+        if not self.is_muted:
+            self.shapes[shape] = self.shapes.get(shape, 0) + 1
 
     def broken(self, what: str, problem: str, remedy: str = "Correct it") -> None:
         """Stop at a broken "row" or "file", or count it if the user chose to skip them."""
@@ -41,9 +50,54 @@ class Ledger:
     def remarks(self) -> list[str]:
         """Return a line for each kind."""
         return [
-            f"{kind}: {count:,}" + (f" (first: {self._first[kind]})" if self._first[kind] else "")
-            for kind, count in self._counts.items()
+            f"{kind}: {count:,}" + (f" (first: {self.first_cases[kind]})" if self.first_cases[kind] else "")
+            for kind, count in self.counts.items()
         ]
+
+
+@dataclass
+class Bookmark:
+    """Where the current document lies, in plain values, so that another process can read on from it.
+
+    Attributes:
+        file: The position of its file in the split.
+        member: The position within that file, if it is an archive.
+        anchor: A place in the file that its reader can start from. Empty for the file's start.
+        passed: How many documents lie between the anchor and this one. Whoever takes the documents counts them.
+    """
+
+    file: int = 0
+    member: int = 0
+    anchor: dict[str, Any] = field(default_factory=dict)
+    passed: int = 0
+
+    def move_to(self, anchor: dict[str, Any]) -> None:
+        """Say that the next document is the first after `anchor`."""
+        self.anchor, self.passed = anchor, 0
+
+
+@dataclass(frozen=True)
+class ReadContext:
+    """What a reader needs besides its file.
+
+    Attributes:
+        scratch: A folder in the cache for temporary files.
+        is_stray: The file's format is a minority in its folder, so it may not be meant as data.
+        may_lack_columns: A missing key is a null, as it is on the hub.
+        path_suffix: Keep only the rows whose `path` ends so.
+    """
+
+    source: Source
+    ledger: Ledger
+    bookmark: Bookmark
+    scratch: Path
+    is_stray: bool = False
+    may_lack_columns: bool = False
+    path_suffix: str | None = None
+
+
+class InterruptedReadingError(FzError):
+    """Reading cannot go on for now, through no fault of the source. What is staged is worth keeping."""
 
 
 class BrokenFileError(Exception):

@@ -11,7 +11,9 @@ from fz.errors import FzError
 
 HUB_PREFIX = "hf:"
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
-_FILE_SUFFIX = re.compile(r"\.(txt|text|md|rst|py|jsonl?|ndjson|[ct]sv|tab|parquet|gz|zstd?|zip)$", re.I)
+_FILE_SUFFIX = re.compile(
+    r"\.(txt|text|md|rst|py|ipynb|jsonl?|ndjson|[ct]sv|tab|parquet|arrow|feather|gz|zstd?|xz|bz2|zip|tar|tgz)$", re.I
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,10 +24,14 @@ class Source:
         source: A file, a folder, a glob, a hub dataset (owner/name), or one of python-stdlib, fineweb-edu,
             github-code-python, wikitext and python-codes.
         subset: The configuration of a hub dataset, such as wikitext-103-raw-v1.
-        column: The column or JSON key that holds the text. Found by its name if not set.
+        column: The column or JSON key that holds the text: a name, a path such as page.text, or several to join,
+            such as title,body. Found by its name and content if not set.
+        separator: Cut text files into documents at each line, at blank lines (blank), at any other text that you
+            give, or nowhere (none). If not set, they are cut at <|endoftext|>.
         encoding: The encoding of files that do not declare one, such as cp1251. Detected if not set.
         max_documents: Stop after this many documents.
         max_chars: Stop after this many characters. A hub dataset with neither cap stops at five billion.
+        file_seed: Read the files in an order drawn from this seed, so that a cap does not take only the first ones.
         skip_broken: Skip and count the rows and files that cannot be read, instead of stopping.
         validation_fraction: The share of the text to hold out, where the source has no validation split.
         cache_dir: Where staged corpora are kept. If not set, $FZ_CACHE_DIR, $XDG_CACHE_HOME/fz or
@@ -35,9 +41,11 @@ class Source:
     source: str = PYTHON_STDLIB
     subset: str | None = None
     column: str | None = None
+    separator: str | None = None
     encoding: str | None = None
     max_documents: int | None = None
     max_chars: int | None = None
+    file_seed: int | None = None
     skip_broken: bool = False
     validation_fraction: float = 0.05
     cache_dir: str | None = None
@@ -50,6 +58,8 @@ class Source:
                 raise FzError(f"{name} is {cap}. Set it to 1 or more, or leave it out.")
         if not 0 < self.validation_fraction < 1:
             raise FzError(f"validation_fraction is {self.validation_fraction}. Set it between 0 and 1, such as 0.05.")
+        if self.separator == "":
+            raise FzError("The separator is empty. Set it to line, blank or the text between documents.")
         if self.encoding is not None:
             try:
                 "a".encode(self.encoding).decode(self.encoding, "replace")

@@ -142,6 +142,8 @@ class Corpus:
         is_tuning: Whether `validation` is a part of the training split, held out for choosing settings.
         whole: Both splits as one.
         remarks: What was skipped or assumed while reading, one line for each kind.
+        shapes: How many files were read in each way, such as "the column 'body'".
+        reading_version: The version of the rules by which the source became documents.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -155,6 +157,8 @@ class Corpus:
         self.has_own_validation: bool = manifest["has_own_validation"]
         self.is_capped: bool = manifest["is_capped"]
         self.remarks: list[str] = manifest["remarks"]
+        self.shapes: dict[str, int] = manifest.get("shapes", {})
+        self.reading_version: int = manifest.get("reading_version", 1)
         cut_rows = manifest.get("cut_rows", [])
         self.train, self.validation = (
             Split(folder, folder / name, manifest[name]["num_chars"], manifest[name]["num_documents"], cut_rows)

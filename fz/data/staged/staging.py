@@ -1,50 +1,46 @@
 """Read a source once into the cache, where every later run finds it."""
 
 import hashlib
-import os
 import re
-import shutil
-from collections.abc import Generator, Iterator
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, fields
 from functools import cache
-from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from fz.data.sources.hub import hub_dataset, read_hub
-from fz.data.sources.listing import list_files, own_splits
-from fz.data.sources.local import read_files
-from fz.data.sources.named import DEFAULT_HUB_MAX_CHARS, PYTHON_STDLIB
-from fz.data.sources.reading import Document, Ledger
+from fz.data.sources.hub.dataset import hub_dataset
+from fz.data.sources.listing import list_files
+from fz.data.sources.named import DEFAULT_HUB_MAX_CHARS, HUB_DATASETS, PYTHON_STDLIB
+from fz.data.sources.opening import OpenSource, open_source
+from fz.data.sources.reading import InterruptedReadingError, Ledger
 from fz.data.sources.source import Source
 from fz.data.staged.corpus import FORMAT_VERSION, MANIFEST, Corpus
+from fz.data.staged.draft import Draft
 from fz.data.staged.holdout import write_splits
+from fz.data.staged.intake import Intake, Tally
 from fz.data.staged.language import is_mostly_python
-from fz.data.staged.segments import cut_segments, shorten
-from fz.data.staged.store import Store, StoreWriter
+from fz.data.staged.store import Store, StoreWriter, is_intact
 from fz.errors import FzError
 from fz.locking import Lock
-from fz.storage import digest, read_json, write_json
+from fz.storage import digest, read_json
 from fz.terminal import Progress, note
 
-_Documents = Generator[Document, None, None]
+# Raise this when the same files and settings come to give other documents. Release 0.1 read by version 1.
+READING_VERSION = 2
+_LATER_SETTINGS = ("separator", "file_seed")
 _LANGUAGE_SAMPLES = 40
-_MAX_BLANK_SEGMENTS = 1_000
 
 
 def stage(source: Source) -> Corpus:
     """Return the corpus for `source`, and read it into the cache first if it is new or has changed."""
-    files = list_files(source) if source.is_local() or source.source == PYTHON_STDLIB else None
-    if files is not None and source.subset is not None:
-        raise FzError(f"subset applies to hub datasets only, not to {source.source}. Leave it out.")
-    name = _label(source)
+    files = _local_files(source)
     try:
-        folder = source.cache_root() / "corpora" / f"{name}-{_cache_key(source, files)}"
+        folder = _folder(source, files)
         if not _is_complete(folder):
-            with Lock(folder.with_name(f".{folder.name}.lock"), f"the corpus {folder.name}"):
+            with Lock(folder.with_name(f".{folder.name}.lock"), f"the corpus {folder.name}") as lock:
                 if not _is_complete(folder):
-                    _stage_atomically(source, files, name, folder)
+                    _stage_into(Draft(folder, lock), source, files)
     except OSError as error:
         raise FzError(
             f"Cannot stage {source.source} in {source.cache_root()}: {error.strerror or error}. "
@@ -53,6 +49,15 @@ def stage(source: Source) -> Corpus:
     corpus = Corpus(folder)
     _note_once(folder, *corpus.remarks)
     return corpus
+
+
+def staged_by_earlier_release(source: Source, fingerprint: str) -> Corpus | None:
+    """Return the corpus with this fingerprint, if an earlier way of reading made it and the cache still has it.
+
+    A run that began on it goes on with it, though `stage` might choose another column or cut other documents.
+    """
+    corpus = find_staged(fingerprint, source.cache_root())
+    return corpus if corpus and corpus.reading_version < READING_VERSION else None
 
 
 def find_staged(fingerprint: str, cache_root: Path) -> Corpus | None:
@@ -76,15 +81,27 @@ def _label(source: Source) -> str:
     return re.sub(r"[^a-z0-9]+", "-", stem.lower())[:32].strip("-") or "corpus"
 
 
-def _cache_key(source: Source, files: list[Path] | None) -> str:
+def _local_files(source: Source) -> list[Path] | None:
+    if not source.is_local() and source.source != PYTHON_STDLIB:
+        return None
+    if source.subset is not None:
+        raise FzError(f"subset applies to hub datasets only, not to {source.source}. Leave it out.")
+    return list_files(source)
+
+
+def _folder(source: Source, files: list[Path] | None) -> Path:
+    """Return a place in the cache that depends on all that decides the corpus."""
     settings = {field.name: getattr(source, field.name) for field in fields(Source)}
+    settings = {name: value for name, value in settings.items() if name not in _LATER_SETTINGS or value is not None}
     settings.update(source=source.absolute_source(), cache_dir=None)
     stamps = hashlib.sha256()
     for path in files or ():
         status = path.stat()
         stamps.update(ascii((str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
-    origin = asdict(hub_dataset(source)) if files is None else stamps.hexdigest()
-    return digest([FORMAT_VERSION, settings, origin])[:16]
+    deciding = [FORMAT_VERSION, settings, asdict(hub_dataset(source)) if files is None else stamps.hexdigest()]
+    if source.source not in HUB_DATASETS:  # these have a fixed column, so an earlier download is still right
+        deciding.append(READING_VERSION)
+    return source.cache_root() / "corpora" / f"{_label(source)}-{digest(deciding)[:16]}"
 
 
 def _is_complete(folder: Path) -> bool:
@@ -96,119 +113,82 @@ def _is_complete(folder: Path) -> bool:
         return False
 
 
-def _stage_atomically(source: Source, files: list[Path] | None, name: str, folder: Path) -> None:
-    draft = folder.with_name(f".{folder.name}.draft")
-    shutil.rmtree(draft, ignore_errors=True)  # left by a job that was killed
-    draft.mkdir()
+def _stage_into(draft: Draft, source: Source, files: list[Path] | None) -> None:
     try:
-        manifest = _write_corpus(source, files, name, draft)
-        manifest["file_bytes"] = {path.name: path.stat().st_size for path in sorted(draft.iterdir())}
-        for file_name in manifest["file_bytes"]:
-            with (draft / file_name).open("rb+") as file:
-                os.fsync(file.fileno())
-        write_json(draft / MANIFEST, manifest)
-        shutil.rmtree(folder, ignore_errors=True)
-        draft.rename(folder)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        draft.publish(_write_corpus(draft, source, files))
+    except BaseException as error:
+        # A fault in the source is mended by changing it, which leaves this draft of no use.
+        is_fault_of_source = isinstance(error, FzError) and not isinstance(error, InterruptedReadingError)
+        if is_fault_of_source or not draft.has_progress():
+            draft.discard()
+        raise
 
 
-def _write_corpus(source: Source, files: list[Path] | None, name: str, folder: Path) -> dict[str, Any]:
-    ledger = Ledger(source.skip_broken)
-    train, validation = _open(source, files, ledger)
+def _write_corpus(draft: Draft, source: Source, files: list[Path] | None) -> dict[str, Any]:
+    """Write the text and its splits into the draft, and return their manifest."""
+    name, saved = _label(source), _intact_progress(draft)
+    ledger = Ledger(**saved["ledger"] | {"is_muted": True}) if saved else Ledger(source.skip_broken)
     max_chars = source.max_chars
     if files is None and max_chars is None and source.max_documents is None:
         max_chars = DEFAULT_HUB_MAX_CHARS
-    with Progress(f"Staging {name}", source.max_chars, "characters") as progress:
-        with StoreWriter(folder) as writer:
-            intake = _Intake(writer, ledger, progress, source.max_documents, max_chars)
-            intake.take(train)
-            num_train = writer.num_documents
-            intake.take(validation)
-        if not writer.num_documents:
-            reasons = "".join(f"{remark}. " for remark in ledger.remarks())
-            raise FzError(f"{source.source} is empty: it holds no text. {reasons}Give a source with text.")
-        has_own_validation = 0 < num_train < writer.num_documents
-        splits = write_splits(folder, source.validation_fraction, num_train if has_own_validation else None)
+    with (
+        open_source(source, files, ledger, draft.scratch) as opened,
+        StoreWriter(draft.folder, saved and saved["store"]) as writer,
+    ):
+        if writer.num_chars:
+            note(f"Going on with {name} after the {writer.num_chars:,} characters that an earlier job staged")
+        if files is None:
+            from fz.data.sources.hub.files import check_cost
+
+            check_cost(hub_dataset(source), opened.files, max_chars, writer.num_chars, draft.folder)
+        intake = Intake(opened, writer, draft, max_chars, saved)
+        with Progress(f"Staging {name}", source.max_chars, "characters", done=writer.num_chars) as progress:
+            intake.take_all(progress)
+            if not writer.num_documents:
+                reasons = "".join(f"{remark}. " for remark in ledger.remarks())
+                raise FzError(f"{source.source} is empty: it holds no text. {reasons}Give a source with text.")
+    tally = intake.tally
+    has_own_validation = 0 < tally.earlier_documents < writer.num_documents
+    own_validation_from = tally.earlier_documents if has_own_validation else None
+    splits = write_splits(draft.folder, source.validation_fraction, own_validation_from)
     return {
         "format_version": FORMAT_VERSION,
+        "reading_version": READING_VERSION,
         "name": name,
         "source": source.absolute_source(),
-        "fingerprint": digest([writer.content_hash.hexdigest(), splits, intake.cut_rows]),
+        "fingerprint": digest([writer.content_hash.hexdigest(), splits, tally.cut_rows]),
         "is_python": (files is None and hub_dataset(source).is_python)
-        or 2 * intake.python_chars > writer.num_chars
-        or is_mostly_python(_samples(Store(folder))),
+        or 2 * tally.python_chars > writer.num_chars
+        or is_mostly_python(_samples(Store(draft.folder))),
         "num_documents": writer.num_documents,
         "has_own_validation": has_own_validation,
-        "is_capped": intake.is_capped,
-        "cut_rows": intake.cut_rows,
-        "remarks": ledger.remarks(),
+        "is_capped": tally.is_capped,
+        "cut_rows": tally.cut_rows,
+        "shapes": ledger.shapes,
+        "remarks": [*ledger.remarks(), *_cap_remarks(opened, tally)],
         **splits,
     }
 
 
-def _open(source: Source, files: list[Path] | None, ledger: Ledger) -> tuple[_Documents, _Documents]:
-    """Return the documents to train on, and those of the source's own validation split."""
-    if files is None:
-        dataset = hub_dataset(source)
-        return read_hub(dataset, "train", ledger), read_hub(dataset, "validation", ledger)
-    splits = own_splits(files) or {"train": files, "validation": []}
-    for path in sorted(set(files) - {*splits["train"], *splits["validation"]}):
-        ledger.count("Skipped files outside the train and validation splits", path)
-    return read_files(splits["train"], source, ledger), read_files(splits["validation"], source, ledger)
+def _intact_progress(draft: Draft) -> dict[str, Any] | None:
+    saved = draft.saved_progress()
+    if saved and not is_intact(draft.folder, saved["store"]):
+        note("What an earlier job staged is damaged, so staging starts again")
+        return None
+    return saved
+
+
+def _cap_remarks(opened: OpenSource, tally: Tally) -> Iterator[str]:
+    num_files = len(opened.files.train)
+    if tally.capped_at_file is None or tally.capped_at_file == num_files or opened.rows_are_lines:
+        return
+    taken = f"The cap took text from only {tally.capped_at_file:,} of {num_files:,} files"
+    if opened.context.source.file_seed is None:
+        yield f"{taken}, the first ones, which may be one crawl or one project. Set file_seed to draw them at random."
+    else:
+        yield f"{taken}, drawn by file_seed."
 
 
 def _samples(store: Store) -> Iterator[str]:
     step = max(len(store.segments) // _LANGUAGE_SAMPLES, 1)
     return map(store.text, range(0, len(store.segments), step))
-
-
-class _Intake:
-    """Pass documents to the store, without the blank ones and up to the caps."""
-
-    def __init__(
-        self, writer: StoreWriter, ledger: Ledger, progress: Progress, max_documents: int | None, max_chars: int | None
-    ) -> None:
-        self._writer, self._ledger, self._progress = writer, ledger, progress
-        self._max_documents, self._max_chars = max_documents or float("inf"), max_chars or 1 << 62
-        self._room = 0
-        self._was_cut = False
-        self.python_chars = 0
-        self.is_capped = False
-        self.cut_rows: list[int] = []
-
-    def take(self, documents: _Documents) -> None:
-        """Store one split. The caps apply to each split by itself."""
-        self._room, first = self._max_chars, self._writer.num_documents
-        with closing(documents):
-            for document in documents:
-                before = self._writer.num_chars
-                self._was_cut = False
-                self._writer.add_document(self._segments(document))
-                if self._was_cut:
-                    self.cut_rows.append(self._writer.num_segments - 1)
-                self.python_chars += document.is_python_file * (self._writer.num_chars - before)
-                if not self._room or self._writer.num_documents - first >= self._max_documents:
-                    self.is_capped = True
-                    return
-
-    def _segments(self, document: Document) -> Iterator[str]:
-        segments = cut_segments(document.chunks)
-        opening = []
-        for segment in islice(segments, _MAX_BLANK_SEGMENTS):
-            opening.append(segment)
-            if not segment.isspace():
-                break
-        else:
-            if len(opening) < _MAX_BLANK_SEGMENTS:
-                self._ledger.count("Skipped empty documents")
-                return
-        segments = chain(opening, segments)
-        for segment in segments:
-            kept = shorten(segment, self._room)
-            self._room = self._room - len(kept) if kept == segment else 0
-            self._progress.advance(len(kept))
-            yield kept
-            if not self._room:
-                self._was_cut = kept != segment or next(segments, None) is not None
-                return

@@ -1,10 +1,13 @@
 """Tables of fixed-size records on disk, so that a corpus's index takes no heap however long it is."""
 
 from collections.abc import Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+
+from fz.data.staged.growing import Extent, GrowingFile
 
 _BLOCK_ROWS = 8_192
 
@@ -18,16 +21,21 @@ SPAN = np.dtype([("key", "<u8"), ("first", "<i8"), ("count", "<i8"), ("size", "<
 class TableWriter:
     """Append records to a file that `open_table` can map."""
 
-    def __init__(self, path: Path, dtype: np.dtype) -> None:
-        self._file, self._dtype = path.open("wb"), dtype
+    def __init__(self, path: Path, dtype: np.dtype, kept: Extent | None = None) -> None:
+        self._file, self._dtype = GrowingFile(path, kept), dtype
         self._pending: list[Any] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
-        with self._file:
+        with closing(self._file):
             self._flush()
+
+    def extent(self) -> Extent:
+        """Write all records so far, and return what a later writer can keep."""
+        self._flush()
+        return self._file.extent()
 
     def append(self, record: Any) -> None:
         self._pending.append(record)

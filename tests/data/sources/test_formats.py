@@ -16,15 +16,6 @@ from fz.errors import FzError
 PROSE = "Café – s’il vous plaît.\nSecond line.\n"
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(name, content, **settings):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return stage(Source(source=str(tmp_path / name), **settings))
-
-    return load
-
-
 def parquet(**columns):
     file = io.BytesIO()
     pq.write_table(pa.table(columns), file)
@@ -190,7 +181,7 @@ def test_a_decompression_bomb_is_refused(load, compress, monkeypatch):
 
 
 def test_the_row_limit_does_not_apply_to_a_text_file(load, monkeypatch):
-    monkeypatch.setattr("fz.data.sources.decoding.MAX_ROW_CHARS", 1_000)
+    monkeypatch.setattr("fz.data.sources.files.decoding.MAX_ROW_CHARS", 1_000)
     content = json.dumps({"text": "a" * 2_000})
     with pytest.raises(FzError, match="line 1: a row is longer than the limit of 1,000"):
         load("a.jsonl", content)

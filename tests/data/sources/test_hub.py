@@ -3,19 +3,30 @@
 import hashlib
 import io
 import json
+import random
 import re
+import signal
 import socket
 import subprocess
 import sys
 import threading
+import time
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 from urllib.parse import parse_qs, unquote, urlsplit
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from made_up_files import as_parquet, jsonl
 
-from fz.data.sources.hub import join_articles
+from fz.data.sources.files.entry import Entry
+from fz.data.sources.files.layout import SplitFiles
+from fz.data.sources.hub.client import asked_wait
+from fz.data.sources.hub.dataset import join_articles
+from fz.data.sources.hub.files import check_cost
+from fz.data.sources.named import HUB_DATASETS
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
 from fz.errors import FzError
@@ -37,6 +48,10 @@ def card(configs):
     return f"---\nconfigs: {json.dumps(listed)}\n---\n".encode()
 
 
+PAGES = [
+    {"url": f"https://example.org/{n}", "page": {"text": random.Random(n).randbytes(900).hex(" ", 3)}}
+    for n in range(1230)
+]
 WIKI_SPLITS = ("test", "train", "validation")
 REPOSITORIES = {
     "HuggingFaceFW/fineweb-edu": {
@@ -69,6 +84,19 @@ REPOSITORIES = {
         "python-codes-25k.json": b'[{"text": "one"}, {"text": "two"}]',
         "python-codes-25k.jsonl": b'{"output": "x", "text": "one"}\n{"output": "y", "text": "two"}\n',
     },
+    "someone/chats": {
+        "train.jsonl": jsonl([{"id": "c-1", "messages": [{"role": "user", "content": "Hello there"}]}]),
+        "validation.jsonl": jsonl([{"id": "c-2", "messages": [{"role": "user", "content": "Bye now"}]}]),
+    },
+    "someone/lines": {"train.txt": b"one\ntwo\n"},
+    "someone/headless": {
+        "README.md": b"---\nconfigs: [{config_name: default, data_files: a.csv, column_names: [id, text]}]\n---\n",
+        "a.csv": b"1,first row\n2,second row\n",
+    },
+    "someone/pages": {
+        **{f"data/train-{n}.parquet": as_parquet(PAGES[n * 600 : n * 600 + 600], 30) for n in range(2)},
+        "data/validation-0.parquet": as_parquet(PAGES[1200:]),
+    },
     "someone/poems": {"README.md": b"Poems", "train.parquet": parquet(title=["A"], verse=["Roses"])},
 }
 
@@ -77,6 +105,12 @@ class Hub(BaseHTTPRequestHandler):
     def do_GET(self):
         url = urlsplit(self.path)
         body = self.rfile.read(int(self.headers.get("Content-Length", 0))).decode()
+        self.server.num_requests += 1
+        match self.server.fault(self.server.num_requests):
+            case "drop":
+                return self.connection.close()
+            case int(status):
+                return self.reply(status, b"", {"Retry-After": self.server.retry_after})
         match = re.fullmatch(r"(?:/api)?/datasets/([^/]+/[^/]+)(?:/([\w-]+)/[^/]+/?(.*))?", unquote(url.path))
         if not match or match[1] not in REPOSITORIES:
             return self.reply(404, b"", {"X-Error-Code": "RepoNotFound"})
@@ -113,6 +147,7 @@ class Hub(BaseHTTPRequestHandler):
             self.send_header(name, str(value))
         self.end_headers()
         if self.command != "HEAD":
+            self.server.num_bytes += len(body)
             self.wfile.write(body)
 
     def log_message(self, *arguments):
@@ -139,7 +174,8 @@ def hub(closed_port, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Hub) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         monkeypatch.setenv("HF_ENDPOINT", f"http://127.0.0.1:{server.server_port}")
-        yield
+        server.fault, server.retry_after, server.num_requests, server.num_bytes = lambda number: None, 0, 0, 0
+        yield server
         server.shutdown()
 
 
@@ -198,3 +234,71 @@ def test_offline_mode_is_named(monkeypatch):
 def test_only_a_title_between_blank_lines_opens_an_article():
     rows = ["", " = A = \n", "", " = = Part = = \n", "", " = Wins = \n", " x \n", "", " = B = \n", "", " y \n"]
     assert list(join_articles(rows)) == [" = A = \n\n = = Part = = \n\n = Wins = \n x \n\n", " = B = \n\n y \n"]
+
+
+def test_shapes_and_text_files_are_read_as_they_are_on_disk(hub):
+    assert list(stage(Source(source="someone/chats")).documents()) == ["user: Hello there", "user: Bye now"]
+    assert list(stage(Source(source="someone/lines")).documents()) == ["one", "two"]
+
+
+def test_a_dataset_with_reading_options_is_left_to_datasets(hub):
+    assert list(stage(Source(source="someone/headless")).documents()) == ["first row", "second row"]
+
+
+def assert_has_the_pages(corpus):
+    assert list(corpus.documents()) == [row["page"]["text"] for row in PAGES]
+    assert (corpus.has_own_validation, corpus.validation.num_documents) == (True, 30)
+
+
+def test_one_failure_in_five_changes_nothing(hub, capsys, monkeypatch):
+    monkeypatch.setattr("fz.data.sources.hub.client.FIRST_WAIT_SECONDS", 0.001)
+    hub.fault = lambda number: [503, 429, "drop", 502][number // 5 % 4] if number % 5 == 1 else None
+    assert_has_the_pages(stage(Source(source="someone/pages")))
+    assert capsys.readouterr().err.count("The hub failed") == (hub.num_requests + 4) // 5 > 8
+
+
+def test_three_kills_change_nothing_and_little_is_downloaded_twice(hub):
+    total = sum(map(len, REPOSITORIES["someone/pages"].values()))
+    for quarter, number in enumerate([signal.SIGKILL, signal.SIGTERM, signal.SIGKILL], 1):
+        with subprocess.Popen([sys.executable, "-m", "fz", "corpus", "someone/pages"]) as job:
+
+            def kill_later(_, job=job, number=number, limit=total * quarter / 4):
+                time.sleep(0.03)
+                if hub.num_bytes > limit:
+                    job.send_signal(number)
+                    job.wait()
+                    return "drop"
+
+            hub.fault = kill_later
+            assert job.wait() != 0
+    hub.fault = lambda number: None
+    assert_has_the_pages(stage(Source(source="someone/pages")))
+    print("downloaded", hub.num_bytes / total)
+    assert hub.num_bytes < 1.5 * total  # starting anew would make it 2.5
+
+
+def test_a_lasting_outage_heeds_retry_after_and_keeps_what_was_staged(hub, monkeypatch, capsys):
+    waits = []
+    monkeypatch.setattr("fz.data.sources.hub.client.time", SimpleNamespace(sleep=waits.append))
+    hub.retry_after, hub.fault = 7, lambda number: 429 if hub.num_bytes > 1_000_000 else None
+    with pytest.raises(FzError, match=r"keeps failing \(429 Too Many Requests\).*is kept"):
+        stage(Source(source="someone/pages"))
+    assert waits == [7, 7, 7, 7, 8, 16, 32, 60, 60, 60, 60]
+    hub.fault = lambda number: None
+    assert_has_the_pages(stage(Source(source="someone/pages")))
+    assert "Going on with pages" in capsys.readouterr().err
+
+
+def test_a_wait_may_be_asked_for_by_date_or_by_rate_limit():
+    assert asked_wait({"Retry-After": formatdate(time.time() + 100, usegmt=True)}) == pytest.approx(100, abs=5)
+    assert asked_wait({"RateLimit": '"api";r=0;t=55'}) == 55
+    assert asked_wait({"Retry-After": "soon", "RateLimit": '"api";r=9;t=55'}) is None
+
+
+def test_the_download_is_stated_and_the_free_disk_checked_first(capsys, monkeypatch, tmp_path):
+    files = SplitFiles([Entry(tmp_path, 300_000_000, None)] * 1126, [])
+    monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=4e9))
+    with pytest.raises(FzError, match=r"needs about 5.0 GB in the cache, but only 4.0 GB are free"):
+        check_cost(HUB_DATASETS["github-code-python"], files, 5_000_000_000, 0, tmp_path)
+    assert "download about 29.0 GB" in capsys.readouterr().err
+    check_cost(HUB_DATASETS["github-code-python"], files, 5_000_000_000, 2_000_000_000, tmp_path)

@@ -1,0 +1,3 @@
+"""One reader for each kind of file."""
+
+__all__: list[str] = []

@@ -1,0 +1,119 @@
+"""Find a CSV file's header and delimiter, as spreadsheets write them: maybe below a title, with any separator."""
+
+import csv
+import io
+import re
+from collections import deque
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from statistics import mode
+from typing import Any, NamedTuple
+
+from fz.data.sources.rows.cells import plain_name
+from fz.data.sources.rows.choosing import CONVERSATION_NAMES, JOINED_NAMES
+from fz.data.sources.rows.survey import TEXT_NAMES
+
+_USUAL_NAMES = (*TEXT_NAMES, *CONVERSATION_NAMES, *(names[0] for names in JOINED_NAMES))
+_SAMPLE_ROWS = 50
+_MAX_TITLE_ROWS = 15
+_LONG_SAMPLE_CHARS = 100_000
+_NO_DELIMITER = "\udc00"  # no decoded text holds it, so a table of one column keeps its commas
+_NAME = re.compile(r"[^\W\d][\w-]*( [\w-]+)?")
+
+
+class _Rank(NamedTuple):
+    """How convincing a row is as the header. Each field counts only where those before it are equal."""
+
+    names_the_text: bool
+    heads_a_table: bool
+    is_widest_so_far: bool
+    fits_its_table: bool
+    earliness: int
+    num_cells: int
+
+
+class CsvHeader(NamedTuple):
+    """A row that may be the header, given a delimiter."""
+
+    rank: _Rank
+    delimiter: str
+    cells: list[str]
+    num_lines: int  # up to its end, with any title
+
+
+def find_header(head: str, suffix: str, column: str | None) -> CsvHeader | None:
+    """Return the most convincing header in the start of a file, unless that is blank."""
+    delimiters = "\t,;|" if suffix in (".tsv", ".tab") else ",;\t|"
+    candidates = [header for each in delimiters for header in _headers(head, each, column)]
+    return max(candidates, key=lambda candidate: candidate.rank, default=None)
+
+
+def looks_like_a_name(cell: str) -> bool:
+    """Tell a column's name from a row of text."""
+    return _NAME.fullmatch(cell) is not None
+
+
+def num_filled(row: list[str]) -> int:
+    """Count the cells that are not blank."""
+    return sum(1 for cell in row if cell.strip("\x1a").strip())
+
+
+def _headers(head: str, delimiter: str, column: str | None) -> Iterator[CsvHeader]:
+    """Yield each of the first rows as a possible header, given the delimiter."""
+    reader = csv.reader(io.StringIO(head), delimiter=delimiter, skipinitialspace=True)
+    rows = list(islice(((row, reader.line_num) for row in reader if num_filled(row)), _SAMPLE_ROWS))
+    wanted = [plain_name(name) for name in (column, *re.split("[,.]", column))] if column else _USUAL_NAMES
+    cells = [row for row, _ in rows]
+    for position, (row, num_lines) in enumerate(rows[:_MAX_TITLE_ROWS]):
+        rank = _rank(row, cells[:position], cells[position + 1 :], wanted)
+        yield CsvHeader(rank, delimiter, row, num_lines)
+
+
+def _rank(row: list[str], above: list[list[str]], below: list[list[str]], wanted: Sequence[str]) -> _Rank:
+    names = {plain_name(cell) for cell in row}
+    all_look_like_names = all(_NAME.fullmatch(name) for name in names if name)
+    has_several_cells = num_filled(row) > 1
+    is_widest_so_far = all(num_filled(earlier) < num_filled(row) for earlier in above)  # a title is narrower
+    fits_rows_below = bool(below) and mode(map(len, below)) == len(row)
+
+    # A row of data may hold a word such as "code" too, so an unlikely header needs more evidence.
+    if not is_widest_so_far:
+        names_the_text = wanted[0] in names and not any(name.isdigit() for name in names)
+    elif above and has_several_cells and not fits_rows_below:
+        names_the_text = not names.isdisjoint(wanted) and all_look_like_names
+    else:
+        names_the_text = not names.isdisjoint(wanted)
+
+    if not has_several_cells:
+        heads_a_table = False
+    elif names_the_text or not above:
+        heads_a_table = True
+    elif _NAME.fullmatch(above[0][0].strip()):  # that may head a single column, whose texts hold the delimiter
+        heads_a_table = fits_rows_below and all_look_like_names
+    else:
+        heads_a_table = fits_rows_below
+
+    fits_its_table = heads_a_table and fits_rows_below
+    return _Rank(names_the_text, heads_a_table, is_widest_so_far, fits_its_table, -len(above), len(row))
+
+
+def find_dialect(head: str, header: CsvHeader) -> dict[str, Any]:
+    """Return the arguments for `csv.reader`."""
+    *above, body = head.split("\n", header.num_lines)
+    header_line = above[-1] if len(above) == header.num_lines else body
+    dialect: dict[str, Any] = {
+        "delimiter": header.delimiter if len(header.cells) > 1 else _NO_DELIMITER,
+        "skipinitialspace": header.delimiter + " " in header_line,
+        "strict": True,
+    }
+    if header.delimiter == "\t":
+        # Spreadsheets quote a TSV's cells; most programs do not, and a quote is then part of the text.
+        sample = body[: body.rfind("\n") + 1] or body
+        reader = csv.reader(io.StringIO(sample), **dialect)
+        try:
+            deque(reader, maxlen=0)
+        except csv.Error as error:
+            sample_ends_in_a_cell = "end of data" in str(error) and len(head) > _LONG_SAMPLE_CHARS
+            if not sample_ends_in_a_cell:
+                dialect["quoting"] = csv.QUOTE_NONE
+    return dialect
