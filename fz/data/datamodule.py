@@ -16,7 +16,7 @@ from fz.data.outside_tokenizer import SAMPLE_CHARS, describe_losses, open_tokeni
 from fz.data.sampling import scored_places
 from fz.data.settings import DataSettings
 from fz.data.staged.corpus import Corpus
-from fz.data.staged.staging import stage
+from fz.data.staged.staging import stage, staged_by_earlier_release
 from fz.data.tokenizer_cache import learn_tokenizer
 from fz.data.tuning import for_tuning
 from fz.errors import FzError
@@ -128,16 +128,13 @@ class TextDataModule(LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from saved cursors."""
         check_version(state_dict, _FORMAT_VERSION, "The checkpoint's data position")
-        if state_dict["corpus"] != self.corpus.fingerprint:
-            raise FzError(
-                f"The text of data.source ({self.settings.source}) is not the text that this checkpoint was "
-                "trained on. Restore the source, or start a new run with another --run_dir."
-            )
+        order = state_dict.get("order", "segments")
+        self._find_text(state_dict["corpus"], began_in_first_release=order == "segments")
         if len(state_dict["cursors"]) != len(self._cursors):
             raise FzError(f"This checkpoint needs a global_batch_size of {len(state_dict['cursors'])}.")
         if state_dict.get("tuning", False) != self.settings.tuning:
             raise FzError(f"This checkpoint needs data.tuning to be {str(not self.settings.tuning).lower()}.")
-        self.order = state_dict.get("order", "segments")
+        self.order = order
         self._cursors = [Cursor(*cursor) for cursor in state_dict["cursors"]]
 
     def teardown(self, stage: str = "fit") -> None:
@@ -157,6 +154,26 @@ class TextDataModule(LightningDataModule):
                 "scores will look better than those of a tokenizer that keeps the text."
             )
         return tokenizer
+
+    def _find_text(self, fingerprint: str, *, began_in_first_release: bool) -> None:
+        """Make sure that the corpus is the one that a checkpoint was trained on."""
+        if began_in_first_release and (earlier := staged_by_earlier_release(self.settings, fingerprint)):
+            if self._corpus is None or self._corpus.folder != earlier.folder:
+                ranks.note_once(
+                    f"This run goes on with the text that fz 0.1 staged in {earlier.folder}. Check it: 0.1 took ids or "
+                    f"URLs for the text of some tables. It begins {next(earlier.train.documents(60), '')!r}"
+                )
+            self._corpus = earlier
+        if self.corpus.fingerprint != fingerprint:
+            other_reading = (
+                " If the source is unchanged: fz 0.1 began this run, it chose columns and cut documents in another "
+                "way, and its copy of the text is no longer in the cache."
+            )
+            raise FzError(
+                f"The text of data.source ({self.settings.source}) is not the text that this checkpoint was "
+                f"trained on.{other_reading * began_in_first_release} "
+                "Restore the source, or start a new run with another --run_dir."
+            )
 
     def _reading_order(self) -> Order:
         train, num_lanes = self.corpus.train, self.settings.global_batch_size

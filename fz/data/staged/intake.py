@@ -64,12 +64,15 @@ class Intake:
 
     def _take_split(self, progress: Progress) -> None:
         bookmark = self._bookmark
+        is_remote = any(entry.is_remote for entry in self._source.files.train)
         num_taken_before, bookmark.passed = bookmark.passed, 0
         with closing(self._source.documents(self.tally.side, bookmark)) as documents:
             for _ in islice(documents, num_taken_before):
                 bookmark.passed += 1
             for document in documents:
                 self._ledger.is_muted = False
+                if is_remote and not bookmark.passed:  # a save is cheap beside the download that led here
+                    self._save()
                 has_room = self._take_document(document, progress)
                 if not has_room or self._writer.num_documents - self.tally.earlier_documents >= self._max_documents:
                     self.tally.is_capped = True

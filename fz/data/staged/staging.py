@@ -51,6 +51,11 @@ def stage(source: Source) -> Corpus:
     return corpus
 
 
+def is_staged(source: Source) -> bool:
+    """Tell whether `stage` would find its corpus in the cache. This needs no network."""
+    return _is_complete(_folder(source, _local_files(source)))
+
+
 def staged_by_earlier_release(source: Source, fingerprint: str) -> Corpus | None:
     """Return the corpus with this fingerprint, if an earlier way of reading made it and the cache still has it.
 
