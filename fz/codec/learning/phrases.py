@@ -5,7 +5,7 @@ only the places where it applies.
 """
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from fz.codec.vocabulary import FIRST_TEXT_ID, PAD_ID
 
 _WALL = PAD_ID  # stands where no phrase may go
 _MIN_COUNT = 2
+_Pair = tuple[int, int, int, np.ndarray]  # minus its count, its two ids, and the places of the left one
 
 
 def learn_phrases(ids: np.ndarray, names: Sequence[str], count: int, longest: int) -> tuple[tuple[str, str], ...]:
@@ -50,43 +51,50 @@ class _Sample:
         self._ids = ids
         places = np.arange(len(ids), dtype=np.int32)
         self._previous, self._next = places - 1, places + 1
-        # A pair only ever loses places, so its entry is brought up to date when it reaches the front.
-        self._queue: list[tuple[int, int, int, np.ndarray]] = []
-        self._enqueue(places[:-1])
+        # A pair only ever loses places, so its entry is brought up to date when it reaches the front. The pairs
+        # that one merge made wait in line behind the best of them, since most never get that far.
+        self._queue: list[tuple[_Pair, Iterator[_Pair]]] = []
+        self._enqueue(self._pairs_at(places[:-1]))
 
     def pop_most_frequent(self) -> tuple[int, int, np.ndarray] | None:
         """Return a pair and the places of its left id. Among equals the lowest ids win."""
         while self._queue:
-            minus_count, left, right, places = heapq.heappop(self._queue)
-            places = places[(self._ids[places] == left) & (self._ids[self._next[places]] == right)]
+            (minus_count, left, right, places), waiting = heapq.heappop(self._queue)
+            self._enqueue(waiting)
+            places = places[(self._ids.take(places) == left) & (self._ids.take(self._next.take(places)) == right)]
             separate = self._without_overlaps(places) if left == right else places
             if len(separate) == -minus_count:
                 return left, right, separate
             if len(separate) >= _MIN_COUNT:
-                heapq.heappush(self._queue, (-len(separate), left, right, places))
+                self._enqueue(iter([(-len(separate), left, right, places)]))
         return None
 
     def merge(self, places: np.ndarray, new_id: int) -> None:
         """Replace the pair at each of `places` by `new_id`."""
-        absorbed = self._next[places]
-        following = self._next[absorbed]
+        absorbed = self._next.take(places)
+        following = self._next.take(absorbed)
         self._ids[places], self._ids[absorbed] = new_id, _WALL
         self._next[places], self._previous[following] = following, places
-        before = self._previous[places]
-        self._enqueue(np.concatenate([places, before[self._ids[before] != new_id]]))
+        before = self._previous.take(places)
+        self._enqueue(self._pairs_at(np.concatenate([places, before[self._ids.take(before) != new_id]])))
 
-    def _enqueue(self, places: np.ndarray) -> None:
-        """Queue the pairs that begin at `places`, each with its places in their given order."""
-        left, right = self._ids[places], self._ids[self._next[places]]
+    def _enqueue(self, pairs: Iterator[_Pair]) -> None:
+        if best := next(pairs, None):
+            heapq.heappush(self._queue, (best, pairs))
+
+    def _pairs_at(self, places: np.ndarray) -> Iterator[_Pair]:
+        """Return the pairs that begin at `places`, the best first, each with its places in their given order."""
+        left, right = self._ids.take(places), self._ids.take(self._next.take(places))
         is_open = (left != _WALL) & (right != _WALL)
-        pairs = left[is_open].astype(np.int64) << 32 | right[is_open]
-        order = pairs.argsort(kind="stable")
-        pairs, places = pairs[order], places[is_open][order]
-        edges = np.concatenate([[0], np.flatnonzero(pairs[1:] != pairs[:-1]) + 1, [len(pairs)]])
-        is_frequent = edges[1:] - edges[:-1] >= _MIN_COUNT
-        starts, ends = edges[:-1][is_frequent], edges[1:][is_frequent]
-        for pair, start, end in zip(pairs[starts].tolist(), starts.tolist(), ends.tolist(), strict=True):
-            heapq.heappush(self._queue, (start - end, pair >> 32, pair & 0xFFFFFFFF, places[start:end]))
+        keys = left[is_open].astype(np.int64) << 32 | right[is_open]
+        order = keys.argsort(kind="stable")
+        keys, places = keys.take(order), places[is_open].take(order)
+        edges = np.concatenate([[0], (keys[1:] != keys[:-1]).nonzero()[0] + 1, [len(keys)]])
+        counts = edges[1:] - edges[:-1]
+        best_first = (-counts).argsort(kind="stable")[: np.count_nonzero(counts >= _MIN_COUNT)]
+        starts = edges.take(best_first)
+        groups = zip(keys.take(starts).tolist(), starts.tolist(), counts.take(best_first).tolist(), strict=True)
+        return ((-count, *divmod(key, 1 << 32), places[start : start + count]) for key, start, count in groups)
 
     def _without_overlaps(self, places: np.ndarray) -> np.ndarray:
         """Keep every other place in a run of one id, as merging from the left does."""
