@@ -4,7 +4,9 @@ import pickle
 import random
 import string
 import tracemalloc
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import tiktoken
 import tokenizers
@@ -15,6 +17,8 @@ from benchmarks.harness import code, in_turn, one_core, prose, report, seconds
 from fz.codec import Tokenizer
 
 VOCAB_SIZE = 16_000
+_LEAST_SPEEDUP = {"paper": 5, "dense": 2.5}
+_LEAST_MEGABYTES = 2  # less text hardly fills the vocabulary, and measures little but start-up
 
 
 def learn_peer(texts: list[str]) -> tokenizers.Tokenizer:
@@ -28,18 +32,45 @@ def learn_peer(texts: list[str]) -> tokenizers.Tokenizer:
 
 def run() -> None:
     for name, texts in (("code", code()), ("prose", prose())):
-        times = in_turn(partial(seconds, Tokenizer.train, texts), partial(seconds, learn_peer, texts), repeats=3)
-        report(f"learning time, {name}, against tokenizers", *times, "s", at_most=1.5)
+        megabytes = sum(len(text.encode()) for text in texts) / 1e6
+        has_targets = megabytes >= _LEAST_MEGABYTES
+        print(f"  {name}: {megabytes:.1f} MB" + ("" if has_targets else ", too little for targets; give --prose"))
+        stored, peer = _learn(name, texts, has_targets)
         with one_core():
-            _encode(name, texts)
-    _scale(pickle.dumps(Tokenizer.train(code())))
+            _encode(name, texts, stored, peer, has_targets)
+        if name == "code":
+            _scale(stored)
 
 
-def _encode(name: str, texts: list[str]) -> None:
-    stored, peer = pickle.dumps(Tokenizer.train(texts)), learn_peer(texts)
+def _learn(name: str, texts: list[str], has_targets: bool) -> tuple[dict[str, bytes], tokenizers.Tokenizer]:
+    """Time learning, and return what was learned: our tokenizers pickled, and the peer."""
+    learned: dict[str, Any] = {}
+
+    def timed(key: str, learn: Callable[[], object]) -> Callable[[], float]:
+        return lambda: seconds(lambda: learned.update({key: learn()}))
+
+    def learn_from_a_tenth() -> float:
+        return seconds(Tokenizer.train, [text[: len(text) // 10] for text in texts], "dense")
+
+    ours = [timed(codec, partial(Tokenizer.train, texts, codec)) for codec in ("paper", "hybrid", "dense")]
+    paper, hybrid, dense, peer, tenth = in_turn(
+        *ours, timed("peer", partial(learn_peer, texts)), learn_from_a_tenth, repeats=3
+    )
+    for label, times, others, target in (
+        (f"paper, {name}, against tokenizers", paper, peer, 1.5),
+        (f"dense, {name}, against hybrid", dense, hybrid, 3),
+        (f"dense, {name}, against a tenth of the text", dense, tenth, 11),
+    ):
+        report(f"learning {label}", times, others, "s", at_most=target if has_targets else None)
+    return {codec: pickle.dumps(learned[codec]) for codec in _LEAST_SPEEDUP}, learned["peer"]
+
+
+def _encode(
+    name: str, texts: list[str], stored: dict[str, bytes], peer: tokenizers.Tokenizer, has_targets: bool
+) -> None:
     ranks = _as_bytes(peer.get_vocab())
     megabytes = sum(len(text.encode()) for text in texts) / 1e6
-    warm = pickle.loads(stored)
+    warm = pickle.loads(stored["paper"])
     [warm.encode(text) for text in texts]
 
     def rate(encode: object) -> float:
@@ -54,12 +85,13 @@ def _encode(name: str, texts: list[str]) -> None:
         assert fresh.encode_ordinary(texts[0]) == peer.encode(texts[0]).ids
         return rate(fresh.encode_ordinary)
 
-    cold, hot, first, second = in_turn(
-        lambda: rate(pickle.loads(stored).encode), lambda: rate(warm.encode), plain, compiled, repeats=5
-    )
-    report(f"encoding {megabytes:.1f} MB of {name}, cold, against tokenizers", cold, first, "MB/s", at_least=4)
-    report(f"encoding {name}, cold, against tiktoken", cold, second, "MB/s")
-    report(f"encoding {name}, warm, against tiktoken", hot, second, "MB/s")
+    ours = [lambda codec=codec: rate(pickle.loads(stored[codec]).encode) for codec in stored]
+    *colds, hot, first, second = in_turn(*ours, lambda: rate(warm.encode), plain, compiled, repeats=5)
+    for codec, cold in zip(stored, colds, strict=True):
+        target = _LEAST_SPEEDUP[codec] if has_targets else None
+        report(f"encoding {name}, {codec}, cold, against tokenizers", cold, first, "MB/s", at_least=target)
+        report(f"encoding {name}, {codec}, cold, against tiktoken", cold, second, "MB/s")
+    report(f"encoding {name}, paper, warm, against tiktoken", hot, second, "MB/s")
 
 
 def _as_bytes(vocabulary: dict[str, int]) -> dict[bytes, int]:
@@ -70,7 +102,7 @@ def _as_bytes(vocabulary: dict[str, int]) -> dict[bytes, int]:
     return {bytes(map(byte_of.__getitem__, token)): rank for token, rank in vocabulary.items()}
 
 
-def _scale(stored: bytes) -> None:
+def _scale(stored: dict[str, bytes]) -> None:
     rng, size = random.Random(0), 10_000_000
     kinds = {
         "one letter": "a" * size,
@@ -78,10 +110,16 @@ def _scale(stored: bytes) -> None:
         "base64": "".join(rng.choices(string.ascii_letters + string.digits + "+/", k=size)),
         "distinct words": "".join(rng.choices(string.ascii_lowercase + "   ", k=size)),
     }
-    for name, text in kinds.items():
-        measures = [lambda part=part: seconds(pickle.loads(stored).encode, part) for part in (text, text[: size // 10])]
-        report(f"time of 10 MB against 1 MB, {name}", *in_turn(*measures, repeats=3), "s", at_most=15)
-    tokenizer = pickle.loads(stored)
+
+    def cold_seconds(codec: str, text: str) -> float:
+        return seconds(pickle.loads(stored[codec]).encode, text)
+
+    cases = [("paper", name, text) for name, text in kinds.items()] + [("dense", "one phrase", " in the" * (size // 7))]
+    for codec, name, text in cases:
+        measures = [partial(cold_seconds, codec, part) for part in (text, text[: size // 10])]
+        times = in_turn(*measures, repeats=1 if name in ("base64", "distinct words") else 3)  # those are slow
+        report(f"time of 10 MB against 1 MB, {codec}, {name}", *times, "s", at_most=15)
+    tokenizer = pickle.loads(stored["paper"])
     tracemalloc.start()
     tokenizer.encode(kinds["distinct words"])
     peak = tracemalloc.get_traced_memory()[1]

@@ -1,7 +1,9 @@
 """`fz encode`, `fz decode` and `fz explain`. They use argparse alone, which starts fastest."""
 
 import argparse
+import os
 import sys
+from functools import partial
 from typing import NoReturn
 
 from fz.codec.codec import PRESETS, Codec
@@ -27,12 +29,19 @@ def decode(argv: list[str]) -> None:
 
 def explain(argv: list[str]) -> None:
     """Run `fz explain`."""
-    parser = _Parser("explain", "List each piece of a text, with its operators by name. ␣ marks a space.")
+    parser = _Parser("explain", "List each piece or token of a text, with its operators by name. ␣ marks a space.")
     parser.add_argument("text", nargs="?", help="by default, standard input")
+    parser.scheme.add_argument("--tokenizer", metavar="FOLDER", help="list the tokens of this tokenizer, or of a run's")
     arguments = parser.parse_args(argv)
-    text = _read() if arguments.text is None else arguments.text
-    for piece in read_codec(arguments.codec).explain(text):
-        print(printable(piece))
+    if arguments.tokenizer is None:
+        list_lines = read_codec(arguments.codec).explain
+    else:
+        from fz.codec.tokenizer import Tokenizer
+        from fz.vocab.explaining import explain_tokens
+
+        list_lines = partial(explain_tokens, Tokenizer.load(os.path.expanduser(arguments.tokenizer)))
+    for line in list_lines(_read() if arguments.text is None else arguments.text):
+        print(printable(line))
 
 
 def read_codec(setting: str) -> Codec:
@@ -50,7 +59,8 @@ def read_codec(setting: str) -> Codec:
 class _Parser(argparse.ArgumentParser):
     def __init__(self, command: str, description: str) -> None:
         super().__init__(prog=f"fz {command}", description=description)
-        self.add_argument("--codec", default="paper", help=f"{', '.join(PRESETS)}, or flags (default: paper)")
+        self.scheme = self.add_mutually_exclusive_group()
+        self.scheme.add_argument("--codec", default="paper", help=f"{', '.join(PRESETS)}, or flags (default: paper)")
 
     def error(self, message: str) -> NoReturn:
         raise FzError(f"{message}. See `{self.prog} --help`.")

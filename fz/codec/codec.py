@@ -124,7 +124,7 @@ class Codec:
         """Return a line for each piece of `text`, such as `ACUTE(1) CAPITALIZE(0) hello`. `␣` is a space."""
         matches = llama_split(text, self.join_marks)
         factored = [self._factor(piece) for match in matches for piece in self._cut(match)]
-        return [" ".join([*map(str, prefix), base.translate(_VISIBLE)]) for prefix, base in factored]
+        return [" ".join([*map(str, prefix), visible(base)]) for prefix, base in factored]
 
     @cached_property
     def _operators(self) -> tuple[Operator, ...]:
@@ -161,6 +161,11 @@ def _check_flag(name: str, value: object) -> None:
         kind, is_valid = "true or false", type(value) is bool
     if not is_valid:
         raise FzError(f"The codec flag {name} must be {kind}, not {value!r}.")
+
+
+def visible(text: str) -> str:
+    """Return `text` on one line, with `␣` for a space."""
+    return text.translate(_VISIBLE)
 
 
 def codec_flags(codec: Codec) -> dict[str, Any]:

@@ -12,12 +12,12 @@ import numpy as np
 
 from fz.codec.codec import LATER_FLAGS, Codec, codec_flags
 from fz.codec.decoder import MalformedStreamError
-from fz.codec.first_stage import FirstStage
 from fz.codec.learning.text import read_training_text
 from fz.codec.learning.vocabulary import learn_vocabulary
 from fz.codec.normalization import normalized
-from fz.codec.second_stage import SecondStage
 from fz.codec.split import split_pattern
+from fz.codec.stages.first import FirstStage
+from fz.codec.stages.second import SecondStage
 from fz.codec.vocabulary import FIRST_TEXT_ID, PAD_ID, SEP_ID, Vocabulary
 from fz.errors import FzError
 from fz.storage import check_version, read_json, write_json
@@ -64,9 +64,14 @@ class Tokenizer:
 
     def encode(self, text: str) -> list[int]:
         """Return the ids of `text`, with no special token added."""
-        first_stage_ids = self._first_stage.encode(normalized(text, nfc=self.normalize))
-        ids: list[int] = self._ids.take(first_stage_ids).tolist()
-        return self._second_stage.join(first_stage_ids, ids) if self._second_stage else ids
+        text = normalized(text, nfc=self.normalize)
+        if self._second_stage:
+            first_stage_ids = self._first_stage.encode(text)
+            return self._second_stage.join(first_stage_ids, self._ids.take(first_stage_ids).tolist())
+        ids: list[int] = []
+        for block in self._first_stage.encode_blocks(text):
+            ids += self._ids.take(block).tolist()
+        return ids
 
     def decode(self, ids: Iterable[int], errors: Literal["strict", "ignore"] = "strict") -> str:
         """Return the text of `ids`, without special tokens. With `errors="ignore"`, drop what is malformed."""

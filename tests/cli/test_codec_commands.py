@@ -6,6 +6,7 @@ from commands import FZ
 from samples import HARD_TEXTS
 
 import fz as package
+from fz.codec import Tokenizer
 
 
 def pipe(data, *arguments):
@@ -38,6 +39,16 @@ def test_a_mistake_gives_one_line_and_status_2(data, arguments, message):
 def test_explain_lists_a_piece_a_line(fz):
     assert fz("explain", "Héllo\x1b").out == "ACUTE(1) CAPITALIZE(0) hello\n\\x1b\n"
     assert fz("explain", "getURL", "--codec", "compact").out == "get\nUPPER url\n"
+
+
+def test_explain_lists_a_tokenizers_tokens_with_their_operators(fz, refused):
+    tokenizer = Tokenizer.train(["Of the\n"] * 9, "dense", 600)
+    tokenizer.save("learned")
+    lines = fz("explain", "--tokenizer", "learned", "Of the\n THE\x1b").out.splitlines()
+    assert [int(line[:3]) for line in lines] == tokenizer.encode("Of the\n THE\x1b")
+    assert [line[5:] for line in lines] == ["⟨TITLE⟩of␣the\\n  =  ⟨TITLE⟩of + ␣the + \\n", "⟨UPPER⟩", "␣the", "<0x1B>"]
+    assert "not allowed with" in refused("explain", "--tokenizer", "learned", "--codec", "dense", "Hi")
+    assert "Cannot read the fz tokenizer" in refused("explain", "--tokenizer", "missing", "Hi")
 
 
 def test_version_and_help(fz):

@@ -11,7 +11,7 @@ from fz import FzError
 from fz.codec import Codec, MalformedStreamError
 
 PAPER, COMPACT = Codec.preset("paper"), Codec.preset("compact")
-FLAGS = ["capitalize", "serialize", "repeat", "split_operators", "word_case", "split_case"]
+FLAGS = ["capitalize", "serialize", "repeat", "join_marks", "word_case", "split_case"]  # those that shape the stream
 ALL_CODECS = [Codec(**dict(zip(FLAGS, values, strict=True))) for values in itertools.product([False, True], repeat=6)]
 
 

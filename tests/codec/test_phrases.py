@@ -21,7 +21,7 @@ from fz.codec.codec import codec_flags, codec_setting
 from fz.codec.learning import text as text_module
 from fz.codec.learning.phrases import learn_phrases
 from fz.codec.learning.text import read_training_text
-from fz.codec.second_stage import SecondStage
+from fz.codec.stages.second import SecondStage
 from fz.codec.tokenizer import dropped_flags, restore_tokenizer, token_names, token_parts, tokenizer_state
 from fz.codec.vocabulary import FIRST_TEXT_ID, RESERVED_NAMES
 

@@ -16,8 +16,9 @@ from hypothesis import strategies as st
 from samples import FIRST_PRESETS, HARD_TEXTS, PRESETS, python_documents, tricky_text
 
 from fz import FzError
-from fz.codec import Codec, MalformedStreamError, Tokenizer, chunk_cache, chunks
+from fz.codec import Codec, MalformedStreamError, Tokenizer
 from fz.codec.split import llama_split
+from fz.codec.stages import chunk_cache, chunks
 from fz.codec.tokenizer import stream_bytes, token_names, tokenizer_state
 
 AUTHORS_SPLIT = regex.compile(

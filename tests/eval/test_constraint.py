@@ -46,7 +46,7 @@ def faults(tokenizer, generations):
     return malformed, operator_only, sum(tokenizer.pad_id in ids for ids in generations)
 
 
-@pytest.mark.parametrize("name", ["paper", "fused", "compact", "hybrid"])
+@pytest.mark.parametrize("name", ["paper", "fused", "compact", "hybrid", "dense"])
 def test_random_logits_give_nothing_malformed_under_the_grammar_and_some_without(name, tokenizers):
     tokenizer = tokenizers[name]
     generations = random_generations(tokenizer, 10_000, 8)

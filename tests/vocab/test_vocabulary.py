@@ -24,6 +24,25 @@ def test_figures_for_a_corpus_small_enough_to_count_by_hand():
     assert (baseline.variant_entries_pct, paper.variant_entries_pct) == (pytest.approx(100 * 2 / 263), 0)
 
 
+def test_bytes_per_token_and_idle_entries_for_a_corpus_small_enough_to_count_by_hand():
+    row = measure(["éa"] * 10 + ["b"] * 9 + ["e"], ["éa"], "baseline")  # the entries: é, a, éa, b, e
+    assert (row.chars_per_token, row.bytes_per_token) == (2, 3)
+    assert (row.upper_bytes_per_token, row.unaccented_bytes_per_token) == (1, 1)  # three byte tokens; e and a
+    assert (row.unused_entries, row.rare_entries) == (len(["é", "a"]), len(["b", "e"]))
+
+
+def test_phrases_are_measured_on_running_text_and_have_no_exhaustion(fz, corpus_file):
+    arguments = ["vocab", corpus_file, "--codecs", "dense", "--vocab_size", 700]
+    row, corpus = json.loads(fz(*arguments, "--json").out)["dense"], stage(Source(source=str(corpus_file)))
+    tokenizer, held_out = Tokenizer.train(corpus.train.documents(), "dense", 700), list(corpus.validation.documents())
+    num_tokens = sum(len(tokenizer.encode(text)) for text in held_out)
+    assert row["bytes_per_token"] == len("".join(held_out).encode()) / num_tokens
+    assert row["exhaustion_vocab"] is row["exhaustion_vocab_change_pct"] is None
+    table = fz(*arguments).out
+    assert f"{row['bytes_per_token']:.3f} {row['bytes_per_token_change_pct']:+5.1f}%" in table
+    assert "dense does without capitalize" in table
+
+
 def test_variants_differ_in_case_or_accents_only():
     assert count_variants(["cafe", "Café", "CAFE", " cafe", "1", "क", "कि"], Codec.preset("baseline")) == 2
     assert count_variants(["\ue100\ue000the", "the", "\ue200\ue000\ue003the", "\ue100\ue000"], Codec()) == 1

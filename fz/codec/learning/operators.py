@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 
 from fz.codec.codec import Codec, parts_of
-from fz.codec.first_stage import FirstStage
 from fz.codec.instructions import OPERATORS
 from fz.codec.learning.merges import learn_merges
+from fz.codec.stages.first import FirstStage
 from fz.codec.vocabulary import FIRST_TEXT_ID, codec_chars, without_flags
 
 _FAMILIES = ("capitalize", "serialize", "repeat")

@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from fz.codec.chunks import chunk_edges, slices
 from fz.codec.codec import Codec
 from fz.codec.normalization import normalized
 from fz.codec.split import llama_split
+from fz.codec.stages.chunks import chunk_edges, slices
 
 MAX_SAMPLE_CHARS = 32_000_000
 _PASSAGE_CHARS = 4096

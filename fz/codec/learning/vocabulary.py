@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from fz.codec.codec import Codec
-from fz.codec.first_stage import FirstStage
 from fz.codec.learning.merges import learn_merges
 from fz.codec.learning.operators import unprofitable_flags
 from fz.codec.learning.phrases import learn_phrases
 from fz.codec.learning.text import TrainingText
+from fz.codec.stages.first import FirstStage
 from fz.codec.vocabulary import FIRST_TEXT_ID, SEP_ID, Vocabulary, check_vocab_size, codec_chars, without_flags
 from fz.errors import FzError
 

@@ -9,7 +9,7 @@ from threading import Lock
 
 import numpy as np
 
-from fz.codec.chunks import slices
+from fz.codec.stages.chunks import slices
 
 PACKED_ID = np.dtype("<u4")  # ids are passed around as bytes, which join faster than lists do
 _MAX_ENTRIES = 1 << 17

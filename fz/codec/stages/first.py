@@ -1,13 +1,15 @@
 """The first stage of encoding: the split, the codec, and BPE within each piece."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from tokenizers.models import BPE
 
-from fz.codec.chunk_cache import PACKED_ID, ChunkCache
-from fz.codec.chunks import chunk_edges
 from fz.codec.codec import Codec, is_plain_bpe, parts_of, stands_alone
 from fz.codec.simple_words import capitalised_word_test, small_word_test
 from fz.codec.split import llama_split
+from fz.codec.stages.chunk_cache import PACKED_ID, ChunkCache
+from fz.codec.stages.chunks import chunk_edges
 from fz.codec.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, Vocabulary, without_flags
 
 _SHORT_TEXT_BYTES = 96  # up to here, NumPy's set-up costs more than it saves
@@ -32,11 +34,16 @@ class FirstStage:
 
     def encode(self, text: str) -> np.ndarray:
         """Return the ids of `text`."""
+        return np.concatenate([*self.encode_blocks(text)])
+
+    def encode_blocks(self, text: str) -> Iterator[np.ndarray]:
+        """Yield the ids of `text`, a block at a time."""
         data = text.encode()
         if len(data) <= _SHORT_TEXT_BYTES:
-            return np.frombuffer(self._cache.look_up(data), PACKED_ID)
-        blocks = chunk_edges(data, for_merges=self._is_plain_bpe)
-        return np.concatenate([self._cache.look_up_block(data, edges) for edges in blocks])
+            yield np.frombuffer(self._cache.look_up(data), PACKED_ID)
+            return
+        for edges in chunk_edges(data, for_merges=self._is_plain_bpe):
+            yield self._cache.look_up_block(data, edges)
 
     def count_tokens(self, match: str) -> int:
         """Return how many ids one match of the split takes."""
