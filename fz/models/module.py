@@ -128,7 +128,10 @@ class LanguageModel(LightningModule):
         self.meter.count_step(batch["num_chars"], inputs.numel(), self._flops_per_token(inputs.shape[1]))
         if self._budget.unit == "seconds":
             self.meter.wait_for(self.device)
-        self.log("train/loss", self.last_loss, prog_bar=True, logger=self._writes_to_loggers(), batch_size=len(inputs))
+        has_bar = self.trainer.progress_bar_callback is not None  # for a bar, Lightning waits for each step's loss
+        self.log(
+            "train/loss", self.last_loss, prog_bar=has_bar, logger=self._writes_to_loggers(), batch_size=len(inputs)
+        )
 
     def learning_rate(self, budget: Budget) -> float:
         """Return the rate of the next step, if the schedule spans `budget`."""
@@ -228,5 +231,10 @@ class LanguageModel(LightningModule):
         data = self._data()
         if data and data.settings.micro_batch_size:
             return data.settings.micro_batch_size
-        tokens = _MICRO_BATCH_TOKENS_GPU if self.device.type == "cuda" else _MICRO_BATCH_TOKENS_CPU
-        return max(size for size in range(1, max(tokens // length, 1) + 1) if num_windows % size == 0)
+        return default_micro_batch_size(num_windows, length, self.device)
+
+
+def default_micro_batch_size(num_windows: int, length: int, device: torch.device) -> int:
+    """Return the most windows of `length` tokens that suit `device` at once and divide `num_windows`."""
+    tokens = _MICRO_BATCH_TOKENS_GPU if device.type == "cuda" else _MICRO_BATCH_TOKENS_CPU
+    return max(size for size in range(1, max(tokens // length, 1) + 1) if num_windows % size == 0)

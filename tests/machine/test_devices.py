@@ -185,6 +185,7 @@ def test_float16_unscales_before_it_clips_and_skips_a_step_that_overflows(optimi
 
     exact, _ = train(corpus_file, optimizer)
     scaled, _ = train(corpus_file, optimizer, plugins=[float16(1024)])
+    assert len(exact) == 3
     assert list(scaled) == pytest.approx(list(exact), rel=0.01)
     overflowed, model = train(corpus_file, optimizer, plugins=[float16(2.0**40)])
     assert not torch.tensor(overflowed).isfinite().any()
