@@ -15,7 +15,7 @@ ORDER = [
     ["models"],
     ["assess"],
     ["train", "export", "vocab"],
-    ["study/plan"],
+    ["check", "study/plan"],
     ["study/running"],
     ["study/verdicts"],
     ["study/report"],

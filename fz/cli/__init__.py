@@ -13,6 +13,7 @@ __all__ = ["main"]
 # name: (module under fz.cli, function that takes the remaining arguments, summary)
 _COMMANDS = {
     "fit": ("fit", "fit", "Stage a corpus, learn a tokenizer, train a model and evaluate it"),
+    "check": ("check", "check", "Tell whether this machine will do for a run, and estimate its time and memory"),
     "evaluate": ("evaluate", "evaluate", "Score a run, a checkpoint or a Hugging Face model"),
     "generate": ("generate", "generate", "Continue a prompt"),
     "compare": ("compare", "compare", "Train codecs side by side and report which is better"),

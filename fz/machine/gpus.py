@@ -51,7 +51,7 @@ def gpus_hidden() -> Iterator[None]:
     is_available, torch.cuda.is_available = torch.cuda.is_available, lambda: False
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "CUDA initialization|GPU available but not used")
+            warnings.filterwarnings("ignore", "CUDA initialization")  # autograd counts the GPUs for itself
             yield
     finally:
         torch.cuda.is_available = is_available

@@ -18,6 +18,7 @@ _IRRELEVANT_ADVICE = (
     ".*resuming from a checkpoint that ended before the epoch ended",
     ".*`srun` command is available on your system",
     ".*LeafSpec",
+    "GPU available but not used",
 )
 _SIGNS_OF_AN_UNUSABLE_GPU = ("busy or unavailable", "out of memory", "no kernel image", "uncorrectable ECC")
 

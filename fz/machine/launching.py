@@ -83,12 +83,17 @@ def join_for_evaluation(accelerator: str, devices: int) -> torch.device:
     """Return this process's device, after starting and joining the others if there are several."""
     if devices == 1 and not _launcher()[0]:
         return torch.device(choose_accelerator(accelerator))
+    return join_layout(accelerator, devices if devices > 1 else "auto").strategy.root_device
+
+
+def join_layout(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any = "auto") -> Trainer:
+    """Start and join the processes of a layout, and return a bare Trainer that knows this one's place in it."""
     try:
-        trainer = Trainer(**placement(accelerator, devices if devices > 1 else "auto"), barebones=True)
+        trainer = Trainer(**placement(accelerator, devices, num_nodes, strategy), barebones=True)
     except MisconfigurationException as error:
         raise FzError(f"Cannot use {devices} devices: {error}") from error
     join_processes(trainer.strategy)
-    return trainer.strategy.root_device
+    return trainer
 
 
 def reports_through_parent() -> bool:

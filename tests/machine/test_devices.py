@@ -84,6 +84,7 @@ def test_each_command_names_what_is_wrong_with_a_gpu(capability, complaint, caus
     gpus(capability, complaint=complaint)
     for command in (
         ["fit", "--config=quickstart"],
+        ["check"],
         ["evaluate", finished_run],
         ["generate", finished_run, "--prompt=a"],
     ):

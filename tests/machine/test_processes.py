@@ -8,9 +8,11 @@ import sys
 from pathlib import Path
 
 import pytest
-from commands import FZ, checkpoint, fit_arguments, logged, run_process
+from commands import FZ, MODERN, checkpoint, fit_arguments, fit_keywords, logged, run_process
 from mishaps import Signal, at_step
 
+import fz as package
+from fz import FzError
 from fz.cli import main
 
 SAME_RUN = {"model__dropout": 0, "evaluation__prompts": 5, "evaluation__max_new_tokens": 8, "evaluation__batch_size": 2}
@@ -64,19 +66,30 @@ def assert_same_training(run_dir, expected):
         assert found == pytest.approx(wanted, abs=1e-4)
 
 
-def test_a_run_moves_from_one_process_to_two_and_back(fz, corpus_file, single, tmp_path):
-    def arguments(**changes):
-        return fit_arguments(corpus_file, tmp_path / "run", **SAME_RUN, **changes)
+def test_python_moves_a_modern_run_from_one_process_to_two_and_back(fz, corpus_file, tmp_path, monkeypatch, capsys):
+    def fit(run_dir="run", **changes):
+        return package.fit(run_dir=run_dir, **fit_keywords(corpus_file, **SAME_RUN | MODERN | changes))
 
-    assert fz(*arguments(trainer__callbacks=at_step(Signal, 3, name="SIGTERM"))).status == 143
-    only_rank_one = at_step(Signal, 7, name="SIGTERM", rank=1)
-    two = run_process(
-        arguments(trainer__devices=2, data__num_workers=2, data__micro_batch_size=1, trainer__callbacks=only_rank_one)
-    )
-    assert two.returncode == 143, two.stderr
-    assert two.stderr.count("Stopped and saved at step 7") == 1
-    assert fz(*arguments()).status == 0
-    assert_same_training(tmp_path / "run", single)
+    whole = fit("whole")
+    with pytest.raises(FzError, match="SIGTERM"):
+        fit(trainer__callbacks=[Signal(3, "SIGTERM")])
+    monkeypatch.delattr("fz.train.fitting.complete_run")  # in this process, Lightning would start pytest again
+    only_rank_one = json.loads(at_step(Signal, 7, name="SIGTERM", rank=1))
+    with pytest.raises(FzError, match="143"):
+        fit(trainer__devices=2, data__num_workers=2, data__micro_batch_size=1, trainer__callbacks=only_rank_one)
+    messages = capsys.readouterr().err
+    assert (messages.count("2 × cpu"), messages.count("Stopped and saved at step 7")) == (1, 1)
+    run = fit(trainer__strategy="ddp")
+    assert run.evaluation["bits_per_byte"] == pytest.approx(whole.evaluation["bits_per_byte"], abs=1e-4)
+    assert_same_training(tmp_path / "run", tmp_path / "whole")
+
+
+def test_fz_check_passes_with_two_processes_and_speaks_once(corpus_file, tmp_path):
+    _, *options = fit_arguments(corpus_file, tmp_path / "run", trainer__devices=2, data__cache_dir=tmp_path / "cache")
+    result = run_process(["check", *options])
+    assert result.returncode == 0, result.stderr
+    assert [result.stdout.count(words) for words in ("2 × cpu", "resumed", "This machine will do")] == [1, 1, 1]
+    assert not list(tmp_path.iterdir())
 
 
 def test_two_torchrun_nodes_train_and_evaluate_one_model(corpus_file, single, tmp_path):
