@@ -12,7 +12,11 @@ import time
 import yaml
 from study.made_up_runs import write_study
 
+import fz
 from fz.cli import main
+from fz.data.staged.staging import stage
+from fz.data.staged.store import Store
+from fz.study.plan.definition import load_study
 
 BUDGET_CHARS = 20_000
 BASE = {
@@ -72,3 +76,22 @@ def test_a_killed_study_resumes_to_the_same_results_at_equal_characters(tmp_path
         assert before < BUDGET_CHARS <= after == int(row["chars_seen"])
         last_steps.append(after - before)
     assert abs(int(paper["chars_seen"]) - int(baseline["chars_seen"])) < max(last_steps)
+
+
+def test_a_trial_never_reads_the_validation_text(tmp_path, monkeypatch):
+    write_corpus(tmp_path / "text.jsonl")
+    entries = {"sources": [str(tmp_path / "text.jsonl")], "tune": {"model.learning_rate": [0.01, 0.02]}}
+    config = write_study(tmp_path, settings={"data.validation_fraction": 0.1}, **entries)
+    (tmp_path / "base.yaml").write_text(yaml.safe_dump(BASE))
+    study = load_study(config, tmp_path)
+    trial, seed = study.tasks[0], study.runs[0]
+    parts = stage(seed.describe().data).validation.parts.tolist()
+    validation_rows = {row for _, first, count, _ in parts for row in range(first, first + count)}
+
+    rows_read, read = set(), Store.text
+    monkeypatch.setattr(Store, "text", lambda store, row: rows_read.add(row) or read(store, row))
+    assert fz.fit(trial.describe().as_config(), run_dir=trial.folder).evaluation["split"] == "tuning"
+    assert rows_read
+    assert not rows_read & validation_rows
+    fz.fit(seed.describe().as_config(), run_dir=seed.folder)
+    assert rows_read & validation_rows

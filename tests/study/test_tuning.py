@@ -69,6 +69,14 @@ def test_a_score_on_the_validation_text_never_chooses_a_rate(tmp_path):
         read_tuning(study.runs[0])
 
 
+def test_trials_on_different_text_choose_no_rate(tmp_path):
+    study = load_study(write_study(tmp_path, tune={"model.learning_rate": RATES}), tmp_path)
+    finish(study.tasks[0], 2.0)
+    finish(study.tasks[1], 1.0, text_digest="changed")
+    with pytest.raises(FzError, match="not scored on the same text"):
+        read_tuning(study.runs[0])
+
+
 def test_the_search_goes_past_an_end_twice_at_most_and_then_warns(compare, tmp_path, capsys):
     compare(codecs="compact")
     assert tried(tmp_path, "compact") == [0.00025, 0.0005, *RATES]

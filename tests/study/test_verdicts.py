@@ -132,6 +132,11 @@ def test_only_like_is_compared_with_like(findings, scores, why):
     assert why in found.warnings[0]
 
 
+def test_a_seed_that_release_0_1_trained_for_all_arms_counts_beside_new_ones(findings):
+    old = {"trained_on": TRAINED_ON | {"order": "segments", "precision": None}}
+    assert findings(shifted(-0.5), more=lambda run: old if run.seed == 1 else {}).primary[0].verdict == "better"
+
+
 @pytest.mark.parametrize(
     ("of_paper", "verdict"),
     [

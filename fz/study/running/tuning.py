@@ -39,8 +39,14 @@ def read_tuning(run: StudyRun) -> Tuning:
     """Return how far the tuning of a run's arm has come."""
     scores: dict[float, float] = {}
     rates = list(run.contest.rates)
+    texts: set[str] = set()
     for _ in range(1 + MAX_EXTENSIONS):
-        found = {rate: _score(run.trial(rate)) for rate in rates}
+        found = {rate: _score(run.trial(rate), texts) for rate in rates}
+        if len(texts) > 1:
+            raise FzError(
+                f"The trials in {run.folder.parent} were not scored on the same text by the same rules. "
+                "Delete their rate-* folders, and the study tries them again."
+            )
         scores |= {rate: score for rate, score in found.items() if score is not None}
         if pending := [run.trial(rate) for rate, score in found.items() if score is None]:
             return Tuning(scores, pending)
@@ -63,7 +69,8 @@ def _beyond_the_best(scores: dict[float, float]) -> list[float]:
     return [float(f"{best * factor:g}")]
 
 
-def _score(trial: StudyRun) -> float | None:
+def _score(trial: StudyRun, texts: set[str]) -> float | None:
+    """Return a trial's score if it has one, and add what it was scored on to `texts`."""
     state, _ = run_state(trial)
     if state != "finished":
         return math.inf if state == DIVERGED else None
@@ -72,4 +79,5 @@ def _score(trial: StudyRun) -> float | None:
     score = evaluation.get("bits_per_byte")
     if evaluation.get("split") != "tuning" or not isinstance(score, int | float) or not math.isfinite(score):
         raise FzError(f"{path} holds no score on the tuning text. Delete {trial.folder}, and the study tries it again.")
+    texts.add(f"{evaluation.get('scoring_version')} {evaluation.get('text_digest')}")
     return score

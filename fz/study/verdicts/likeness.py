@@ -18,12 +18,12 @@ def _trained_on(key: str) -> Callable[[Result], Any]:
 
 
 _LEARNING_RATE: _Fact = ("learning rate", lambda result: result.values.get("learning_rate"), _RETRAIN)
+_ORDER: _Fact = ("order of the training text", _trained_on("order"), "Delete that seed's runs, or leave it out.")
+_PRECISION: _Fact = ("precision", _trained_on("precision"), f"Set trainer.precision. {_RETRAIN}")
 _LIKELIHOOD_FACTS: tuple[_Fact, ...] = (
     ("scoring rules", lambda result: result.evaluation.get("scoring_version", 1), _RESCORE),
     ("training text", _trained_on("corpus"), _RETRAIN),
     ("share of the training text", _trained_on("tuning"), _RETRAIN),
-    ("order of the training text", _trained_on("order"), _RETRAIN),
-    ("precision", _trained_on("precision"), f"Set trainer.precision. {_RETRAIN}"),
     ("validation text", lambda result: result.evaluation.get("text_digest"), _RETRAIN),
     ("stride", lambda result: result.evaluation.get("stride"), _RESCORE),
 )
@@ -39,10 +39,14 @@ def likelihood_mismatch(results: Sequence[Result]) -> str | None:
             return f"{result.run.name} stopped before it had used its {budget}. Take out early stopping. {_RETRAIN}"
         if training.get("extended"):
             return f"{result.run.name} was trained beyond its {budget}. Delete its folder, and run the study again."
-    for arm in dict.fromkeys(result.run.arm for result in results):
-        if mismatch := _mismatch([result for result in results if result.run.arm == arm], [_LEARNING_RATE]):
-            return mismatch
-    return _mismatch(results, _LIKELIHOOD_FACTS)
+    checks: list[tuple[Sequence[Result], Sequence[_Fact]]] = [(results, _LIKELIHOOD_FACTS)]
+    # Release 0.1 did not record the precision that it chose.
+    checks.append(([result for result in results if _trained_on("precision")(result)], [_PRECISION]))
+    checks += [(of_arm, [_LEARNING_RATE]) for of_arm in _grouped(results, lambda result: result.run.arm.name)]
+    # The order varies with the seed anyway, so a study that release 0.1 began can take more seeds.
+    of_seeds = _grouped(results, lambda result: result.run.seed - result.run.arm.seed_offset)
+    checks += [(of_seed, [_ORDER]) for of_seed in of_seeds]
+    return next(filter(None, (_mismatch(*check) for check in checks)), None)
 
 
 def generation_mismatch(results: Sequence[Result]) -> str | None:
@@ -61,11 +65,16 @@ def _setting(name: str) -> _Fact:
 
 def _mismatch(results: Sequence[Result], facts: Sequence[_Fact]) -> str | None:
     for what, find, remedy in facts:
-        groups: dict[str, list[str]] = {}
-        for result in results:
-            groups.setdefault(repr(find(result)), []).append(result.run.name)
+        groups = _grouped(results, find)
         if len(groups) > 1:
-            usual, *others = sorted(groups.values(), key=len, reverse=True)
-            odd = ", ".join(name for group in others for name in group)
-            return f"{odd} did not have the same {what} as {usual[0]}. {remedy}"
+            usual, *others = sorted(groups, key=len, reverse=True)
+            odd = ", ".join(result.run.name for group in others for result in group)
+            return f"{odd} did not have the same {what} as {usual[0].run.name}. {remedy}"
     return None
+
+
+def _grouped(results: Sequence[Result], find: Callable[[Result], Any]) -> list[list[Result]]:
+    groups: dict[str, list[Result]] = {}
+    for result in results:
+        groups.setdefault(repr(find(result)), []).append(result)
+    return list(groups.values())
