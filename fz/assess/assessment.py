@@ -4,8 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fz.data.batching import document_batches
+from fz.data.mixture import AnyCorpus, Mixture
 from fz.data.sampling import SplitName, scored_places
-from fz.data.staged.corpus import Corpus
 from fz.errors import FzError
 from fz.eval.evaluation import Evaluation, evaluate_generation, evaluate_likelihood
 from fz.eval.settings import EvaluationSettings
@@ -17,7 +17,7 @@ from fz.places import Place
 def assess_likelihood(
     model: Any,
     tokenizer: AnyTokenizer,
-    corpus: Corpus,
+    corpus: AnyCorpus,
     settings: EvaluationSettings,
     *,
     split: SplitName = "validation",
@@ -28,6 +28,8 @@ def assess_likelihood(
     num_chars = (corpus.whole if split == "all" else corpus.validation).num_chars
     if not num_chars:
         raise FzError(f"{corpus.name} is too small to have a validation split. Score it whole with --split all.")
+    if isinstance(corpus, Mixture):  # it has no one split that an `uncapped_interval` could speak of
+        num_chars = min(num_chars, max_chars or num_chars)
 
     def batches() -> Iterator[list[Place]]:
         return document_batches(scored_places(corpus, max_chars, split))
@@ -45,7 +47,11 @@ def assess_likelihood(
 
 
 def assess_generation(
-    model: Any, tokenizer: AnyTokenizer, corpus: Corpus, settings: EvaluationSettings, split: SplitName = "validation"
+    model: Any,
+    tokenizer: AnyTokenizer,
+    corpus: AnyCorpus,
+    settings: EvaluationSettings,
+    split: SplitName = "validation",
 ) -> Evaluation:
     """Return the scores of the paper's Table 4."""
     documents = corpus.documents() if split == "all" else corpus.validation.documents()

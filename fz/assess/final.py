@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 from fz import ranks
 from fz.assess.assessment import assess_generation, assess_likelihood, training_facts
-from fz.assess.text_choice import own_overlap_pct
-from fz.data.staged.corpus import Corpus
+from fz.assess.leakage import overlap_pct
+from fz.data.mixture import AnyCorpus, corpora_of
 from fz.eval.evaluation import Evaluation
 from fz.eval.settings import FinalEvaluationSettings
 from fz.foreign_tokenizer import AnyTokenizer
@@ -18,7 +18,7 @@ from fz.foreign_tokenizer import AnyTokenizer
 def evaluate_run(
     model: Any,
     tokenizer: AnyTokenizer,
-    corpus: Corpus,
+    corpus: AnyCorpus,
     settings: FinalEvaluationSettings,
     folder: Path,
     *,
@@ -32,7 +32,8 @@ def evaluate_run(
     """
     cap = record["config"]["data"]["max_validation_chars"]
     scores = assess_likelihood(model, tokenizer, corpus, settings, max_chars=cap, known=known)
-    scores |= training_facts(record, own_overlap_pct(record))
+    overlap = ranks.on_first_rank(lambda: overlap_pct(record, corpora_of(corpus), corpus, cap, "validation"))
+    scores |= training_facts(record, overlap)
     # The run's own evaluation.json comes last, since it marks the run as finished.
     tasks = {folder: settings}
     if settings.both_constraints:

@@ -1,13 +1,18 @@
 """Stage a sample of a run's source, and tell from it how much room all of it needs."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from fz.data.datamodule import TextDataModule
+from fz.data.mixture import corpora_of
 from fz.data.settings import DataSettings
 from fz.data.sources.listing import list_files
 from fz.data.sources.named import DEFAULT_HUB_MAX_CHARS, PYTHON_STDLIB
+from fz.data.sources.source import Source
+from fz.data.sources.weights import checked_entries
+from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import is_staged
 from fz.terminal import note
 
@@ -31,30 +36,50 @@ class TextSample(NamedTuple):
 def stage_sample(data: DataSettings, scratch: Path) -> TextSample:
     """Stage a sample in `scratch`. This refuses what a run would: a source that is missing, unreadable or too small."""
     wanted = max(SAMPLE_CHARS, 2 * data.global_batch_size * data.context_length)
-    settings = replace(data, cache_dir=str(scratch))
-    if data.max_chars is None or data.max_chars > wanted:
+    sources = [source for source, _ in data.sources()]
+    caps = [_sample_settings(source, wanted) for source in sources]
+    if any(caps):
         note(f"Reading a sample. A cap of {wanted:,} characters and a file_seed apply to this check only.")
-        settings = replace(settings, max_chars=wanted, file_seed=1)
-    corpus = TextDataModule(**vars(settings)).corpus
-    num_chars = corpus.whole.num_chars
-    has_all_documents = corpus.num_documents == data.max_documents
-    is_whole = not corpus.is_capped or has_all_documents or settings.max_chars == data.max_chars
-    if is_staged(data):
-        return TextSample(settings, num_chars, is_whole, 0, is_size_known=True)
-    sample_bytes = sum(path.stat().st_size for path in corpus.folder.iterdir())
-    if is_whole:
-        return TextSample(settings, num_chars, is_whole, sample_bytes, is_size_known=True)
+    settings = replace(data, cache_dir=str(scratch))
+    if isinstance(data.source, str):
+        settings = replace(settings, **caps[0])
+    else:
+        entries = zip(checked_entries(data.source), caps, strict=True)
+        settings = replace(settings, source=[entry | own for entry, own in entries])
+    corpora = corpora_of(TextDataModule(**vars(settings)).corpus)
+    are_whole = [
+        not corpus.is_capped or corpus.num_documents == source.max_documents or not own
+        for source, corpus, own in zip(sources, corpora, caps, strict=True)
+    ]
+    sizes, are_known = zip(*map(_room_needed, sources, corpora, are_whole), strict=True)
+    num_chars = sum(corpus.whole.num_chars for corpus in corpora)
+    return TextSample(settings, num_chars, all(are_whole), sum(sizes), all(are_known))
 
-    limits: list[float] = []
-    if data.max_chars:
-        limits.append(data.max_chars * sample_bytes / num_chars)
-    if data.max_documents:
-        limits.append(data.max_documents * sample_bytes / corpus.num_documents)
-    is_on_disk = data.is_local() or data.source == PYTHON_STDLIB
+
+def _sample_settings(source: Source, num_chars: int) -> dict[str, Any]:
+    """Return what cuts a source to a sample. The files are drawn at random, unless a tar archive fixes their order."""
+    if (source.max_chars or math.inf) <= num_chars:
+        return {}
+    is_one_file = source.is_local() and len(list_files(source)) == 1
+    return {"max_chars": num_chars} | ({} if is_one_file else {"file_seed": 1})
+
+
+def _room_needed(source: Source, sample: Corpus, is_whole: bool) -> tuple[float, bool]:
+    """Return the bytes that staging the source will add to the cache, and whether that is more than a limit."""
+    if is_staged(source):
+        return 0, True
+    sample_bytes = sum(path.stat().st_size for path in sample.folder.iterdir())
+    if is_whole:
+        return sample_bytes, True
+    bytes_per_char, limits = sample_bytes / sample.whole.num_chars, []
+    if source.max_chars:
+        limits.append(source.max_chars * bytes_per_char)
+    if source.max_documents:
+        limits.append(source.max_documents * sample_bytes / sample.num_documents)
+    is_on_disk = source.is_local() or source.source == PYTHON_STDLIB
     if is_on_disk:
-        limits.append(sum(map(_text_bytes, list_files(data))))
-    cache_bytes = min(limits, default=DEFAULT_HUB_MAX_CHARS * sample_bytes / num_chars)
-    return TextSample(settings, num_chars, is_whole, cache_bytes, is_on_disk or data.source in _FILL_ANY_CAP)
+        limits.append(sum(map(_text_bytes, list_files(source))))
+    return min(limits, default=DEFAULT_HUB_MAX_CHARS * bytes_per_char), is_on_disk or source.source in _FILL_ANY_CAP
 
 
 def _text_bytes(path: Path) -> float:

@@ -46,6 +46,9 @@ def _dump(staged: "Corpus") -> None:
 
 
 def _summarise(staged: "Corpus") -> None:
+    from fz.data.briefing import describe_shapes, warnings_about
+    from fz.data.overlap import LONG_LINE_CHARS, repeated_line_share
+
     splits = {"train": staged.train, "validation": staged.validation}
     total = sum(split.num_chars for split in splits.values())
     kind = "Python code" if staged.is_python else "text"
@@ -67,9 +70,18 @@ def _summarise(staged: "Corpus") -> None:
         _say("The validation split is chosen by a hash of the content.")
     if sum(split.num_documents for split in splits.values()) > staged.num_documents:
         _say("Long documents are divided between the splits, and the table counts each part.")
+    if len(staged.validation):
+        _say(
+            f"{repeated_line_share(staged):.1%} of the validation text is in repeated lines: those of "
+            f"{LONG_LINE_CHARS} characters or more that training has too."
+        )
+    if staged.shapes:
+        _say(f"Taken as: {describe_shapes(staged)}.")
     if staged.is_capped:
         _say("Reading stopped at the cap (max_documents or max_chars).")
     _say("\n".join(staged.remarks) or "Nothing was skipped.")
+    for warning in warnings_about(staged):
+        _say(warning)
     _say(f"Fingerprint {staged.fingerprint[:16]}, staged in {staged.folder}")
     for number, text in enumerate(islice(staged.train.documents(10_000_000), _NUM_SAMPLES), 1):
         more = " ..." if len(text) > _SAMPLE_CHARS else ""

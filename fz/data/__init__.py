@@ -1,16 +1,11 @@
 """Sources -> staged documents -> packed windows. Only the DataModule loads torch."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from fz.lazy import on_first_use
 
 if TYPE_CHECKING:
     from fz.data.datamodule import TextDataModule
 
 __all__ = ["TextDataModule"]
-
-
-def __getattr__(name: str) -> Any:
-    if name == "TextDataModule":
-        from fz.data.datamodule import TextDataModule
-
-        return TextDataModule
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = on_first_use(__name__, {"TextDataModule": "fz.data.datamodule"})

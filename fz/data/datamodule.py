@@ -10,11 +10,13 @@ from torch.utils.data import DataLoader, DistributedSampler
 from fz import ranks
 from fz.data.batching import document_batches
 from fz.data.blocks import Blocks
-from fz.data.lanes import BlockOrder, Cursor, Lane, Order, SegmentOrder
+from fz.data.lanes import BlockOrder, Cursor, Lane, MixedOrder, Order, SegmentOrder
 from fz.data.loader import StepLoader
+from fz.data.mixture import AnyCorpus, Mixture, corpora_of
 from fz.data.outside_tokenizer import SAMPLE_CHARS, describe_losses, open_tokenizer
 from fz.data.sampling import scored_places
 from fz.data.settings import DataSettings
+from fz.data.sources.source import Source
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage, staged_by_earlier_release
 from fz.data.tokenizer_cache import learn_tokenizer
@@ -50,20 +52,26 @@ class TextDataModule(LightningDataModule):
         super().__init__()
         if isinstance(tokenizer, str | PathLike):
             settings["tokenizer"], tokenizer = fspath(tokenizer), None
+        if isinstance(settings.get("source"), PathLike):
+            settings["source"] = fspath(settings["source"])
         self.settings = DataSettings(**settings)
         self.seed = seed
         self.prepare_data_per_node = False
         self._tokenizer = tokenizer
-        self._corpus: Corpus | None = None
-        self._cursors = [Cursor()] * self.settings.global_batch_size
+        self._corpus: AnyCorpus | None = None
+        num_mixed = 0 if isinstance(self.settings.source, str) else len(self.settings.source)
+        self._cursors = [Cursor(tally=(0, 0) * num_mixed)] * self.settings.global_batch_size
         self._loader: StepLoader | None = None
 
     @property
-    def corpus(self) -> Corpus:
+    def corpus(self) -> AnyCorpus:
         """The staged text. The first use stages it, unless the cache has it."""
         if self._corpus is None:
-            corpus = self._checked(stage(self.settings))
-            self._corpus = self._checked(for_tuning(corpus, self.settings)) if self.settings.tuning else corpus
+            sources, shares = zip(*self.settings.sources(), strict=True)
+            corpora = [self._staged(source) for source in sources]
+            corpus = corpora[0] if isinstance(self.settings.source, str) else Mixture(corpora, shares)
+            self._check_size(corpus)
+            self._corpus = corpus
         return self._corpus
 
     @property
@@ -87,7 +95,7 @@ class TextDataModule(LightningDataModule):
         self._tokenizer = ranks.on_first_rank(lambda: self.tokenizer)
         if len(set(ranks.gather(self.corpus.fingerprint))) > 1:
             raise FzError(
-                f"The nodes of this job see different text in {self.settings.source}. "
+                f"The nodes of this job see different text in {self._label()}. "
                 "Put the source and cache_dir on a file system that they share."
             )
 
@@ -115,12 +123,12 @@ class TextDataModule(LightningDataModule):
         """Move the cursors. Lightning calls this for the batch that it trains on, never for a prefetched one."""
         if isinstance(batch, dict):
             for lane, cursor in zip(self._own_lanes(), batch["cursors"].tolist(), strict=True):
-                self._cursors[lane] = Cursor(*cursor)
+                self._cursors[lane] = Cursor.of(cursor)
         return batch
 
     def state_dict(self) -> dict[str, Any]:
         """Return the cursors of all lanes. Every process must call this."""
-        shares = ranks.gather([list(self._cursors[lane]) for lane in self._own_lanes()])
+        shares = ranks.gather([self._cursors[lane].as_numbers() for lane in self._own_lanes()])
         cursors = [cursor for share in shares for cursor in share]
         text = {"corpus": self.corpus.fingerprint, "tuning": self.settings.tuning, "order": self.order}
         return {"format_version": _FORMAT_VERSION, **text, "cursors": cursors}
@@ -135,7 +143,7 @@ class TextDataModule(LightningDataModule):
         if state_dict.get("tuning", False) != self.settings.tuning:
             raise FzError(f"This checkpoint needs data.tuning to be {str(not self.settings.tuning).lower()}.")
         self.order = order
-        self._cursors = [Cursor(*cursor) for cursor in state_dict["cursors"]]
+        self._cursors = [Cursor.of(cursor) for cursor in state_dict["cursors"]]
 
     def teardown(self, stage: str = "fit") -> None:
         """End the loader's workers."""
@@ -158,7 +166,7 @@ class TextDataModule(LightningDataModule):
     def _find_text(self, fingerprint: str, *, began_in_first_release: bool) -> None:
         """Make sure that the corpus is the one that a checkpoint was trained on."""
         if began_in_first_release and (earlier := staged_by_earlier_release(self.settings, fingerprint)):
-            if self._corpus is None or self._corpus.folder != earlier.folder:
+            if not isinstance(self._corpus, Corpus) or self._corpus.folder != earlier.folder:
                 ranks.note_once(
                     f"This run goes on with the text that fz 0.1 staged in {earlier.folder}. Check it: 0.1 took ids or "
                     f"URLs for the text of some tables. It begins {next(earlier.train.documents(60), '')!r}"
@@ -170,32 +178,44 @@ class TextDataModule(LightningDataModule):
                 "way, and its copy of the text is no longer in the cache."
             )
             raise FzError(
-                f"The text of data.source ({self.settings.source}) is not the text that this checkpoint was "
+                f"The text of data.source ({self._label()}) is not the text that this checkpoint was "
                 f"trained on.{other_reading * began_in_first_release} "
                 "Restore the source, or start a new run with another --run_dir."
             )
 
     def _reading_order(self) -> Order:
-        train, num_lanes = self.corpus.train, self.settings.global_batch_size
-        if self.order == "segments":
-            return SegmentOrder(train, num_lanes, self.seed)
-        return BlockOrder(Blocks(train, self.settings.context_length), num_lanes, self.seed)
+        corpus, num_lanes = self.corpus, self.settings.global_batch_size
+        if self.order == "segments" and isinstance(corpus, Corpus):
+            return SegmentOrder(corpus.train, num_lanes, self.seed)
+        blocks = [Blocks(part.train, self.settings.context_length) for part in corpora_of(corpus)]
+        orders = [BlockOrder(of_part, num_lanes, self.seed) for of_part in blocks]
+        return MixedOrder(orders, corpus.shares) if isinstance(corpus, Mixture) else orders[0]
 
     def _own_lanes(self) -> range:
         share = self.settings.lanes_per_process(ranks.world_size())
         return range(ranks.rank() * share, (ranks.rank() + 1) * share)
 
-    def _checked(self, corpus: Corpus) -> Corpus:
+    def _label(self) -> str:
+        return ", ".join(source.source for source, _ in self.settings.sources())
+
+    def _staged(self, source: Source) -> Corpus:
+        corpus = _with_both_splits(stage(source), source)
+        return _with_both_splits(for_tuning(corpus, source), source) if self.settings.tuning else corpus
+
+    def _check_size(self, corpus: AnyCorpus) -> None:
         needed = self.settings.global_batch_size * self.settings.context_length
-        if not len(corpus.validation) or not len(corpus.train):
-            raise FzError(
-                f"The corpus {self.settings.source} is too small to train on: it cannot be split into "
-                "training and validation text. Add more distinct documents."
-            )
         if corpus.train.num_chars < needed:
             raise FzError(
-                f"The corpus {self.settings.source} is too small to train on: it has "
+                f"The corpus {self._label()} is too small to train on: it has "
                 f"{corpus.train.num_chars:,} training characters, and one step takes {needed:,} tokens. "
                 "Add text, or lower data.global_batch_size or data.context_length."
             )
-        return corpus
+
+
+def _with_both_splits(corpus: Corpus, source: Source) -> Corpus:
+    if not len(corpus.validation) or not len(corpus.train):
+        raise FzError(
+            f"The corpus {source.source} is too small to train on: it cannot be split into "
+            "training and validation text. Add more distinct documents."
+        )
+    return corpus

@@ -2,13 +2,13 @@
 
 The seeded passes over the corpus form one endless list of blocks. Of L lanes, lane i takes entries i,
 i + L, i + 2L and so on, puts a `[SEP]` after each, and cuts their tokens into windows. An optimizer step takes
-one window from each lane.
+one window from each lane. In a mixture each source has a list of its own, and a lane takes from them in turn.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from hashlib import blake2b
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 from fz.codec.normalization import normalized
 from fz.data.blocks import Blocks, cut_near
@@ -19,10 +19,23 @@ _FEISTEL_ROUNDS = 4
 
 
 class Cursor(NamedTuple):
-    """Where a lane's next window begins: after this many of its blocks, and this many tokens more."""
+    """Where a lane's next window begins: after this many of its blocks, and this many tokens more.
+
+    In a mixture, `tally` counts those blocks for each source, and then their characters for each.
+    """
 
     blocks: int = 0
     tokens: int = 0
+    tally: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, numbers: Sequence[int]) -> Self:
+        """Invert `as_numbers`."""
+        return cls(numbers[0], numbers[1], tuple(numbers[2:]))
+
+    def as_numbers(self) -> list[int]:
+        """Return the form in which batches and checkpoints hold it."""
+        return [self.blocks, self.tokens, *self.tally]
 
 
 def shuffled_index(position: int, size: int, seed: int) -> int:
@@ -45,14 +58,15 @@ def shuffled_index(position: int, size: int, seed: int) -> int:
 
 
 class Reading(NamedTuple):
-    """The text that a lane reads next, and whether a `[SEP]` stands before it and after it."""
+    """The text that a lane reads next, whether a `[SEP]` stands before it and after it, and the tally with it."""
 
     text: str
     opens: bool
     closes: bool
+    tally: tuple[int, ...] = ()
 
 
-Order = Callable[[int, int], Reading]  # from a lane's index and the number of blocks that it has read
+Order = Callable[[int, Cursor], Reading]  # from a lane's index and its place
 
 
 @dataclass(frozen=True)
@@ -63,8 +77,8 @@ class BlockOrder:
     num_lanes: int
     seed: int
 
-    def __call__(self, lane: int, num_read: int) -> Reading:
-        size = len(self.blocks)
+    def __call__(self, lane: int, cursor: Cursor) -> Reading:
+        size, num_read = len(self.blocks), cursor.blocks
         text = self.blocks[shuffled_index(lane + num_read * self.num_lanes, size, self.seed)]
         if num_read or lane < size:
             return Reading(text, opens=not num_read, closes=True)
@@ -77,6 +91,41 @@ class BlockOrder:
 
 
 @dataclass(frozen=True)
+class MixedOrder:
+    """Each lane takes the next block of the source that is furthest behind its share of the lane's characters.
+
+    A block falls due somewhere along its length, and lanes differ in where. So what they are ahead or behind by
+    cancels among them, even before each has read every source.
+    """
+
+    orders: Sequence[BlockOrder]
+    shares: Sequence[float]
+    _upcoming: dict[tuple[int, int], tuple[int, Reading]] = field(default_factory=dict)
+
+    def __call__(self, lane: int, cursor: Cursor) -> Reading:
+        count = len(self.orders)
+        tally = list(cursor.tally)
+        readings = [self._next_of(source, lane, tally[source]) for source in range(count)]
+
+        def due(source: int) -> float:
+            num_lanes = self.orders[source].num_lanes
+            phase = ((lane + 0.5) / num_lanes + source / count) % 1
+            return (tally[count + source] + phase * len(readings[source].text)) / self.shares[source]
+
+        chosen = min(range(count), key=due)
+        text, opens, closes, _ = readings[chosen]
+        tally[chosen] += 1
+        tally[count + chosen] += len(text)
+        return Reading(text, opens and not cursor.blocks, closes, tuple(tally))
+
+    def _next_of(self, source: int, lane: int, num_read: int) -> Reading:
+        known = self._upcoming.get((source, lane))
+        if known is None or known[0] != num_read:
+            known = self._upcoming[source, lane] = num_read, self.orders[source](lane, Cursor(num_read))
+        return known[1]
+
+
+@dataclass(frozen=True)
 class SegmentOrder:
     """Shuffled storage segments, which splice unrelated text. Runs that release 0.1 began go on in this order."""
 
@@ -84,10 +133,10 @@ class SegmentOrder:
     num_lanes: int
     seed: int
 
-    def __call__(self, lane: int, num_read: int) -> Reading:
-        index = shuffled_index(lane + num_read * self.num_lanes, len(self.split), self.seed)
+    def __call__(self, lane: int, cursor: Cursor) -> Reading:
+        index = shuffled_index(lane + cursor.blocks * self.num_lanes, len(self.split), self.seed)
         text, ends_document = self.split.segment(index)
-        return Reading(text, opens=not num_read, closes=ends_document)
+        return Reading(text, opens=not cursor.blocks, closes=ends_document)
 
 
 class Lane:
@@ -95,13 +144,13 @@ class Lane:
 
     def __init__(self, order: Order, tokenizer: AnyTokenizer, *, index: int, cursor: Cursor) -> None:
         self._order, self._tokenizer, self._index = order, tokenizer, index
-        self._open(cursor.blocks)
+        self._open(cursor)
         self._offset = cursor.tokens
 
     @property
     def cursor(self) -> Cursor:
         """Where the next window begins."""
-        return Cursor(self._num_read, self._offset)
+        return self._block._replace(tokens=self._offset)
 
     def next_window(self, length: int) -> tuple[list[int], int]:
         """Return `length` + 1 ids, whose last also begins the next window, and the characters passed.
@@ -114,7 +163,7 @@ class Lane:
         while len(ids) + len(self._ids) - self._offset <= length:
             ids += self._ids[self._offset :]
             num_chars += self._num_chars
-            self._open(self._num_read + 1)
+            self._open(Cursor(self._block.blocks + 1, tally=self._next_tally))
         end = self._offset + length - len(ids)
         ids += self._ids[self._offset : end + 1]
         self._offset = end
@@ -123,12 +172,12 @@ class Lane:
     def _chars_passed(self) -> int:
         return self._num_chars * self._offset // len(self._ids)
 
-    def _open(self, num_read: int) -> None:
-        reading = self._order(self._index, num_read)
+    def _open(self, block: Cursor) -> None:
+        reading = self._order(self._index, block)
         text = normalized(reading.text, nfc=self._tokenizer.normalize)
         self._ids = self._tokenizer.encode(text)
         if reading.opens:  # context for the lane's first token, so that it is predicted too
             self._ids.insert(0, self._tokenizer.sep_id)
         if reading.closes:
             self._ids.append(self._tokenizer.sep_id)
-        self._num_read, self._offset, self._num_chars = num_read, 0, len(text)
+        self._block, self._next_tally, self._offset, self._num_chars = block, reading.tally, 0, len(text)

@@ -41,7 +41,8 @@ class _Shares(IterableDataset[_Share]):
         lanes = [self._open_lane(index=index, cursor=self._cursors[index]) for index in indices]
         while True:
             windows, chars = zip(*[lane.next_window(self._length) for lane in lanes], strict=True)
-            yield np.array(windows, dtype=np.int32), np.array([lane.cursor for lane in lanes]), sum(chars)
+            cursors = np.array([lane.cursor.as_numbers() for lane in lanes])
+            yield np.array(windows, dtype=np.int32), cursors, sum(chars)
 
 
 class StepLoader:

@@ -1,6 +1,7 @@
 """Measure how much of some text also occurs in a training split. Both functions read that split once."""
 
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -39,8 +40,8 @@ def repeated_line_share(corpus: Corpus) -> float:
     return repeated / num_chars if num_chars else 0.0
 
 
-def trained_share(places: Iterable[Place], train: Split) -> float:
-    """Return the share of `places`, from 0 to 1, that `train` holds too, however either is cut into documents.
+def trained_share(places: Iterable[Place], *trains: Split) -> float:
+    """Return the share of `places`, from 0 to 1, that `trains` hold too, however each is cut into documents.
 
     That is text in a common passage of 100 characters, white space aside. A shorter document counts if the other
     side has it as a document or as a line.
@@ -60,8 +61,9 @@ def trained_share(places: Iterable[Place], train: Split) -> float:
             is_found[nearest[hashes[nearest] == seen]] = True
         pending.clear()
 
-    with Progress("Comparing with the training text", train.num_chars, "characters") as progress:
-        for text, is_whole in _texts(train):
+    num_chars = sum(train.num_chars for train in trains)
+    with Progress("Comparing with the training text", num_chars, "characters") as progress:
+        for text, is_whole in chain.from_iterable(map(_texts, trains)):
             visible = _visible(text)
             if (last := len(visible) - _PASSAGE_CHARS) >= 0:  # passages that overlap by half, and cover it all
                 starts = (*range(0, last, _PASSAGE_CHARS // 2), last)

@@ -8,9 +8,11 @@ be scored as any other. No tokenizer has a say.
 import random
 import re
 from collections.abc import Iterator
+from itertools import count
 from typing import Literal
 
-from fz.data.staged.corpus import Corpus, Split
+from fz.data.mixture import AnyCorpus, Mixture
+from fz.data.staged.corpus import Split
 from fz.places import Place
 
 SplitName = Literal["validation", "all"]
@@ -23,9 +25,21 @@ _LONGEST_SHIFT = 24
 _UP_TO_LAST_GAP = re.compile(r".*(?:\n(?=[^\r\n])|\S(?= ))", re.DOTALL)
 
 
-def scored_places(corpus: Corpus, max_chars: int | None, split: SplitName = "validation") -> Iterator[Place]:
+def scored_places(corpus: AnyCorpus, max_chars: int | None, split: SplitName = "validation") -> Iterator[Place]:
     """Yield the places that validation and evaluation score."""
+    if isinstance(corpus, Mixture):
+        return _mixed_places(corpus, max_chars, split)
     return sample_places(corpus.whole if split == "all" else corpus.validation, max_chars)
+
+
+def _mixed_places(mixture: Mixture, max_chars: int | None, split: SplitName) -> Iterator[Place]:
+    """Yield each source's share of the places, with its name, and with numbers and clusters that no other has."""
+    side, numbers = mixture.whole if split == "all" else mixture.validation, count()
+    for index, quota in enumerate(side.quotas(max_chars)):
+        for place in sample_places(side.splits[index], quota):
+            place.number, place.source = next(numbers), mixture.names[index]
+            place.cluster = place.cluster * len(side.splits) + index
+            yield place
 
 
 def sample_places(split: Split, max_chars: int | None, *, seed: int = 0) -> Iterator[Place]:

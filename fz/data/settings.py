@@ -4,7 +4,9 @@ from dataclasses import dataclass
 
 from fz.codec import Codec
 from fz.codec.vocabulary import check_vocab_size
+from fz.data.sources.named import PYTHON_STDLIB
 from fz.data.sources.source import Source
+from fz.data.sources.weights import SourceEntry, WeightedSource, weighted_sources
 from fz.errors import FzError, require_at_least
 
 
@@ -35,6 +37,9 @@ class DataSettings(TokenizerSettings):
     """The corpus, its tokenizer and the shape of a step.
 
     Args:
+        source: A file, a folder, a glob, a hub dataset (owner/name), or one of python-stdlib, fineweb-edu,
+            github-code-python, wikitext and python-codes. Or a mixture, whose weights are shares of the characters,
+            such as '[{source: a.txt, weight: 1}, {source: b.csv, column: body, weight: 3}]'.
         tokenizer: A saved fz tokenizer, or a Hugging Face one by name or folder, in place of learning one. The
             codec and vocab_size are then not used.
         context_length: Tokens in a window.
@@ -45,6 +50,7 @@ class DataSettings(TokenizerSettings):
         tuning: Hold out a part of the training split and score that, so that the validation split stays unread.
     """
 
+    source: str | list[SourceEntry] = PYTHON_STDLIB  # type: ignore[assignment]  # so read it through `sources`
     tokenizer: str | None = None
     context_length: int = 512
     global_batch_size: int = 32
@@ -58,6 +64,13 @@ class DataSettings(TokenizerSettings):
         require_at_least(2, self, "context_length")
         require_at_least(1, self, "global_batch_size", "micro_batch_size", "max_validation_chars")
         require_at_least(0, self, "num_workers")
+
+    def _check_source(self) -> None:
+        self.sources()
+
+    def sources(self) -> list[WeightedSource]:
+        """Return the one source, or each of a mixture."""
+        return weighted_sources(vars(self))
 
     def lanes_per_process(self, num_processes: int) -> int:
         """Return each process's share of the global batch, and refuse a layout that does not divide it."""

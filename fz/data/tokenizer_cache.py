@@ -8,15 +8,16 @@ from fz.codec.codec import codec_flags
 from fz.codec.learning.text import TrainingText, read_training_text
 from fz.codec.learning.vocabulary import learn_vocabulary
 from fz.codec.tokenizer import FILE_NAME, format_version
+from fz.data.mixture import AnyCorpus, MixedSplit
 from fz.data.settings import TokenizerSettings
-from fz.data.staged.corpus import Corpus, Split
+from fz.data.staged.corpus import Split
 from fz.errors import FzError
 from fz.locking import Lock
 from fz.storage import digest
 from fz.terminal import Progress, note
 
 
-def learn_tokenizer(corpus: Corpus, settings: TokenizerSettings) -> Tokenizer:
+def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> Tokenizer:
     """Return the tokenizer of the corpus's training split, from the cache if it is there."""
     codec, vocab_size, normalize = Codec.parse(settings.codec), settings.vocab_size, settings.normalize
     max_chars = min(settings.max_tokenizer_chars, corpus.train.num_chars)
@@ -38,7 +39,7 @@ def learn_tokenizer(corpus: Corpus, settings: TokenizerSettings) -> Tokenizer:
     return Tokenizer.load(folder)
 
 
-def read_training_split(split: Split, codec: Codec, max_chars: int, normalize: bool) -> TrainingText:
+def read_training_split(split: Split | MixedSplit, codec: Codec, max_chars: int, normalize: bool) -> TrainingText:
     """Read a fair sample of `split` for learning, showing progress."""
 
     def documents(progress: Progress) -> Iterator[str]:

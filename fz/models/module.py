@@ -11,6 +11,7 @@ from lightning.pytorch.strategies import ParallelStrategy
 from fz import ranks
 from fz.data.datamodule import TextDataModule
 from fz.data.loader import Batch
+from fz.data.sources.weights import absolute_setting
 from fz.errors import FzError
 from fz.eval.evaluation import Evaluation
 from fz.eval.likelihood import Likelihood, score_documents
@@ -97,7 +98,7 @@ class LanguageModel(LightningModule):
         if self.trainer.global_step == 0:  # loaded weights begin a schedule of their own
             self.meter.spent = Spent()
         if data := self._data():
-            settings = asdict(data.settings) | {"source": data.settings.absolute_source()}
+            settings = asdict(data.settings) | {"source": absolute_setting(data.settings.source)}
             config = {"seed_everything": data.seed, "init_from": self.hparams["init_from"], "data": settings}
             config["model"] = asdict(self.settings)
             self._origin |= {"config": config, "corpus": data.corpus.fingerprint, "order": data.order}
@@ -125,7 +126,7 @@ class LanguageModel(LightningModule):
         optimizer.zero_grad()
 
         self.validation = None
-        self.meter.count_step(batch["num_chars"], inputs.numel(), self._flops_per_token(inputs.shape[1]))
+        self.meter.count_step(batch["num_chars"], inputs.numel(), self.flops_per_token(inputs.shape[1]))
         if self._budget.unit == "seconds":
             self.meter.wait_for(self.device)
         has_bar = self.trainer.progress_bar_callback is not None  # for a bar, Lightning waits for each step's loss
@@ -215,7 +216,8 @@ class LanguageModel(LightningModule):
     def _writes_to_loggers(self) -> bool | None:
         return False if self.imposed_budget else None  # None is Lightning's "if there are any"
 
-    def _flops_per_token(self, context_length: int) -> int:
+    def flops_per_token(self, context_length: int) -> int:
+        """Return what training on one token costs, output layer included."""
         if context_length not in self._flops:
             self._flops[context_length] = training_flops_per_token(self.model, context_length)
         return self._flops[context_length]

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 
 from fz.codec.codec import Codec, codec_setting
-from fz.data.sources.source import Source
+from fz.data.sources.weights import absolute_setting
 from fz.errors import FzError
 from fz.recipes import find_config, read_config, with_counts
 from fz.schema import Schema
@@ -75,7 +75,7 @@ def read_run(parsed: Any) -> RunSettings:
     for name in (*SECTIONS, "trainer"):
         config[name].pop("__path__", None)  # where a section was read from a file of its own
     data, trainer = config["data"], config["trainer"]
-    data["source"] = Source(source=data["source"]).absolute_source()
+    data["source"] = absolute_setting(data["source"])
     data["tokenizer"] = data["tokenizer"] and absolute_location(data["tokenizer"])
     states_codec = not isinstance(data["codec"], _Default)
     data["codec"] = data["codec"] if states_codec else str(data["codec"])

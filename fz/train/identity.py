@@ -44,7 +44,7 @@ def folder_of(run: RunSettings) -> Path:
         for name, value in deciding_settings(run).items()
         if value is not None and (_ALWAYS_IN_NAME.fullmatch(name) or value != defaults[name])
     }
-    source = _label(run.data.source) or "corpus"
+    source = (_label(run.data.source) or "corpus") if isinstance(run.data.source, str) else "mixture"
     tokens = _label(named.get("data.tokenizer")) or Codec.parse(run.data.codec).name
     return Path("runs", f"{source}-{tokens}-{run.model.size}-seed{run.seed_everything}-{digest(named)[:8]}")
 

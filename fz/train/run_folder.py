@@ -1,12 +1,12 @@
 """A run's folder: its lock, its config, and the settings that may not change once it has a checkpoint."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from fz.data.sources.weights import changed_places
 from fz.errors import FzError
 from fz.locking import Lock
 from fz.models.checkpoints import read_checkpoint
@@ -101,7 +101,7 @@ class RunFolder(RunFiles):
 
     def _refuse_changes(self, stored: RunSettings, settings: RunSettings) -> None:
         before, now = deciding_settings(stored), deciding_settings(settings)
-        changed = [name for name in differences(before, now) if not self._has_only_moved(name, before, now)]
+        changed = [name for name in differences(before, now) if not self._has_only_moved(name, before[name], now[name])]
         if changed:
             changes = "; ".join(f"{name} is {now[name]} but was {before[name]}" for name in changed)
             raise FzError(
@@ -109,9 +109,10 @@ class RunFolder(RunFiles):
                 f"(--config {self.config} --run_dir {self.path}), or start a new run with another --run_dir."
             )
 
-    def _has_only_moved(self, name: str, before: Mapping[str, Any], now: Mapping[str, Any]) -> bool:
+    def _has_only_moved(self, name: str, old: Any, new: Any) -> bool:
         """Tell whether a setting names another place, but one that cannot change the run."""
-        old, new = before[name], now[name]
+        if name == "data.source" and (places := changed_places(old, new)):
+            return all(self._has_only_moved(name, *pair) for pair in places)
         if not (isinstance(old, str) and isinstance(new, str) and Path(old).is_absolute()):
             return False
         if name in ("init_from", "data.tokenizer"):  # the checkpoint holds all that came from there

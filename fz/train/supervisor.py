@@ -10,13 +10,13 @@ import torch
 from lightning.pytorch import Callback, Trainer
 
 from fz import ranks
-from fz.codec import Tokenizer
 from fz.errors import FzError
 from fz.machine.hardware import peak_memory_mb
 from fz.machine.peak import peak_flops_per_second
 from fz.machine.signals import Stopped, StopSignals
 from fz.models.module import LanguageModel
 from fz.terminal import Progress
+from fz.train.announcing import announce
 from fz.train.metrics_log import append_row, rewind_log
 from fz.train.run_folder import RunFolder
 from fz.train.saving import SafeCheckpointIO, keep_last
@@ -64,7 +64,8 @@ class Supervisor(Callback):
         module, spent = self._module, self._module.meter.spent
         self._signals.defer()
         ranks.on_first_rank(lambda: rewind_log(self._folder.metrics, spent.steps))
-        ranks.note_once(_describe(module, trainer))
+        if trainer.is_global_zero:
+            announce(module, trainer, self._budget)
         visible = trainer.is_global_zero and self._settings.trainer.enable_progress_bar is not False
         total, done = self._shown(self._budget.limit), self._shown(self._budget.used(spent))
         progress = Progress("Training", total, _UNITS[self._budget.unit], done=done, visible=visible)
@@ -179,17 +180,6 @@ class Supervisor(Callback):
                 f"Step {spent.steps:,}: validation loss {validation['token_loss']:.3f}, "
                 f"{validation['bits_per_byte']:.3f} bits per byte"
             )
-
-
-def _describe(module: LanguageModel, trainer: Trainer) -> str:
-    tokenizer, model_type = module.tokenizer, module.model.config.model_type
-    kind = {"gpt2": "GPT-2", "qwen3": "Modern model (Qwen3)"}.get(model_type, type(module.model).__name__)
-    size = f"{module.model.num_parameters() / 1e6:.1f} M parameters"
-    if module.shared:
-        size += f" and {module.shared.weight.numel() / 1e6:.1f} M in shared vectors"
-    tokens = f"{tokenizer.codec.name} codec" if isinstance(tokenizer, Tokenizer) else "an outside tokenizer"
-    devices = f"{trainer.world_size} × {trainer.strategy.root_device.type}, {trainer.precision}"
-    return f"{kind} with {size}, {tokens}, {tokenizer.vocab_size:,} tokens; {devices}"
 
 
 def _all_finite(tensors: list[torch.Tensor]) -> bool:

@@ -12,8 +12,10 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from fz import ranks
 from fz.assess.final import evaluate_run
 from fz.codec import Tokenizer
+from fz.data.briefing import describe_text
 from fz.data.datamodule import TextDataModule
-from fz.data.sources.source import is_pattern
+from fz.data.sources.named import PYTHON_STDLIB
+from fz.data.sources.source import Source, is_pattern
 from fz.errors import FzError
 from fz.eval.evaluation import read_evaluation
 from fz.foreign_tokenizer import restored_tokenizer
@@ -100,6 +102,8 @@ class _Job:
             inherited = open_model(settings.init_from).tokenizer
             if isinstance(inherited, Tokenizer):  # from any other model, a run that states a codec learns its own
                 data.tokenizer = inherited
+        for line in describe_text(data.corpus):
+            note(line)
         data.prepare_data()
         folder.claim(settings)
         folder.write_config(settings)
@@ -107,9 +111,9 @@ class _Job:
         return False
 
     def _confirm_finished(self) -> None:
-        source, last = self._settings.data, self._folder.last
-        has_files = source.is_local() and (is_pattern(source.source) or Path(source.source).exists())
-        if last.exists() and has_files:
+        sources, last = [source for source, _ in self._settings.data.sources()], self._folder.last
+        at_hand = [_has_files(source) for source in sources if source.source != PYTHON_STDLIB]
+        if last.exists() and at_hand and all(at_hand):
             self._data.load_state_dict(read_checkpoint(last)["TextDataModule"])  # refuses changed text
         note("This run is already finished, so there is nothing to train. `fz evaluate` scores it anew.")
 
@@ -174,6 +178,10 @@ class _Job:
         if stop.wants_requeue and ranks.rank() == 0:
             self._folder.release()
             ranks.note_once(f"Requeued SLURM job {requeue()}.")
+
+
+def _has_files(source: Source) -> bool:
+    return source.is_local() and (is_pattern(source.source) or Path(source.source).exists())
 
 
 def _stopping_reason(trainer: Trainer) -> str:

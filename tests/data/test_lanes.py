@@ -160,7 +160,7 @@ def test_a_lane_starts_from_a_late_cursor_by_reading_one_block(corpus_file):
     data, opened = module(corpus_file), []
     order = BlockOrder(Blocks(data.corpus.train, 32), 4, 1)
     Lane(lambda *at: opened.append(at) or order(*at), data.tokenizer, index=2, cursor=Cursor(10**12, 3)).next_window(4)
-    assert opened == [(2, 10**12)]
+    assert opened == [(2, Cursor(10**12, 3))]
 
 
 def test_a_state_of_release_0_1_keeps_its_order_and_its_validation_text(tokenizers, tmp_path):

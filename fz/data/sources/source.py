@@ -51,8 +51,7 @@ class Source:
     cache_dir: str | None = None
 
     def __post_init__(self) -> None:
-        if not self.source.strip() or "\0" in self.source:
-            raise FzError(f"The source is empty. Give a file, a folder or one of: {', '.join(NAMES)}.")
+        self._check_source()
         for name, cap in (("max_documents", self.max_documents), ("max_chars", self.max_chars)):
             if cap is not None and cap < 1:
                 raise FzError(f"{name} is {cap}. Set it to 1 or more, or leave it out.")
@@ -67,6 +66,10 @@ class Source:
                 raise FzError(
                     f"Unknown encoding {self.encoding!r}. Use a name such as utf-8, cp1252 or shift_jis."
                 ) from error
+
+    def _check_source(self) -> None:
+        if not self.source.strip() or "\0" in self.source:
+            raise FzError(f"The source is empty. Give a file, a folder or one of: {', '.join(NAMES)}.")
 
     def cache_root(self) -> Path:
         """Return the folder that holds everything fz caches."""

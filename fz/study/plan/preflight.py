@@ -16,9 +16,10 @@ def check_trainable(study: Study) -> None:
         try:
             if run.contest.init_from:
                 _check_own_tokenizer(run)
-            if data.is_local() and run.contest.source not in listed:
-                listed.add(run.contest.source)
-                list_files(data)
+            for source, _ in data.sources():
+                if source.is_local() and source not in listed:
+                    listed.add(source)
+                    list_files(source)
         except FzError as error:
             origin = " with init_from" if run.contest.init_from else ""
             raise FzError(f"Cannot train {run.arm.name} on {run.contest.name}{origin}: {error}") from error

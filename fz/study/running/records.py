@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from fz.codec.codec import Codec, codec_setting
+from fz.data.sources.weights import changed_places
 from fz.errors import FzError
 from fz.recipes import flatten, nest
 from fz.run_files import RunFiles
@@ -168,6 +169,8 @@ def _changes(study: Study, contest: Contest, path: Path, record: Record) -> dict
 
 def _has_moved(before: Any, now: Any) -> bool:
     """Tell whether a source is gone from its old place. The evaluations tell whether the text is still the same."""
+    if places := changed_places(before, now):
+        return all(_has_moved(*pair) for pair in places)
     if not isinstance(before, str) or not isinstance(now, str):
         return False
     return Path(before).is_absolute() and not Path(before).exists() and Path(before).name == Path(now).name
