@@ -38,7 +38,7 @@ class Vocabulary:
 
 def without_flags(codec: Codec, flags: tuple[str, ...]) -> Codec:
     """Return `codec` with `flags` turned off."""
-    return replace(codec, **dict.fromkeys(flags, False))  # type: ignore[arg-type]
+    return replace(codec, **dict.fromkeys(flags, False))
 
 
 def codec_chars(codec: Codec) -> str:

@@ -3,7 +3,6 @@
 import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
 from operator import itemgetter
 
 from fz.data.staged.corpus import Corpus, Split
@@ -32,12 +31,14 @@ class MixedSplit:
 
 def _with_progress(split: Split, quota: int) -> Iterator[tuple[float, str]]:
     """Yield `quota` characters of documents, each with the share of them that comes before its middle."""
-    num_passes, rest = divmod(quota, split.num_chars)
-    passes = chain.from_iterable(split.documents() for _ in range(num_passes))
     num_chars = 0
-    for document in chain(passes, split.documents(rest) if rest else ()):
-        yield (num_chars + len(document) / 2) / quota, document
-        num_chars += len(document)
+    while split.num_chars and num_chars < quota:
+        for whole in split.documents():
+            document = whole[: quota - num_chars]
+            if not document:
+                return
+            yield (num_chars + len(document) / 2) / quota, document
+            num_chars += len(document)
 
 
 class Mixture:

@@ -56,7 +56,9 @@ class StudyOptions:
             )
         if amounts and others.get("budget"):
             raise FzError("A study has one budget. Give either `budget` or one `budget.UNIT`.")
-        return cls(**others | ({"budget": amounts} if amounts else {}))
+        if amounts:
+            others["budget"] = amounts
+        return cls(**others)
 
     def study(self, config: str | os.PathLike[str]) -> Study:
         """Return the study in the file, or the shipped study, `config`, as these options change it."""

@@ -37,7 +37,7 @@ def fit(config: Layer | Sequence[Layer] = (), **settings: Any) -> Run:
         KeyboardInterrupt: After Ctrl-C, once the run has been saved.
     """
     configs = config if isinstance(config, list | tuple) else [config]
-    run = describe_run(*configs, settings)  # type: ignore[arg-type]
+    run = describe_run(*configs, settings)
     trainer = run.trainer
     try:
         if starts_processes(trainer.accelerator, trainer.devices, trainer.num_nodes, trainer.strategy):

@@ -91,7 +91,7 @@ class RunSettings:
     def as_config(self) -> dict[str, Any]:
         """Return the settings as `fz fit --config` reads them, without the folder and any Python objects."""
         trainer = {name: value for name, value in self.trainer.arguments().items() if not holds_objects(value)}
-        config = {"seed_everything": self.seed_everything, "init_from": self.init_from}
+        config: dict[str, Any] = {"seed_everything": self.seed_everything, "init_from": self.init_from}
         config |= {name: asdict(getattr(self, name)) for name in SECTIONS} | {"trainer": trainer}
         return json.loads(json.dumps(config, default=str))
 

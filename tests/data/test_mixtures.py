@@ -60,7 +60,7 @@ def read(data, steps):
 def test_the_characters_follow_the_weights(seed, lanes, mixture):
     data = TextDataModule(source=mixture, seed=seed, **SHAPE | {"global_batch_size": lanes})
     texts = []
-    for lane in read(data, 6000 // lanes).tolist():
+    for lane in read(data, 24_000 // lanes).tolist():
         ends = [-1, *(at for at, token in enumerate(lane) if token == data.tokenizer.sep_id), len(lane)]
         texts += [data.tokenizer.decode(lane[a + 1 : b], errors="ignore") for a, b in pairwise(ends)]
     assert shares(texts) == pytest.approx([0.1, 0.6, 0.3], rel=0.02)
@@ -125,7 +125,12 @@ def test_text_that_two_sources_share_is_announced(mixture, fz, tmp_path):
     assert "sources have text in common" in fz(*fit_arguments(json.dumps(twice), "run", trainer__max_steps=1)).err
     scores = json.loads((tmp_path / "run" / "evaluation.json").read_text())
     assert list(scores["by_source"]) == ["latin.1", "latin.2"]
-    assert scores["train_overlap_pct"] == pytest.approx(50 * (1 - 0.02 / 0.3), abs=5)
+    corpus = TextDataModule(source=twice, **SHAPE).corpus
+    trained = "\0".join(text for part in corpus.corpora for text in part.train.documents())
+    places = list(scored_places(corpus, yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())["data"]["max_validation_chars"]))
+    shared = sum(len(place) for place in places if place in trained) / sum(map(len, places))
+    assert shared > 0.4
+    assert scores["train_overlap_pct"] == pytest.approx(100 * shared, abs=5)
 
 
 @pytest.mark.parametrize(

@@ -68,11 +68,16 @@ def assert_same_run(run_dir, expected):
     assert scores[0] == pytest.approx(scores[1], rel=1e-12)
 
 
-@pytest.mark.parametrize("recipe", [{}, MODERN], ids=["gpt2", "modern"])
-def test_kills_at_any_moment_end_in_the_same_weights_bit_for_bit(recipe, fz, corpus_file, tmp_path):
-    uninterrupted = tmp_path / "uninterrupted"
-    assert fz(*fit_arguments(corpus_file, uninterrupted, **recipe)).status == 0
-    arguments = fit_arguments(corpus_file, tmp_path / "run", data__cache_dir=tmp_path / "cache", **recipe)
+@pytest.mark.parametrize(
+    ("recipe", "is_mixed"), [({}, False), (MODERN, False), ({}, True)], ids=["gpt2", "modern", "mixture"]
+)
+def test_kills_at_any_moment_end_in_the_same_weights_bit_for_bit(recipe, is_mixed, fz, corpus_file, tmp_path):
+    uninterrupted, source = tmp_path / "uninterrupted", corpus_file
+    if is_mixed:
+        (tmp_path / "sums.txt").write_text("".join(f"{n} and {n} make {2 * n}.\n" for n in range(400)))
+        source = json.dumps([str(corpus_file), {"source": "sums.txt", "separator": "line", "weight": 2}])
+    assert fz(*fit_arguments(source, uninterrupted, **recipe)).status == 0
+    arguments = fit_arguments(source, tmp_path / "run", data__cache_dir=tmp_path / "cache", **recipe)
     statuses = subprocess.check_output([sys.executable, "-c", KILLS, *arguments], text=True, timeout=300)
     assert statuses.split() == ["-9"] * 5
     result = fz(*arguments)

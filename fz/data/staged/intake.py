@@ -116,7 +116,7 @@ class Intake:
         return chain(opening, segments)
 
     def _save(self) -> None:
-        parts = {"tally": self.tally, "bookmark": self._bookmark, "ledger": self._ledger}
+        parts: dict[str, Any] = {"tally": self.tally, "bookmark": self._bookmark, "ledger": self._ledger}
         self._draft.save({"store": self._writer.state(), **{name: asdict(part) for name, part in parts.items()}})
 
 

@@ -15,7 +15,7 @@ from fz.models.settings import ModelSettings
 
 def untrained_model(settings: ModelSettings, tokenizer: AnyTokenizer, context_length: int) -> Any:
     """Return a stock model with weights from torch's seed."""
-    special_ids = {"sep_id": tokenizer.sep_id, "pad_id": getattr(tokenizer, "pad_id", None)}
+    special_ids: dict[str, Any] = {"sep_id": tokenizer.sep_id, "pad_id": getattr(tokenizer, "pad_id", None)}
     return stock_model(network_config(settings, tokenizer.vocab_size, context_length, **special_ids))
 
 

@@ -82,8 +82,10 @@ class Network:
 class _NoCache(DynamicCache):
     """Keeps nothing. Given no cache at all, `transformers` looks for packed sequences, and so waits for the device."""
 
-    def update(self, keys: torch.Tensor, values: torch.Tensor, *arguments: Any, **options: Any) -> Any:
-        return keys, values
+    def update(
+        self, key_states: torch.Tensor, value_states: torch.Tensor, layer_idx: int, *args: Any, **kwargs: Any
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        return key_states, value_states
 
 
 def _hidden_states(model: Any, embedded: torch.Tensor) -> torch.Tensor:

@@ -44,7 +44,7 @@ def read_arm(entry: Any) -> Arm:
 
     flags = {flag: value for flag, value in entry.items() if flag not in _OWN_KEYS}
     is_preset_name = entry.get("name") in tuple(PRESETS)
-    start = entry.get("codec", entry["name"] if is_preset_name and not flags else "paper")
+    start: Any = entry.get("codec", entry["name"] if is_preset_name and not flags else "paper")
     codec = Codec.parse(asdict(Codec.parse(start)) | flags)
     name = check_name(entry.get("name", None if codec.name == "custom" else codec.name), f"Codec {entry}")
     if name in PRESETS and Codec.preset(name) != codec:

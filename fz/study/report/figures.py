@@ -83,7 +83,7 @@ def render_png(panels: Sequence[Panel], per_row: int = 3) -> bytes:
     return picture.getvalue()
 
 
-def _style(findings: Findings, arm: str) -> dict[str, str]:
+def _style(findings: Findings, arm: str) -> dict[str, Any]:
     study = findings.study
     if arm == study.control:
         return {"color": _CONTROL_COLOR, "linestyle": "-"}

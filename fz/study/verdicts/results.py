@@ -113,7 +113,7 @@ def _read_generation(folder: Path, main: dict[str, Any]) -> tuple[dict[str, floa
 
 def _parts(evaluation: dict[str, Any]) -> dict[str, float]:
     """Return the figures on kinds of text and on changed text."""
-    values = {}
+    values: dict[str, float] = {}
     num_bytes = _numbers(evaluation, ["num_bytes"]).get("num_bytes")
     for kind in KINDS:
         part = _numbers(_within(evaluation, "breakdown", kind), ["bits", "num_bytes"])

@@ -121,6 +121,9 @@ def _tar_members(archive: Entry, stack: ExitStack) -> list[_Member]:
 class _Cursor:
     """A place in the decompressed content of a file. Going back means reading from the start again."""
 
+    _block: io.BytesIO
+    _position: int
+
     def __init__(self, entry: Entry, can_jump: bool) -> None:
         self._entry, self._can_jump = entry, can_jump
         self.last_read = b""

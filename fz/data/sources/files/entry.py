@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path, PurePath
 from typing import IO
 
@@ -42,4 +41,4 @@ class Entry:
 
 def disk_entry(path: Path) -> Entry:
     """Return the entry of a file on disk."""
-    return Entry(path, path.stat().st_size, partial(path.open, "rb"))
+    return Entry(path, path.stat().st_size, lambda: path.open("rb"))
