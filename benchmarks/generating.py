@@ -14,8 +14,8 @@ import transformers
 from benchmarks.harness import in_turn, report
 from fz.codec import Tokenizer
 from fz.data import TextDataModule
+from fz.eval.generating.measures import cycle_at_end
 from fz.eval.generation import Generator
-from fz.eval.measures import cycle_at_end
 from fz.eval.prompts import choose_prompts
 from fz.eval.settings import Decoding
 from fz.foreign_tokenizer import with_start

@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 
-from fz.data.sampling import sample_places
+from fz.data.scored_places import sample_places
 from fz.data.sources.source import Source
 from fz.data.staged.corpus import Corpus, Split
 from fz.data.staged.staging import stage

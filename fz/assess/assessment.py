@@ -5,7 +5,7 @@ from typing import Any
 
 from fz.data.batching import document_batches
 from fz.data.mixture import AnyCorpus, Mixture
-from fz.data.sampling import SplitName, scored_places
+from fz.data.scored_places import SplitName, scored_places
 from fz.errors import FzError
 from fz.eval.evaluation import Evaluation, evaluate_generation, evaluate_likelihood
 from fz.eval.settings import EvaluationSettings

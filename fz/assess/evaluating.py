@@ -3,9 +3,7 @@
 import json
 import os
 import re
-import shutil
-import subprocess
-import sys
+import signal
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -18,18 +16,17 @@ from fz.assess.final import evaluate_run
 from fz.assess.request import EvaluationRequest, checked_options
 from fz.assess.text_choice import TextChoice
 from fz.errors import FzError
-from fz.eval.evaluation import RESULT_FILES, Evaluation, read_evaluation
+from fz.eval.evaluation import Evaluation, read_evaluation
 from fz.eval.inference import context_length
 from fz.eval.rules import SCORING_VERSION
 from fz.eval.settings import FinalEvaluationSettings
+from fz.machine.child import run_command
 from fz.machine.hardware import choose_accelerator
-from fz.machine.job import quiet_job
 from fz.machine.launching import join_for_evaluation
+from fz.machine.quiet import quiet_job
 from fz.models.loading import LoadedModel, open_model
+from fz.run_files import RunFiles
 from fz.storage import digest
-from fz.terminal import note
-
-_ERROR_PREFIX = "fz: error: "
 
 
 def evaluate(model: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
@@ -87,23 +84,12 @@ def score_again(run_folder: str | os.PathLike[str], *, source: Any = None, **set
         if corpus.fingerprint != loaded.record["corpus"]:
             raise FzError(f"The text that {run.path} was trained on has changed. Restore it, to score the run again.")
         if (version := earlier.get("scoring_version", 1)) != SCORING_VERSION:
-            kept = run.path / "evaluations" / f"scoring-{version}"
-            _copy_results(run.path, kept)
-            for other in sorted(run.path.glob("evaluations/constraint-*")):
-                _copy_results(other, kept / other.name)
+            kept = RunFiles(run.evaluations / f"scoring-{version}")
+            if not kept.evaluation.exists():  # else a job that was stopped has replaced some results already
+                run.copy_results(kept.path)
         model = loaded.ready_on(choose_accelerator("auto"))
         evaluate_run(model, loaded.tokenizer, corpus, chosen, run.path, record=loaded.record)
     return read_evaluation(run.evaluation)
-
-
-def _copy_results(origin: Path, target: Path) -> None:
-    try:
-        target.mkdir(parents=True, exist_ok=True)
-        for name in RESULT_FILES:
-            if (origin / name).exists() and not (target / name).exists():
-                shutil.copyfile(origin / name, target / name)
-    except OSError as error:
-        raise FzError(f"Cannot write to {target}: {error.strerror}. Use `fz evaluate` with --output.") from error
 
 
 def _result_folder(request: EvaluationRequest, loaded: LoadedModel, result: Evaluation) -> Path:
@@ -112,7 +98,7 @@ def _result_folder(request: EvaluationRequest, loaded: LoadedModel, result: Eval
     deciding = [asdict(request.settings), facts["text_digest"], facts.get("prompts_digest"), loaded.record]
     label = f"{facts['source']}-{facts['constraint']}"
     if loaded.run:
-        return loaded.run.path / "evaluations" / f"{label}-{digest([SCORING_VERSION, deciding])[:8]}"
+        return loaded.run.evaluations / f"{label}-{digest([SCORING_VERSION, deciding])[:8]}"
     model = re.sub(r"[^\w.]+", "-", Path(request.model).resolve().name)
     return Path("evaluations", f"{model}-{label}-{digest([SCORING_VERSION, request.model, deciding])[:8]}")
 
@@ -120,29 +106,14 @@ def _result_folder(request: EvaluationRequest, loaded: LoadedModel, result: Eval
 def _evaluate_in_child(request: EvaluationRequest) -> dict[str, Any]:
     """Lightning starts a process for each device by running the program again, and that must not be the caller's."""
     options = asdict(request.job) | asdict(request.settings) | request.source
-    command = [sys.executable, "-m", "fz", "evaluate", "--json", *_as_flags(options), "--", request.model]
-    with (
-        TemporaryFile() as output,
-        subprocess.Popen(
-            command, stdin=subprocess.DEVNULL, stdout=output, stderr=subprocess.PIPE, text=True, errors="replace"
-        ) as child,
-    ):
-        reason = ""
-        try:
-            for line in map(str.rstrip, child.stderr or ()):
-                if reason or line.startswith(_ERROR_PREFIX):
-                    reason += f"{line.removeprefix(_ERROR_PREFIX)} "
-                else:
-                    note(line)
-        except BaseException:
-            child.terminate()
-            raise
-        if child.wait():
-            raise FzError(
-                reason.strip() or f"`fz evaluate` ended with status {child.returncode}. See its output above."
-            )
+    with TemporaryFile() as output:
+        ended = run_command(["evaluate", "--json", *_as_flags(options), "--", request.model], output=output)
         output.seek(0)
         printed = output.read().decode(errors="replace")
+    if ended.stop_signal:
+        signal.raise_signal(ended.stop_signal)  # it was meant for the caller too
+    if ended.status:
+        raise FzError(ended.reason)
     start = printed.index('{\n "format_version"')  # a library may have printed too
     return json.JSONDecoder().raw_decode(printed, start)[0]
 

@@ -13,6 +13,7 @@ from fz.data.mixture import AnyCorpus, corpora_of
 from fz.eval.evaluation import Evaluation
 from fz.eval.settings import FinalEvaluationSettings
 from fz.foreign_tokenizer import AnyTokenizer
+from fz.run_files import RunFiles
 
 
 def evaluate_run(
@@ -38,7 +39,7 @@ def evaluate_run(
     tasks = {folder: settings}
     if settings.both_constraints:
         other: Literal["grammar", "none"] = "none" if settings.constraint == "grammar" else "grammar"
-        tasks = {folder / "evaluations" / f"constraint-{other}": replace(settings, constraint=other)} | tasks
+        tasks = {RunFiles(folder).under_constraint(other).path: replace(settings, constraint=other)} | tasks
     for target, chosen in tasks.items():
         result = scores | assess_generation(model, tokenizer, corpus, chosen)
         ranks.on_first_rank(partial(result.save, target))

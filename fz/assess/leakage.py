@@ -6,7 +6,7 @@ from typing import Any
 from fz import ranks
 from fz.data.mixture import AnyCorpus, Mixture, corpora_of, fingerprints_in
 from fz.data.overlap import SAMPLE_CHARS, trained_share
-from fz.data.sampling import SplitName, scored_places
+from fz.data.scored_places import SplitName, scored_places
 from fz.data.staged.corpus import Corpus
 from fz.terminal import note
 

@@ -12,14 +12,14 @@ import numpy as np
 from fz import ranks
 from fz.assess.leakage import overlap_pct
 from fz.data.mixture import AnyCorpus, Mixture, fingerprints_in
-from fz.data.sampling import SplitName
+from fz.data.scored_places import SplitName
 from fz.data.settings import DataSettings
+from fz.data.sources.mixture_entries import weighted_sources
 from fz.data.sources.named import PYTHON_STDLIB
 from fz.data.sources.source import Source
-from fz.data.sources.weights import weighted_sources
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import find_staged, stage
-from fz.data.tuning import for_tuning
+from fz.data.staged.tuning_split import for_tuning
 from fz.errors import FzError
 
 

@@ -10,14 +10,14 @@ from fz import ranks
 from fz.check.estimates import RunCost, forecast
 from fz.check.folders import Destination, check_space, free_bytes, scratch_in, try_locks
 from fz.check.resources import device_name, memory_for_each, versions
-from fz.check.shape import StepShape, flops_per_second
+from fz.check.step_shape import StepShape, flops_per_second
 from fz.check.text import TextSample, stage_sample
 from fz.check.trial import STEPS, run_trial
-from fz.check.wording import duration, size
 from fz.errors import FzError
 from fz.machine.hardware import choose_precision, precision_warning, training_on
 from fz.machine.launching import join_layout
 from fz.machine.signals import StopSignals
+from fz.quantities import duration, size
 from fz.train.identity import folder_of
 from fz.train.settings import RunSettings
 

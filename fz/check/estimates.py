@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fz.check.shape import StepShape
+from fz.check.step_shape import StepShape
 from fz.check.trial import Measurements
 from fz.models.schedule import Spent
 from fz.train.settings import RunSettings

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fz import ranks
-from fz.check.wording import size
 from fz.errors import FzError
 from fz.locking import Lock
+from fz.quantities import size
 
 
 class Destination(NamedTuple):

@@ -9,9 +9,9 @@ from fz.data.datamodule import TextDataModule
 from fz.data.mixture import corpora_of
 from fz.data.settings import DataSettings
 from fz.data.sources.listing import list_files
+from fz.data.sources.mixture_entries import checked_entries
 from fz.data.sources.named import DEFAULT_HUB_MAX_CHARS, PYTHON_STDLIB
 from fz.data.sources.source import Source
-from fz.data.sources.weights import checked_entries
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import is_staged
 from fz.terminal import note

@@ -19,8 +19,8 @@ def check(argv: list[str]) -> int:
 
     from fz import ranks
     from fz.check.checking import check_machine
-    from fz.machine.job import quiet_job
     from fz.machine.launching import reports_through_parent
+    from fz.machine.quiet import quiet_job
     from fz.machine.signals import Stopped
 
     with quiet_job():

@@ -27,7 +27,7 @@ def evaluate(argv: list[str]) -> None:
 
     from fz import ranks
     from fz.assess.evaluating import carry_out
-    from fz.machine.job import quiet_job
+    from fz.machine.quiet import quiet_job
 
     with quiet_job():
         result, folder = carry_out(request)

@@ -14,7 +14,7 @@ def export(argv: list[str]) -> None:
     arguments = parser.parse_args(argv)
 
     from fz.export.folder import export as write_export
-    from fz.machine.job import quiet_job
+    from fz.machine.quiet import quiet_job
 
     with quiet_job():
         write_export(arguments.run, Path(arguments.folder).expanduser())

@@ -7,6 +7,7 @@ from typing import Any
 
 from fz.cli.parser import PlainParser
 from fz.cli.scores import print_sample, print_scores
+from fz.run_files import RunFiles
 from fz.terminal import note, printable
 from fz.train.description import config_text, declare_settings, read_run
 from fz.train.settings import RunSettings
@@ -25,8 +26,8 @@ def fit(argv: list[str]) -> int:
     settings = parse_run(argv or ["--config", "quickstart"], "fz fit", _DESCRIPTION)
 
     from fz import ranks
-    from fz.machine.job import quiet_job
     from fz.machine.launching import reports_through_parent
+    from fz.machine.quiet import quiet_job
     from fz.machine.signals import Stopped
     from fz.train.training import complete_run
 
@@ -62,7 +63,7 @@ def _with_configs_read(argv: list[str]) -> list[str]:
 
 def _print_result(record: dict[str, Any], path: Path) -> None:
     print_scores(record)
-    with suppress(OSError, ValueError, KeyError), (path / "generations.jsonl").open("rb") as lines:
+    with suppress(OSError, ValueError, KeyError), RunFiles(path).generations.open("rb") as lines:
         first = json.loads(lines.readline())
         print_sample(first["prompt"], first["text"])
     print(printable(f"\nRun folder: {path}"))

@@ -32,7 +32,7 @@ def generate(argv: list[str]) -> None:
     from fz.eval.inference import context_length
     from fz.foreign_tokenizer import with_start
     from fz.machine.hardware import choose_accelerator
-    from fz.machine.job import quiet_job
+    from fz.machine.quiet import quiet_job
     from fz.models.loading import open_model
 
     with quiet_job():

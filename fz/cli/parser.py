@@ -6,8 +6,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
+from fz.config_files import as_count
 from fz.errors import FzError
-from fz.recipes import as_count
 from fz.schema import Schema
 
 _Settings = TypeVar("_Settings")

@@ -10,17 +10,17 @@ from torch.utils.data import DataLoader, DistributedSampler
 from fz import ranks
 from fz.data.batching import document_batches
 from fz.data.blocks import Blocks
+from fz.data.foreign_check import SAMPLE_CHARS, describe_losses, open_tokenizer
 from fz.data.lanes import BlockOrder, Cursor, Lane, MixedOrder, Order, SegmentOrder
 from fz.data.loader import StepLoader
 from fz.data.mixture import AnyCorpus, Mixture, corpora_of
-from fz.data.outside_tokenizer import SAMPLE_CHARS, describe_losses, open_tokenizer
-from fz.data.sampling import scored_places
+from fz.data.scored_places import scored_places
 from fz.data.settings import DataSettings
 from fz.data.sources.source import Source
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage, staged_by_earlier_release
+from fz.data.staged.tuning_split import for_tuning
 from fz.data.tokenizer_cache import learn_tokenizer
-from fz.data.tuning import for_tuning
 from fz.errors import FzError
 from fz.foreign_tokenizer import AnyTokenizer
 from fz.storage import check_version

@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from fz.codec.normalization import normalized
-from fz.data.sampling import scored_places
+from fz.data.scored_places import scored_places
 from fz.data.staged.corpus import Corpus, Split
 from fz.places import Place
 from fz.terminal import Progress

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from fz.codec import Codec
 from fz.codec.vocabulary import check_vocab_size
+from fz.data.sources.mixture_entries import SourceEntry, WeightedSource, weighted_sources
 from fz.data.sources.named import PYTHON_STDLIB
 from fz.data.sources.source import Source
-from fz.data.sources.weights import SourceEntry, WeightedSource, weighted_sources
 from fz.errors import FzError, require_at_least
 
 

@@ -9,9 +9,7 @@ from fz.lazy import on_first_use
 
 if TYPE_CHECKING:
     from fz.eval.constraint import GrammarConstraint
-    from fz.eval.generating.outcome import Generation, describe_generation
-    from fz.eval.likelihood import Likelihood, score_documents
-    from fz.eval.measures import (
+    from fz.eval.generating.measures import (
         collapse_start,
         is_empty,
         matched_repetition_rate,
@@ -20,6 +18,8 @@ if TYPE_CHECKING:
         text_cycle,
         valid_lines,
     )
+    from fz.eval.generating.outcome import Generation, describe_generation
+    from fz.eval.likelihood import Likelihood, score_documents
     from fz.eval.metrics import (
         CollapseRate,
         EmptyRate,
@@ -55,7 +55,7 @@ __all__ = [
     "text_cycle",
     "valid_lines",
 ]
-_MODULES = {name: "fz.eval.measures" if name.islower() else "fz.eval.metrics" for name in __all__} | {
+_MODULES = {name: "fz.eval.generating.measures" if name.islower() else "fz.eval.metrics" for name in __all__} | {
     "GrammarConstraint": "fz.eval.constraint",
     "Generation": "fz.eval.generating.outcome",
     "describe_generation": "fz.eval.generating.outcome",

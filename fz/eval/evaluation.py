@@ -26,11 +26,11 @@ from fz.eval.settings import EvaluationSettings
 from fz.eval.sums import SumMetric
 from fz.foreign_tokenizer import AnyTokenizer
 from fz.places import Place
+from fz.run_files import RunFiles
 from fz.storage import check_version, digest, read_json, write_json, write_text
 from fz.terminal import Progress
 
 FORMAT_VERSION = 1
-RESULT_FILES = _PLACES, _GENERATIONS, _RECORD = "places.csv", "generations.jsonl", "evaluation.json"
 _MOST_TOKEN_LIMITED_PCT = 1.0
 _ALWAYS_THERE = ("intervals", "source", "split", "constraint", "num_documents", "num_chars", "num_prompts")
 
@@ -70,9 +70,10 @@ class Evaluation:
     def save(self, folder: Path) -> None:
         """Write the result files. `evaluation.json` comes last, so its presence vouches for all."""
         lines = [json.dumps(asdict(generation)) + "\n" for generation in self.generations]
-        write_text(folder / _GENERATIONS, "".join(lines))
-        write_text(folder / _PLACES, self.places_csv)
-        write_json(folder / _RECORD, self.record())
+        files = RunFiles(folder)
+        write_text(files.generations, "".join(lines))
+        write_text(files.places, self.places_csv)
+        write_json(files.evaluation, self.record())
 
 
 def read_evaluation(path: Path) -> dict[str, Any]:

@@ -15,10 +15,10 @@ from fz.errors import FzError
 from fz.eval.constraint import TokenGrammar, apply_masks, masked_token_ids
 from fz.eval.generating.healing import Healer
 from fz.eval.generating.kv_cache import make_cache
+from fz.eval.generating.measures import cycle_at_end, text_cycle
 from fz.eval.generating.outcome import Generation, Prompt, StopReason
 from fz.eval.grammar import FREE, State
 from fz.eval.inference import context_length, evaluating
-from fz.eval.measures import cycle_at_end, text_cycle
 from fz.eval.settings import Decoding
 from fz.foreign_tokenizer import AnyTokenizer, with_start
 

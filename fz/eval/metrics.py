@@ -3,8 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
+from fz.eval.generating.measures import (
+    is_empty,
+    matched_repetition_rate,
+    parses,
+    repetition_rate,
+    text_cycle,
+    valid_lines,
+)
 from fz.eval.generating.outcome import Generation
-from fz.eval.measures import is_empty, matched_repetition_rate, parses, repetition_rate, text_cycle, valid_lines
 from fz.eval.sums import Estimate, Moments, SumMetric
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from fz.codec.normalization import normalized
 from fz.codec.split import llama_split
-from fz.eval.measures import parses
+from fz.eval.generating.measures import parses
 from fz.storage import digest
 
 _PROSE_CHARS = 50

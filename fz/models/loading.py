@@ -10,7 +10,7 @@ from transformers import PreTrainedModel
 
 from fz import ranks
 from fz.codec.tokenizer import FILE_NAME
-from fz.data.outside_tokenizer import open_tokenizer
+from fz.data.foreign_check import open_tokenizer
 from fz.errors import FzError
 from fz.foreign_tokenizer import AnyTokenizer, restored_tokenizer, same_ids
 from fz.machine.hardware import tune_process

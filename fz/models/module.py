@@ -11,7 +11,7 @@ from lightning.pytorch.strategies import ParallelStrategy
 from fz import ranks
 from fz.data.datamodule import TextDataModule
 from fz.data.loader import Batch
-from fz.data.sources.weights import absolute_setting
+from fz.data.sources.mixture_entries import absolute_setting
 from fz.errors import FzError
 from fz.eval.evaluation import Evaluation
 from fz.eval.likelihood import Likelihood, score_documents

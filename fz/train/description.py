@@ -10,9 +10,9 @@ from typing import Any
 import yaml
 
 from fz.codec.codec import Codec, codec_setting
-from fz.data.sources.weights import absolute_setting
+from fz.config_files import find_config, read_config, with_counts
+from fz.data.sources.mixture_entries import absolute_setting
 from fz.errors import FzError
-from fz.recipes import find_config, read_config, with_counts
 from fz.schema import Schema
 from fz.storage import check_version
 from fz.train.settings import FORMAT_VERSION, SECTIONS, RunSettings, holds_objects

@@ -10,9 +10,9 @@ import yaml
 
 from fz.errors import FzError
 from fz.eval.evaluation import read_evaluation
-from fz.machine.child import run_fit
-from fz.machine.job import quiet_job
+from fz.machine.child import run_command
 from fz.machine.launching import starts_processes
+from fz.machine.quiet import quiet_job
 from fz.machine.signals import Stopped
 from fz.run_files import RunFiles
 from fz.train.description import Layer, describe_run
@@ -65,7 +65,7 @@ def _in_child(run: RunSettings) -> Run:
     with TemporaryDirectory() as folder:
         config = Path(folder, "config.yaml")
         config.write_text(yaml.safe_dump(run.as_config()), encoding="utf-8")
-        ended = run_fit(["--config", str(config), f"--run_dir={files.path}"])
+        ended = run_command(["fit", "--config", str(config), f"--run_dir={files.path}"])
     if ended.stop_signal:
         raise Stopped(ended.stop_signal)
     if ended.status:

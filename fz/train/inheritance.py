@@ -5,7 +5,7 @@ from typing import Any
 
 from fz.codec import Tokenizer
 from fz.codec.codec import codec_setting
-from fz.machine.job import quiet_libraries
+from fz.machine.quiet import quiet_libraries
 from fz.models.loading import open_model
 from fz.models.networks.architectures import ARCHITECTURES, check_context
 from fz.run_files import RunFiles

@@ -6,11 +6,11 @@ from typing import Any
 
 import yaml
 
-from fz.data.sources.weights import changed_places
+from fz.config_files import read_config
+from fz.data.sources.mixture_entries import changed_places
 from fz.errors import FzError
 from fz.locking import Lock
 from fz.models.checkpoints import read_checkpoint
-from fz.recipes import read_config
 from fz.run_files import RunFiles
 from fz.storage import check_version, copy_file, remove_partial_files, write_text
 from fz.terminal import note
@@ -67,13 +67,8 @@ class RunFolder(RunFiles):
 
     def set_results_aside(self, step: int) -> Path:
         """Move the evaluation of a finished run out of the way of more training, and return where it went."""
-        place = self.path / "evaluations" / f"step-{step}"
-        results = [self.evaluation, *(self.path / name for name in ("generations.jsonl", "places.csv"))]
-        results += self.path.glob("evaluations/constraint-*/*")
-        results = [path for path in results if path.is_file()]
-        for path in results:
-            copy_file(path, place / path.relative_to(self.path).as_posix().removeprefix("evaluations/"))
-        for path in results:  # evaluation.json first, since it marks the run as finished
+        place = self.evaluations / f"step-{step}"
+        for path in self.copy_results(place):  # evaluation.json goes first, since it marks the run as finished
             path.unlink()
         return place
 
@@ -84,18 +79,21 @@ class RunFolder(RunFiles):
         return max(others, key=lambda path: read_checkpoint(path)["global_step"], default=None)
 
     def _stored_settings(self) -> RunSettings | None:
-        """Return the settings of the work in this folder, if it holds any."""
-        config = read_config(self.config) if self.config.exists() else None
-        if config is not None:
-            check_version(config, FORMAT_VERSION, f"The file {self.config}")
+        """Return the settings of the work in this folder: a checkpoint's, or else those of a finished run's config."""
+        written = read_config(self.config) if self.config.exists() else None
+        if written is not None:
+            check_version(written, FORMAT_VERSION, f"The file {self.config}")
         if checkpoint := self._newest_checkpoint():
-            config = read_checkpoint(checkpoint)["fz"]["config"]
-        elif config is None and (self.metrics.exists() or self.evaluation.exists()):
+            return self._parsed(read_checkpoint(checkpoint)["fz"]["config"])
+        if written is None and (self.metrics.exists() or self.evaluation.exists()):
             raise FzError(f"{self.path} holds results that are not those of a run. Choose another --run_dir.")
-        elif not self.evaluation.exists():
-            return None
+        if written is not None and self.evaluation.exists():
+            return self._parsed(written)
+        return None  # nothing was saved, so any settings may start here
+
+    def _parsed(self, config: dict[str, Any]) -> RunSettings:
         try:
-            return RunSettings.from_config(config or {})
+            return RunSettings.from_config(config)
         except (KeyError, AttributeError, TypeError) as error:
             raise FzError(f"The settings stored in {self.path} are incomplete ({error}). Restore them.") from error
 
@@ -118,9 +116,9 @@ class RunFolder(RunFiles):
         if name in ("init_from", "data.tokenizer"):  # the checkpoint holds all that came from there
             return not Path(old).exists()
         if name == "data.source" and Path(new).is_absolute():
-            # The checkpoint's hash of the text will tell. A finished run is held to it only if both are at hand.
-            can_compare_text = self.last.exists() and Path(new).exists()
-            return can_compare_text or not self.evaluation.exists()
+            if not self.evaluation.exists():  # resuming checks the text against the checkpoint's hash of it
+                return True
+            return self.last.exists() and Path(new).exists()  # a finished run needs both for that check
         return False
 
 

@@ -12,7 +12,7 @@ from lightning.pytorch import Callback, Trainer
 from fz import ranks
 from fz.errors import FzError
 from fz.machine.hardware import peak_memory_mb
-from fz.machine.peak import peak_flops_per_second
+from fz.machine.peak_flops import peak_flops_per_second
 from fz.machine.signals import Stopped, StopSignals
 from fz.models.module import LanguageModel
 from fz.terminal import Progress

@@ -61,12 +61,13 @@ class _Job:
         with training_on(choose_accelerator(settings.trainer.accelerator, gpus=())), StopSignals() as signals:
             supervisor = Supervisor(self._module, folder, signals, settings, max_seconds=max_seconds(settings.trainer))
             trainer = make_trainer(settings.trainer, supervisor, folder.path)
-            settings.data.lanes_per_process(trainer.world_size)
+            settings.data.lanes_per_process(trainer.world_size)  # refuses a batch that the devices cannot share
             try:
                 join_processes(trainer.strategy)
                 if warning := precision_warning(settings.trainer.precision, trainer.strategy.root_device):
                     ranks.note_once(warning)
-                if not ranks.on_first_rank(self._prepare):
+                is_finished = ranks.on_first_rank(self._prepare)
+                if not is_finished:
                     self._train(trainer, supervisor)
                     signals.stop_deferring()
                     self._evaluate(trainer, supervisor)
@@ -136,11 +137,12 @@ class _Job:
         checkpoint = read_checkpoint(self._folder.last)
         self._data.load_state_dict(checkpoint["TextDataModule"])
         module.on_load_checkpoint(checkpoint)
-        spent, course = module.meter.spent, checkpoint["fz"].get("course", {})
+        spent = module.meter.spent
+        course = checkpoint["fz"].get("course", {})  # the steps at which the run was extended, or stopped early
         supervisor.course = course
         earlier = RunSettings.from_config(checkpoint["fz"]["config"]).limit
         if earlier != budget and not budget.is_exhausted(spent):
-            supervisor.course = {"extended": [*course.get("extended", []), spent.steps]}
+            supervisor.course = {"extended": [*course.get("extended", []), spent.steps]}  # this lifts an early stop
             ranks.note_once(
                 f"The budget has grown, so the schedule now spans the larger one: the learning rate goes from "
                 f"{module.learning_rate(earlier):.3g} to {module.learning_rate(budget):.3g}, and falls to 0 at the "

@@ -1,11 +1,11 @@
 """Measure what a codec does to vocabulary size and sequence length (Table 2 of the paper, and more)."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
+from fz.accents import without_accents
 from fz.codec import Codec, Tokenizer
 from fz.codec.codec import operators_of
 from fz.codec.instructions import ESCAPE, RESERVED_CLASS, Scope
@@ -26,7 +26,6 @@ RARE_USES = 10
 _CURVE_SIZES = [1000 << shift for shift in range(12)]
 _ONLY_OPERATORS = re.compile(f"[{RESERVED_CLASS}]+").fullmatch
 # Only the accents of alphabets: the vowel signs of other scripts are letters in their own right.
-_ACCENTS = re.compile("[\u0300-\u036f]")
 
 Documents = Callable[[], Iterable[str]]  # reads a split afresh
 
@@ -130,7 +129,7 @@ def measure_vocabulary(
         chars_per_token=usage.chars_per_token,
         bytes_per_token=usage.bytes_per_token,
         upper_bytes_per_token=_usage(sized, map(str.upper, held_out())).bytes_per_token,
-        unaccented_bytes_per_token=_usage(sized, map(_without_accents, held_out())).bytes_per_token,
+        unaccented_bytes_per_token=_usage(sized, map(without_accents, held_out())).bytes_per_token,
         operator_tokens_pct=100 * num_operators / usage.counts.total() if operators_of(codec) else 0.0,
         variant_entries_pct=100 * count_variants(names[FIRST_TEXT_ID:], codec) / sized.vocab_size,
         rare_entries=sum(0 < count < RARE_USES for count in uses),
@@ -146,7 +145,7 @@ def count_variants(tokens: Iterable[str], codec: Codec) -> int:
     instruction = re.compile(f"[{spelling}][\ue000-\ue0ff]*" if spelling else "(?!)")
     forms: Counter[str] = Counter()
     for token in tokens:
-        letters = _without_accents(instruction.sub("", token).lower())
+        letters = without_accents(instruction.sub("", token).lower())
         if any(map(str.isalpha, letters)):
             forms[letters] += 1
     return forms.total() - len(forms)
@@ -183,10 +182,6 @@ def _with_changes(row: VocabularyRow, baseline: VocabularyRow) -> VocabularyRow:
         if figure != name and (value := getattr(row, figure)):
             changes[name] = 100 * (value / getattr(baseline, figure) - 1)
     return replace(row, **changes)
-
-
-def _without_accents(text: str) -> str:
-    return _ACCENTS.sub("", unicodedata.normalize("NFD", text))
 
 
 def _usage(tokenizer: Tokenizer, documents: Iterable[str]) -> _Usage:

@@ -14,13 +14,13 @@ from commands import MODERN, fit_arguments, run_process
 
 from fz.check import checking, text
 from fz.check.estimates import forecast
-from fz.check.shape import StepShape
+from fz.check.step_shape import StepShape
 from fz.check.trial import Measurements
-from fz.check.wording import duration, size
 from fz.data.settings import DataSettings
 from fz.data.staged.staging import stage
 from fz.locking import Lock
 from fz.models.schedule import Spent
+from fz.quantities import duration, size
 from fz.train.description import describe_run
 from fz.train.saving import SafeCheckpointIO
 

@@ -13,7 +13,7 @@ from commands import fit_arguments, logged
 
 from fz import FzError, evaluate
 from fz.data import TextDataModule
-from fz.data.sampling import scored_places
+from fz.data.scored_places import scored_places
 
 ALPHABETS = {"latin": "abcdefgh", "greek": "αβγδεζηθ", "cyril": "бгджзилп"}
 SHAPE = {"vocab_size": 600, "context_length": 32, "global_batch_size": 8, "codec": "baseline"}
@@ -127,7 +127,11 @@ def test_text_that_two_sources_share_is_announced(mixture, fz, tmp_path):
     assert list(scores["by_source"]) == ["latin.1", "latin.2"]
     corpus = TextDataModule(source=twice, **SHAPE).corpus
     trained = "\0".join(text for part in corpus.corpora for text in part.train.documents())
-    places = list(scored_places(corpus, yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())["data"]["max_validation_chars"]))
+    places = list(
+        scored_places(
+            corpus, yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())["data"]["max_validation_chars"]
+        )
+    )
     shared = sum(len(place) for place in places if place in trained) / sum(map(len, places))
     assert shared > 0.4
     assert scores["train_overlap_pct"] == pytest.approx(100 * shared, abs=5)

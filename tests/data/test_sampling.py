@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from fz.data import TextDataModule
 from fz.data.overlap import repeated_line_share, trained_share
-from fz.data.sampling import sample_places, scored_places
+from fz.data.scored_places import sample_places, scored_places
 from fz.data.sources.source import Source
 from fz.data.staged.running_total import RunningTotal
 from fz.data.staged.staging import stage

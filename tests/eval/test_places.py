@@ -9,13 +9,14 @@ from samples import HARD_TEXTS, PRESETS, python_documents, tricky_text
 from small_models import OUTSIDE, outside_tokenizer, random_model
 
 from fz import FzError
+from fz.accents import without_accents
 from fz.codec.normalization import normalized
 from fz.eval import Likelihood, score_documents
 from fz.eval.evaluation import evaluate_likelihood
 from fz.eval.likelihood import DocumentScore
 from fz.eval.rules import KINDS
 from fz.eval.scoring.alignment import align
-from fz.eval.scoring.kinds import kinds_of, nats_by_kind, without_accents
+from fz.eval.scoring.kinds import kinds_of, nats_by_kind
 from fz.eval.settings import EvaluationSettings
 from fz.places import Place
 

@@ -17,8 +17,8 @@ from fz import FzError
 from fz.data import TextDataModule
 from fz.machine import launching
 from fz.machine.hardware import choose_precision, precision_warning, training_on
-from fz.machine.job import quiet_job
 from fz.machine.launching import placement
+from fz.machine.quiet import quiet_job
 from fz.models import LanguageModel
 
 OLD_DRIVER = "The NVIDIA driver on your system is too old (found version 12040). Please update your GPU driver"

@@ -12,7 +12,7 @@ from samples import python_documents
 
 from fz.codec import Tokenizer
 from fz.codec.tokenizer import token_names
-from fz.data.outside_tokenizer import describe_losses
+from fz.data.foreign_check import describe_losses
 from fz.foreign_tokenizer import trainable_tokenizer
 from fz.models import load_model
 from fz.models.networks.network import Network

@@ -54,4 +54,4 @@ def _score(folder, split, bits_per_byte):
 
 
 if __name__ == "__main__":
-    sys.exit(fit(yaml.safe_load(Path(sys.argv[2]).read_text()), Path(sys.argv[4])))
+    sys.exit(fit(yaml.safe_load(Path(sys.argv[3]).read_text()), Path(sys.argv[5])))

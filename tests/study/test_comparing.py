@@ -14,7 +14,7 @@ from fz.study.comparing import compare
 
 @pytest.fixture
 def config(tmp_path, monkeypatch):
-    monkeypatch.setattr(child, "FIT_COMMAND", (sys.executable, scripted_fit.__file__))
+    monkeypatch.setattr(child, "COMMAND", (sys.executable, scripted_fit.__file__))
     return Path(write_study(tmp_path))
 
 

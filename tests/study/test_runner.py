@@ -18,7 +18,7 @@ from fz.study.running.records import write_record
 
 @pytest.fixture
 def compare(tmp_path, monkeypatch):
-    monkeypatch.setattr(child, "FIT_COMMAND", (sys.executable, scripted_fit.__file__))
+    monkeypatch.setattr(child, "COMMAND", (sys.executable, scripted_fit.__file__))
     config = write_study(tmp_path, codecs=["baseline"])
     return lambda *more: main(["compare", "--config", config, "--run_dir", str(tmp_path), *map(str, more)])
 
@@ -89,5 +89,5 @@ def test_the_expected_time_follows_the_first_run(compare, monkeypatch, capsys):
     assert compare() == 0
     log = capsys.readouterr().err
     assert (
-        log.index("seed-1") < log.index("Expected time: about 1 h 20 min for the 2 run(s) left.") < log.index("seed-2")
+        log.index("seed-1") < log.index("Expected time: about 80 minutes for the 2 run(s) left.") < log.index("seed-2")
     )

@@ -18,7 +18,7 @@ RATES = [0.001, 0.002, 0.004]
 
 @pytest.fixture
 def compare(tmp_path, monkeypatch):
-    monkeypatch.setattr(child, "FIT_COMMAND", (sys.executable, scripted_fit.__file__))
+    monkeypatch.setattr(child, "COMMAND", (sys.executable, scripted_fit.__file__))
     monkeypatch.setattr(comparing, "write_report", lambda findings: None)
 
     def run(rates=RATES, **options):

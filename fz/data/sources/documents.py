@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Generator, Iterator
 from dataclasses import replace
 
+from fz.data.sources.context import BrokenFileError, Document, ReadContext
 from fz.data.sources.files.archives import is_archive, open_archive
 from fz.data.sources.files.decoding import BinaryFileError
 from fz.data.sources.files.entry import Entry
@@ -13,7 +14,6 @@ from fz.data.sources.formats.csv_rows import read_csv_texts
 from fz.data.sources.formats.json_rows import read_json_texts
 from fz.data.sources.formats.notebooks import read_notebook_texts
 from fz.data.sources.formats.plain import read_plain_documents
-from fz.data.sources.reading import BrokenFileError, Document, ReadContext
 from fz.data.sources.rows.choosing import NoTextColumnError
 from fz.errors import FzError
 

@@ -6,12 +6,12 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from fz.data.sources.context import Bookmark, BrokenFileError, Document, Ledger, ReadContext
 from fz.data.sources.documents import read_documents
 from fz.data.sources.files.archives import is_archive, open_archive
 from fz.data.sources.files.entry import Entry, disk_entry
 from fz.data.sources.files.layout import SplitFiles, split_files
 from fz.data.sources.hub.dataset import hub_dataset, join_articles
-from fz.data.sources.reading import Bookmark, BrokenFileError, Document, Ledger, ReadContext
 from fz.data.sources.source import Source
 from fz.errors import FzError
 

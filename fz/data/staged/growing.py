@@ -26,11 +26,7 @@ def begins_with(path: Path, extent: Extent) -> bool:
 
 
 class GrowingFile:
-    """Keeps the start of a file, if asked to, and writes after it.
-
-    Attributes:
-        num_repeated: So many of the next bytes are in the file already, and are dropped.
-    """
+    """Keeps the start of a file, if asked to, and writes after it."""
 
     def __init__(self, path: Path, kept: Extent | None = None) -> None:
         if kept is None:
@@ -39,16 +35,20 @@ class GrowingFile:
         self._file = path.open("wb" if kept is None else "rb+")
         self._file.seek(self._num_bytes)
         self._file.truncate()
-        self.num_repeated = 0
+        self._to_skip = 0
 
     @property
     def closed(self) -> bool:
         return self._file.closed
 
+    def skip_next(self, num_bytes: int) -> None:
+        """Drop so many of the next bytes written, because the file holds them already."""
+        self._to_skip = num_bytes
+
     def write(self, data: bytes) -> None:
         """Add bytes at the end."""
-        new = memoryview(data)[self.num_repeated :]
-        self.num_repeated -= len(data) - len(new)
+        new = memoryview(data)[self._to_skip :]
+        self._to_skip -= len(data) - len(new)
         self._file.write(new)
         self._num_bytes, self._checksum = self._num_bytes + len(new), zlib.crc32(new, self._checksum)
 

@@ -6,13 +6,15 @@ taken for validation in the order of their hashes, and equal units always go to 
 
 import hashlib
 from collections import defaultdict
-from collections.abc import Iterator
-from itertools import groupby
+from collections.abc import Iterable, Iterator
+from itertools import compress, groupby
+from operator import not_
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fz.data.staged.split_tables import Span, spans_in, write_split
 from fz.data.staged.store import Store
 from fz.data.staged.tables import INDEX, SPAN, TableWriter, open_table, records, write_key_order
 
@@ -26,26 +28,26 @@ def write_splits(folder: Path, fraction: float, own_validation_from: int | None)
     `own_validation_from` is the first document of the source's own validation split, if it has one.
     """
     store = Store(folder)
+    if own_validation_from is None:
+        return _write_hashed_splits(folder, store, fraction)
+    sides = {"train": store.documents[:own_validation_from], "validation": store.documents[own_validation_from:]}
+    return {name: _write_side(spans_in(documents), store, folder / name) for name, documents in sides.items()}
+
+
+def _write_hashed_splits(folder: Path, store: Store, fraction: float) -> dict[str, Any]:
     scratch = [folder / name for name in ("units.bin", "units.order.bin", "held.bin")]
     units_path, order_path, held_path = scratch
     total = int(store.documents["size"].sum())
-    if own_validation_from is None:
-        with TableWriter(units_path, SPAN) as writer:
-            for unit in _units(store, min(total * fraction / 2, _MAX_UNIT_CHARS)):
-                writer.append(unit)
-        units = open_table(units_path, SPAN)
-    else:
-        units = store.documents
-    with TableWriter(held_path, np.dtype(bool)) as writer:
-        for index in range(len(units)):
-            writer.append(own_validation_from is not None and index >= own_validation_from)
-    held = open_table(held_path, np.dtype(bool), writable=True)
-    if own_validation_from is None:
-        write_key_order(units, order_path)
-        _hold_out(units, open_table(order_path, INDEX), held, total, total * fraction)
+    with TableWriter(units_path, SPAN) as unit_table, TableWriter(held_path, np.dtype(bool)) as held_table:
+        for unit in _units(store, min(total * fraction / 2, _MAX_UNIT_CHARS)):
+            unit_table.append(unit)
+            held_table.append(False)
+    units, held = open_table(units_path, SPAN), open_table(held_path, np.dtype(bool), writable=True)
+    write_key_order(units, order_path)
+    _hold_out(units, open_table(order_path, INDEX), held, total, total * fraction)
     counts = {
-        name: _write_split(folder, name, store, units, held, side)
-        for name, side in (("train", False), ("validation", True))
+        "train": _write_side(compress(spans_in(units), map(not_, records(held))), store, folder / "train"),
+        "validation": _write_side(compress(spans_in(units), records(held)), store, folder / "validation"),
     }
     del units, held  # a mapped file cannot be deleted everywhere
     for path in scratch:
@@ -53,18 +55,20 @@ def write_splits(folder: Path, fraction: float, own_validation_from: int | None)
     return counts
 
 
-def _units(store: Store, max_size: float) -> Iterator[tuple[int, int, int, int]]:
-    # Documents that are equal only under NFC are cut at different places, so they must stay whole.
-    cuts = defaultdict(set)
-    for key, first, count, size in records(store.documents):
-        if size > max_size:
-            cuts[key].add(hashlib.sha256(store.segments["key"][first : first + count].tobytes()).digest())
-    for key, first, count, size in records(store.documents):
-        if len(cuts.get(key, ())) == 1:
-            for row, segment in enumerate(records(store.segments[first : first + count]), first):
-                yield segment[0], row, 1, segment[2]
+def _units(store: Store, max_size: float) -> Iterator[Span]:
+    """Yield each document, or its segments if it is longer than `max_size`."""
+    # Copies that are equal only under NFC are cut at different places. They stay whole, or they would part.
+    ways_to_cut = defaultdict(set)
+    for document in spans_in(store.documents):
+        if document.size > max_size:
+            segment_keys = store.segments["key"][document.rows]
+            ways_to_cut[document.key].add(hashlib.sha256(segment_keys.tobytes()).digest())
+    to_divide = {key for key, ways in ways_to_cut.items() if len(ways) == 1}
+    for document in spans_in(store.documents):
+        if document.key in to_divide:
+            yield from document.segments(store)
         else:
-            yield key, first, count, size
+            yield document
 
 
 def _equal_units(units: np.ndarray, order: np.ndarray) -> Iterator[tuple[slice, int]]:
@@ -105,24 +109,8 @@ def _hold_out(units: np.ndarray, order: np.ndarray, held: np.ndarray, total: int
         held[order[smallest_left]] = True
 
 
-def _write_split(
-    folder: Path, name: str, store: Store, units: np.ndarray, held: np.ndarray, side: bool
-) -> dict[str, Any]:
-    rows_path, parts_path = folder / f"{name}.rows.bin", folder / f"{name}.parts.bin"
-    chars, last, num_chars = store.segments["chars"], store.segments["last"], 0
-    with TableWriter(rows_path, INDEX) as rows, TableWriter(parts_path, SPAN) as parts:
-        part: tuple[int, int, int, int] | None = None
-        for (key, first, count, size), is_held in zip(records(units), records(held), strict=True):
-            if is_held == side:
-                for row in range(first, first + count):
-                    rows.append(row)
-                    num_chars += int(chars[row])
-                part = (*part[:2], part[2] + count, part[3] + size) if part else (key, first, count, size)
-            if part and (is_held != side or last[first + count - 1]):
-                parts.append(part)
-                part = None
-    spans = open_table(parts_path, SPAN)
-    write_key_order(spans, folder / f"{name}.order.bin")
-    with rows_path.open("rb") as file:
+def _write_side(units: Iterable[Span], store: Store, tables: Path) -> dict[str, Any]:
+    num_chars, num_parts = write_split(units, store, tables)
+    with tables.with_suffix(".rows.bin").open("rb") as file:
         rows_hash = hashlib.file_digest(file, "sha256").hexdigest()
-    return {"num_chars": num_chars, "num_documents": len(spans), "rows_hash": rows_hash}
+    return {"num_chars": num_chars, "num_documents": num_parts, "rows_hash": rows_hash}

@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass, field
 from itertools import chain, islice, pairwise
 from typing import Any
 
+from fz.data.sources.context import Bookmark, Document
 from fz.data.sources.files.decoding import without_start
 from fz.data.sources.opening import OpenSource
-from fz.data.sources.reading import Bookmark, Document
 from fz.data.staged.draft import Draft
 from fz.data.staged.segments import cut_segments, shorten
 from fz.data.staged.store import StoreWriter

@@ -9,11 +9,11 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from fz.data.sources.context import InterruptedReadingError, Ledger
 from fz.data.sources.hub.dataset import hub_dataset
 from fz.data.sources.listing import list_files
 from fz.data.sources.named import DEFAULT_HUB_MAX_CHARS, HUB_DATASETS, PYTHON_STDLIB
 from fz.data.sources.opening import OpenSource, open_source
-from fz.data.sources.reading import InterruptedReadingError, Ledger
 from fz.data.sources.source import Source
 from fz.data.staged.corpus import FORMAT_VERSION, MANIFEST, Corpus
 from fz.data.staged.draft import Draft

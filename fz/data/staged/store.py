@@ -75,7 +75,7 @@ class StoreWriter:
 
     def _catch_up(self, folder: Path, num_text_bytes: int, pending: list[str]) -> None:
         """Pass the stored text through the hashes and Arrow's writer again, since neither can save its state."""
-        self._sink.num_repeated = num_text_bytes
+        self._sink.skip_next(num_text_bytes)
         rows = open_table(folder / _SEGMENTS, SEGMENT)
         open_from = int(open_table(folder / _DOCUMENTS, SPAN)["count"].sum())
         texts = chain(_unfinished_texts(folder / _TEXT) if num_text_bytes else (), pending)

@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from fz.accents import without_accents
 from fz.codec import Tokenizer
 from fz.codec.codec import operators_of
 from fz.codec.instructions import RESERVED
@@ -27,7 +28,6 @@ from fz.eval.constraint import TokenGrammar
 from fz.eval.generating.outcome import Prompt
 from fz.eval.inference import context_length
 from fz.eval.scoring.alignment import align
-from fz.eval.scoring.kinds import without_accents
 from fz.foreign_tokenizer import AnyTokenizer, with_start
 
 _STEPS_BACK = 16

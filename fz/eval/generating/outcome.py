@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from fz.codec import MalformedStreamError
-from fz.eval.measures import collapse_start, text_cycle
+from fz.eval.generating.measures import collapse_start, text_cycle
 from fz.foreign_tokenizer import AnyTokenizer
 
 StopReason = Literal["sep", "collapse", "text_collapse", "max_new_tokens", "max_new_chars", "context"]

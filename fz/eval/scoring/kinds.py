@@ -5,13 +5,13 @@ from functools import cache
 
 import numpy as np
 
+from fz.accents import without_accents
 from fz.eval.rules import KINDS
 from fz.eval.scoring.alignment import code_points
 
 _LOWER, _CAPITALISED, _ACCENTED, _DIGITS, _SPACE, _PUNCTUATION, OTHER = range(len(KINDS))
 # A word is of the last of these kinds that any of its letters has.
 _WORD_KINDS = np.array([OTHER, _LOWER, _CAPITALISED, _ACCENTED], np.uint8)
-_ACCENTS = range(0x300, 0x370)
 
 
 def kinds_of(text: str) -> np.ndarray:
@@ -52,27 +52,12 @@ def nats_by_kind(text: str, starts: np.ndarray, ends: np.ndarray, nats: np.ndarr
     return np.bincount(kinds[characters], np.repeat(nats / widths, widths), len(KINDS)).tolist()
 
 
-def without_accents(text: str) -> str:
-    """Return `text` without the accents of Latin, Greek and Cyrillic letters. Other scripts keep their marks."""
-    if text.isascii():
-        return text
-    return "".join(map(_bare, text))
-
-
-@cache
-def _bare(char: str) -> str:
-    base, *marks = list(unicodedata.normalize("NFD", char))
-    if ord(base) in _ACCENTS:
-        return ""
-    return base if base.isalpha() and any(ord(mark) in _ACCENTS for mark in marks) else char
-
-
 @cache
 def _traits(char: str) -> tuple[int, int]:
     """Return a character's kind, and for a letter its index in `_WORD_KINDS`, or else -1."""
     category = unicodedata.category(char)[0]
     if category not in "LM":
         return _SPACE if char.isspace() else _DIGITS if category == "N" else _PUNCTUATION, -1
-    if _bare(char) != char:
+    if without_accents(char) != char:
         return OTHER, 3
     return OTHER, 2 if char.isupper() or char.istitle() else int(char.islower())

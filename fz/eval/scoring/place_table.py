@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fz.escaping import spreadsheet_text
 from fz.eval.likelihood import PLACE_COLUMNS, bits_per_byte, cluster_moments
 from fz.eval.rules import KINDS
 from fz.eval.sums import student_reach
@@ -44,7 +45,7 @@ class PlaceTable:
         sources, documents, starts = zip(*self.origins, strict=True)
         columns: dict[str, Iterable[Any]] = {
             "place": _column(self.rows, "place"),
-            "source": map(_never_a_formula, sources),
+            "source": map(spreadsheet_text, sources),
             "document": documents,
             "cluster": _column(self.rows, "cluster"),
             "start": starts,
@@ -99,8 +100,3 @@ def _rate(rows: np.ndarray) -> dict[str, Any]:
 def _column(rows: np.ndarray, name: str) -> list[Any]:
     values = rows[:, PLACE_COLUMNS.index(name)]
     return (values if name.endswith("nats") else values.astype(np.int64)).tolist()
-
-
-def _never_a_formula(name: str) -> str:
-    """A source's name is the user's text, which a spreadsheet must not run."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name

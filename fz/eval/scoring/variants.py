@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from fz.accents import without_accents
 from fz.eval.rules import VARIANTS
-from fz.eval.scoring.kinds import without_accents
 from fz.places import Place
 
 _CHANGES: dict[str, Callable[[str], str]] = dict(zip(VARIANTS, (str.upper, str.lower, without_accents), strict=True))

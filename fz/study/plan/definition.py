@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from fz.config_files import find_config, flatten, nest, read_config
 from fz.errors import FzError
-from fz.recipes import find_config, flatten, nest, read_config
 from fz.study.plan.arms import read_arm
 from fz.study.plan.budget import StudyBudget, as_number
 from fz.study.plan.entries import check_distinct, check_keys, check_name, folder_name

@@ -4,8 +4,8 @@ import csv
 import io
 from typing import Any
 
+from fz.escaping import spreadsheet_text
 from fz.storage import write_json, write_text
-from fz.study.report.escaping import spreadsheet_text
 from fz.study.verdicts.comparison import Comparison
 from fz.study.verdicts.findings import Findings
 from fz.study.verdicts.measures import BREAKDOWN, MEASURES, PRIMARY, ROBUSTNESS, SIZES, TRAINING

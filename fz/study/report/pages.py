@@ -7,12 +7,12 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fz import __version__
 from fz.codec.codec import codec_setting
+from fz.escaping import markdown_block, markdown_text, visible
 from fz.storage import atomic_writer, write_text
 from fz.study.plan.arms import Arm
 from fz.study.plan.study import Contest
 from fz.study.report.answer import answer
 from fz.study.report.data_files import write_data_files
-from fz.study.report.escaping import markdown_block, markdown_text, visible
 from fz.study.report.evidence import evidence, headline, trend_sentence, tuning_sentence
 from fz.study.report.figures import Panel, render_png, training_panels, trend_panels, verdict_panels
 from fz.study.report.tables import CONSTRAINTS, Table, contest_tables, tuning_table

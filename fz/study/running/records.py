@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from fz.codec.codec import Codec, codec_setting
-from fz.data.sources.weights import changed_places
+from fz.config_files import flatten, nest
+from fz.data.sources.mixture_entries import changed_places
 from fz.errors import FzError
-from fz.recipes import flatten, nest
 from fz.run_files import RunFiles
 from fz.storage import check_version, read_json, write_json
 from fz.study.plan.study import LEARNING_RATE, Contest, Study, StudyRun

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import yaml
 
-from fz.machine.child import Exit, run_fit
+from fz.machine.child import Exit, run_command
 from fz.run_files import RunFiles
 from fz.storage import write_text
 from fz.study.plan.study import Study, StudyRun
@@ -90,7 +90,7 @@ def _fit(study: Study, run: StudyRun) -> Exit:
     write_record(run)
     config = run.beside(".yaml")
     write_text(config, yaml.safe_dump(run.describe().as_config(), sort_keys=False))
-    return run_fit(["--config", str(config), "--run_dir", str(run.folder)])
+    return run_command(["fit", "--config", str(config), "--run_dir", str(run.folder)])
 
 
 def _take_note(run: StudyRun, ended: Exit, outcome: Outcome) -> None:

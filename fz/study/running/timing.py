@@ -3,6 +3,7 @@
 import statistics
 from collections import defaultdict
 
+from fz.quantities import duration
 from fz.study.plan.study import Study, StudyRun
 from fz.study.running.tuning import read_tuning
 
@@ -26,7 +27,7 @@ class Forecast:
             return None
         seconds = sum(map(self._expected_seconds, left + trials))
         more = ", and more if a best learning rate lies at an end of the list" if trials else ""
-        return f"Expected time: about {_duration(seconds)} for the {len(left + trials)} run(s) left{more}."
+        return f"Expected time: about {duration(seconds)} for the {len(left + trials)} run(s) left{more}."
 
     def _expected_seconds(self, run: StudyRun) -> float:
         """Return the mean time of the timed runs that are most like `run`, in proportion to the budgets."""
@@ -37,8 +38,3 @@ class Forecast:
             likeness = (other.contest.scale == run.contest.scale, other.is_trial == run.is_trial)
             by_likeness[likeness].append(seconds * factor)
         return statistics.mean(by_likeness[max(by_likeness)])
-
-
-def _duration(seconds: float) -> str:
-    hours, minutes = divmod(max(round(seconds / 60), 1), 60)
-    return f"{hours} h {minutes} min" if hours else f"{minutes} min"

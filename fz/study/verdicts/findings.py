@@ -6,9 +6,9 @@ from fz.errors import FzError
 from fz.study.plan.study import Contest, Study
 from fz.study.running.records import check_unchanged, runs_left_out
 from fz.study.running.tuning import Tuning, read_tuning
+from fz.study.verdicts.comparability import generation_mismatch, likelihood_mismatch
 from fz.study.verdicts.comparison import Comparison, Side, compare_sides, corrected
 from fz.study.verdicts.compute import Reach, compute_to_match
-from fz.study.verdicts.likeness import generation_mismatch, likelihood_mismatch
 from fz.study.verdicts.measures import MEASURES, PRIMARY
 from fz.study.verdicts.results import Result, read_result
 from fz.study.verdicts.trends import Trend, find_trends

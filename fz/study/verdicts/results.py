@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 from fz.errors import FzError
 from fz.eval.rules import KINDS, VARIANTS
+from fz.run_files import RunFiles
 from fz.storage import check_version, read_json
 from fz.study.plan.study import LEARNING_RATE, StudyRun
 from fz.study.running.records import read_record, run_state
@@ -71,7 +72,8 @@ def read_result(run: StudyRun) -> Result:
 
 
 def _read_finished(run: StudyRun) -> Result:
-    evaluation = _read_evaluation(run.folder / "evaluation.json")
+    files = RunFiles(run.folder)
+    evaluation = _read_evaluation(files.evaluation)
     values = _numbers(evaluation, [*SIZES, *(measure.key for measure in LIKELIHOOD)])
     if not values.get(PRIMARY.key, 0) > 0:
         raise FzError(f"The evaluation in {run.folder} has no finite {PRIMARY.key}. Check its training loss.")
@@ -84,11 +86,11 @@ def _read_finished(run: StudyRun) -> Result:
         "finished",
         values=values | generation,
         evaluation=evaluation,
-        losses=_read_losses(run.folder / "places.csv", values[PRIMARY.key]),
+        losses=_read_losses(files.places, values[PRIMARY.key]),
         length_independent=length_independent,
         shares_tokenizer=record.shares_tokenizer,
-        curve=_read_curve(run.folder / "metrics.csv"),
-        samples=_read_samples(run.folder / "generations.jsonl"),
+        curve=_read_curve(files.metrics),
+        samples=_read_samples(files.generations),
     )
 
 
@@ -103,7 +105,7 @@ def _read_generation(folder: Path, main: dict[str, Any]) -> tuple[dict[str, floa
     values: dict[str, float] = {}
     length_independent = set()
     for constraint, measures in GENERATION_BY_CONSTRAINT.items():
-        path = folder / "evaluations" / f"constraint-{constraint}" / "evaluation.json"
+        path = RunFiles(folder).under_constraint(constraint).evaluation
         evaluation = main if main.get("constraint") == constraint else _read_evaluation(path) if path.is_file() else {}
         columns = {stored.key: measure.key for stored, measure in zip(GENERATION, measures, strict=True)}
         values |= {columns[key]: value for key, value in _numbers(evaluation, list(columns)).items()}

@@ -94,7 +94,7 @@ def test_a_tar_is_read_a_few_times_however_many_files_it_has(load, monkeypatch):
     ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_the_limit_on_decompression_holds_for_all_members_together(load, monkeypatch, name, pack):
-    monkeypatch.setattr("fz.data.sources.reading.FREE_EXPANSION_BYTES", 1_000_000)
+    monkeypatch.setattr("fz.data.sources.context.FREE_EXPANSION_BYTES", 1_000_000)
     with pytest.raises(FzError, match="limit on decompression"):
         load(name, pack(b"a" * 300_000), skip_broken=True)
 

@@ -175,7 +175,7 @@ def test_a_binary_file_is_refused_but_a_stray_nul_is_text(load):
 
 @pytest.mark.parametrize("compress", [gzip.compress, zstandard.compress], ids=["gzip", "zstd"])
 def test_a_decompression_bomb_is_refused(load, compress, monkeypatch):
-    monkeypatch.setattr("fz.data.sources.reading.FREE_EXPANSION_BYTES", 1_000_000)
+    monkeypatch.setattr("fz.data.sources.context.FREE_EXPANSION_BYTES", 1_000_000)
     with pytest.raises(FzError, match="limit on decompression"):
         load("a.txt.gz", compress(b"a" * 5_000_000))
 

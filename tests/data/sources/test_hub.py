@@ -297,7 +297,7 @@ def test_a_wait_may_be_asked_for_by_date_or_by_rate_limit():
 def test_the_download_is_stated_and_the_free_disk_checked_first(capsys, monkeypatch, tmp_path):
     files = SplitFiles([Entry(tmp_path, 300_000_000, None)] * 1126, [])
     monkeypatch.setattr("shutil.disk_usage", lambda path: SimpleNamespace(free=4e9))
-    with pytest.raises(FzError, match=r"needs about 5.0 GB in the cache, but only 4.0 GB are free"):
+    with pytest.raises(FzError, match=r"needs about 5 GB in the cache, but only 4 GB are free"):
         check_cost(HUB_DATASETS["github-code-python"], files, 5_000_000_000, 0, tmp_path)
-    assert "download about 29.0 GB" in capsys.readouterr().err
+    assert "download about 29 GB" in capsys.readouterr().err
     check_cost(HUB_DATASETS["github-code-python"], files, 5_000_000_000, 2_000_000_000, tmp_path)

@@ -11,10 +11,10 @@ from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, Any, NamedTuple
 
+from fz.data.sources.context import BrokenFileError, Ledger, check_expansion
 from fz.data.sources.files.compression import BLOCK_BYTES, is_compressed, read_bytes
 from fz.data.sources.files.entry import Entry
 from fz.data.sources.files.layout import is_clutter
-from fz.data.sources.reading import BrokenFileError, Ledger, check_expansion
 
 _TAR_SUFFIXES = (".tar", ".tgz", ".txz", ".tbz", ".tbz2", ".tzst")
 _NUM_CURSORS = 2  # a member may be read twice, and neither reading should have to go back

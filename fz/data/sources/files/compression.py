@@ -11,8 +11,8 @@ from typing import IO, Any
 
 import zstandard
 
+from fz.data.sources.context import BrokenFileError, check_expansion
 from fz.data.sources.files.entry import Entry
-from fz.data.sources.reading import BrokenFileError, check_expansion
 
 BLOCK_BYTES = 1 << 20
 SNIFF_BYTES = 8_192

@@ -10,9 +10,9 @@ from contextlib import suppress
 from itertools import chain
 from typing import Any, NamedTuple
 
+from fz.data.sources.context import MAX_ROW_CHARS, BrokenFileError, Ledger
 from fz.data.sources.files.compression import SNIFF_BYTES, read_bytes
 from fz.data.sources.files.entry import Entry
-from fz.data.sources.reading import MAX_ROW_CHARS, BrokenFileError, Ledger
 
 ENCODING_REMEDY = "Name the file's encoding with the encoding setting (such as cp1252 or cp1251)"
 _STATELESS = (None, "utf-8", "cp1252")  # these can be decoded from any line on

@@ -7,8 +7,8 @@ from collections import defaultdict
 from pathlib import PurePath
 from typing import NamedTuple
 
+from fz.data.sources.context import Ledger
 from fz.data.sources.files.entry import Entry
-from fz.data.sources.reading import Ledger
 from fz.errors import FzError
 
 VALIDATION_NAMES = ("validation", "valid", "val", "dev")

@@ -9,9 +9,9 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from fz.data.sources.context import BrokenFileError, ReadContext, check_expansion
 from fz.data.sources.files.compression import is_compressed, read_bytes
 from fz.data.sources.files.entry import Entry
-from fz.data.sources.reading import BrokenFileError, ReadContext, check_expansion
 from fz.data.sources.rows.cells import plain_name
 from fz.data.sources.rows.choosing import SAMPLE_ROWS, choose_shape
 from fz.data.sources.rows.shape import Column, Shape, row_text

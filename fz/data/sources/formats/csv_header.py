@@ -77,9 +77,9 @@ def _rank(row: list[str], above: list[list[str]], below: list[list[str]], wanted
     fits_rows_below = bool(below) and mode(map(len, below)) == len(row)
 
     # A row of data may hold a word such as "code" too, so an unlikely header needs more evidence.
-    if not is_widest_so_far:
+    if not is_widest_so_far:  # as data would be, so only the first choice counts: "text", or the column asked for
         names_the_text = wanted[0] in names and not any(name.isdigit() for name in names)
-    elif above and has_several_cells and not fits_rows_below:
+    elif above and has_several_cells and not fits_rows_below:  # such as a text with a comma, in a single column
         names_the_text = not names.isdisjoint(wanted) and all_look_like_names
     else:
         names_the_text = not names.isdisjoint(wanted)
@@ -100,7 +100,8 @@ def _rank(row: list[str], above: list[list[str]], below: list[list[str]], wanted
 def find_dialect(head: str, header: CsvHeader) -> dict[str, Any]:
     """Return the arguments for `csv.reader`."""
     *above, body = head.split("\n", header.num_lines)
-    header_line = above[-1] if len(above) == header.num_lines else body
+    header_has_line_end = len(above) == header.num_lines  # or else the file ends with it
+    header_line = above[-1] if header_has_line_end else body
     dialect: dict[str, Any] = {
         "delimiter": header.delimiter if len(header.cells) > 1 else _NO_DELIMITER,
         "skipinitialspace": header.delimiter + " " in header_line,

@@ -4,13 +4,13 @@ import csv
 from collections import deque
 from collections.abc import Iterator
 from itertools import chain, islice
-from typing import Any
+from typing import Any, Self
 
+from fz.data.sources.context import MAX_ROW_CHARS, ReadContext
 from fz.data.sources.files.decoding import TextFile, row_too_long, split_lines
 from fz.data.sources.files.entry import Entry
 from fz.data.sources.formats.csv_header import CsvHeader, find_dialect, find_header, looks_like_a_name, num_filled
 from fz.data.sources.formats.text_rows import Row, row_texts
-from fz.data.sources.reading import MAX_ROW_CHARS, ReadContext
 from fz.data.sources.rows.cells import BrokenRowError
 from fz.data.sources.rows.choosing import NoTextColumnError
 from fz.data.sources.rows.survey import survey
@@ -52,40 +52,65 @@ def _named_cells(rows: Iterator[Row], header: CsvHeader) -> Iterator[Row]:
             problem = f"the header has {len(header.cells)} cells and this row has {len(cells)}"
             remedy = "Correct it (a cell that holds the delimiter needs quotes)"
             yield row._replace(value=BrokenRowError(problem, remedy))
-        elif num_filled(cells) and (len(cells) == 1 or cells != header.cells):
+        elif len(cells) > 1 and cells == header.cells:  # in a single column, the header's word may be a text too
+            continue
+        elif num_filled(cells):
             yield row._replace(value={name: cells[index] for name, index in index_of.items() if index < len(cells)})
 
 
 def _rows(entry: Entry, lines: Iterator[str], number: int, start: int, dialect: dict[str, Any]) -> Iterator[Row]:
-    """Yield each row's cells. Lines that a stray quote swallowed get a second reading."""
-    taken: list[str] = []
-    again: deque[str] = deque()
-    num_chars = reread_until = 0
-
-    def feed() -> Iterator[str]:
-        nonlocal num_chars
-        while line := again.popleft() if again else next(lines, ""):
-            taken.append(line)
-            num_chars += len(line)
-            if num_chars > MAX_ROW_CHARS:
-                raise row_too_long(f"{entry}, line {number}")
-            yield line
-
-    reader = csv.reader(feed(), **dialect)
+    """Yield each row's cells. Lines that a stray quote swallowed get a second reading, but no third."""
+    feed = _LineFeed(entry, lines, number, start)
+    reader = csv.reader(feed, **dialect)
     while True:
-        is_first_reading = number >= reread_until
+        is_first_reading = feed.is_first_reading()
         try:
-            yield Row(number, start if is_first_reading else None, next(reader))
+            yield Row(feed.number, feed.start if is_first_reading else None, next(reader))
         except StopIteration:
             return
         except csv.Error as error:
-            yield Row(number, None, BrokenRowError(f"a quote is unclosed or misplaced ({error})"))
+            yield Row(feed.number, None, BrokenRowError(f"a quote is unclosed or misplaced ({error})"))
             if is_first_reading:
-                reread_until = number + len(taken)
-                again.extend(taken[1:])
-                del taken[1:]
-            reader = csv.reader(feed(), **dialect)
-        number += len(taken)
-        start += sum(map(len, taken))
-        taken.clear()
-        num_chars = 0
+                feed.put_back_all_but_one()
+            reader = csv.reader(feed, **dialect)
+        feed.end_row()
+
+
+class _LineFeed:
+    """Hands lines to `csv.reader`, and keeps those of the row that it is reading.
+
+    Attributes:
+        number: The line at which that row begins.
+        start: The characters before that line.
+    """
+
+    def __init__(self, entry: Entry, lines: Iterator[str], number: int, start: int) -> None:
+        self._entry, self._lines, self.number, self.start = entry, lines, number, start
+        self._row: list[str] = []
+        self._put_back: deque[str] = deque()
+        self._row_chars = self._first_new_line = 0
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> str:
+        line = self._put_back.popleft() if self._put_back else next(self._lines)
+        self._row.append(line)
+        self._row_chars += len(line)
+        if self._row_chars > MAX_ROW_CHARS:
+            raise row_too_long(f"{self._entry}, line {self.number}")
+        return line
+
+    def is_first_reading(self) -> bool:
+        return self.number >= self._first_new_line
+
+    def put_back_all_but_one(self) -> None:
+        self._first_new_line = self.number + len(self._row)
+        self._put_back.extend(self._row[1:])
+        del self._row[1:]
+
+    def end_row(self) -> None:
+        self.number += len(self._row)
+        self.start += sum(map(len, self._row))
+        self._row.clear()
+        self._row_chars = 0

@@ -6,11 +6,11 @@ from contextlib import suppress
 from itertools import chain, islice
 from typing import Any
 
+from fz.data.sources.context import MAX_NESTING, ReadContext
 from fz.data.sources.files.decoding import ENCODING_REMEDY, TextFile, first_invalid, split_lines
 from fz.data.sources.files.entry import Entry
 from fz.data.sources.formats.json_scanner import CONTENT, DECODER, TOO_DEEP, JsonScanner, is_too_deep
 from fz.data.sources.formats.text_rows import Row, fault_as_row, row_texts
-from fz.data.sources.reading import MAX_NESTING, ReadContext
 from fz.data.sources.rows.cells import MISSING, BrokenRowError, follow, plain_name
 from fz.data.sources.rows.conversations import is_conversation
 from fz.data.sources.rows.survey import TEXT_NAMES

@@ -9,9 +9,9 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+from fz.data.sources.context import MAX_NESTING, MAX_ROW_CHARS, BrokenFileError
 from fz.data.sources.files.decoding import ENCODING_REMEDY, first_invalid, row_too_long
 from fz.data.sources.files.entry import Entry
-from fz.data.sources.reading import MAX_NESTING, MAX_ROW_CHARS, BrokenFileError
 
 DECODER = json.JSONDecoder(strict=False, parse_int=float)  # `int` refuses very long numbers
 CONTENT = re.compile(r"[^\s\ufeff\x1a]")

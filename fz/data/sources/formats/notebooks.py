@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+from fz.data.sources.context import BrokenFileError, ReadContext
 from fz.data.sources.files.decoding import TextFile
 from fz.data.sources.files.entry import Entry
 from fz.data.sources.formats.json_scanner import JsonScanner
-from fz.data.sources.reading import BrokenFileError, ReadContext
 from fz.data.sources.rows.cells import MISSING, follow
 from fz.data.sources.rows.shape import Column, row_text
 

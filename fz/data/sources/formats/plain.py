@@ -7,9 +7,9 @@ from itertools import chain, groupby
 from operator import itemgetter
 from typing import Any, NamedTuple
 
+from fz.data.sources.context import BrokenFileError, Document, Ledger, ReadContext
 from fz.data.sources.files.decoding import ENCODING_REMEDY, TextFile, first_invalid
 from fz.data.sources.files.entry import Entry
-from fz.data.sources.reading import BrokenFileError, Document, Ledger, ReadContext
 
 _MARKER = re.compile(r"<\|(?:end|start)oftext\|>", re.IGNORECASE)
 _MARKER_LINE = re.compile(rf"^[ \t]*{_MARKER.pattern}[ \t]*$", re.IGNORECASE | re.MULTILINE)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
+from fz.data.sources.context import BrokenFileError, ReadContext
 from fz.data.sources.files.decoding import TextFile
-from fz.data.sources.reading import BrokenFileError, ReadContext
 from fz.data.sources.rows.cells import BrokenRowError
 from fz.data.sources.rows.choosing import SAMPLE_ROWS, choose_shape
 from fz.data.sources.rows.conversations import is_conversation

@@ -10,8 +10,8 @@ from collections.abc import Generator
 from dataclasses import asdict
 from typing import Any
 
+from fz.data.sources.context import InterruptedReadingError
 from fz.data.sources.named import HubDataset
-from fz.data.sources.reading import InterruptedReadingError
 from fz.errors import FzError
 from fz.terminal import note
 

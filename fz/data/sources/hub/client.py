@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import httpx2
 
-from fz.data.sources.reading import InterruptedReadingError
+from fz.data.sources.context import InterruptedReadingError
 from fz.terminal import note
 
 MAX_TRIES = 12

@@ -12,14 +12,15 @@ from urllib.parse import quote
 
 import httpx2
 
+from fz.data.sources.context import InterruptedReadingError
 from fz.data.sources.files.entry import Entry
 from fz.data.sources.files.layout import SplitFiles, choose_splits
 from fz.data.sources.hub.asking import StreamedRows, ask_datasets
 from fz.data.sources.hub.client import PatientClient
 from fz.data.sources.hub.remote import RemoteFile
 from fz.data.sources.named import DOWNLOAD_BYTES_PER_CHAR, HUB_DATASETS, PYTHON_STDLIB, HubDataset
-from fz.data.sources.reading import InterruptedReadingError
 from fz.errors import FzError
+from fz.quantities import size
 from fz.storage import read_json, write_json
 from fz.terminal import note
 
@@ -53,23 +54,19 @@ def check_cost(dataset: HubDataset, files: SplitFiles, max_chars: int | None, nu
     total = sum(entry.size for entry in entries)
     if not total:
         return
-    message = f"{dataset.repository} has {_size(total)} in {len(entries):,} file{'s' * (len(entries) != 1)}."
+    message = f"{dataset.repository} has {size(total)} in {len(entries):,} file{'s' * (len(entries) != 1)}."
     if max_chars is None:
         note(f"{message} They are downloaded only as far as max_documents needs.")
         return
     bytes_per_char = DOWNLOAD_BYTES_PER_CHAR.get(dataset.repository, 1.0)
     num_chars = min(max_chars, total / bytes_per_char)
     needed = max(num_chars - num_staged, 0)
-    note(f"{message} Expect to download about {_size(needed * bytes_per_char)}, and to store about {_size(needed)}.")
+    note(f"{message} Expect to download about {size(needed * bytes_per_char)}, and to store about {size(needed)}.")
     if (free := shutil.disk_usage(folder).free) < needed:
         raise InterruptedReadingError(
-            f"{dataset.repository} needs about {_size(needed)} in the cache, but only {_size(free)} are free at "
+            f"{dataset.repository} needs about {size(needed)} in the cache, but only {size(free)} are free at "
             f"{folder.parent}. Free some space, lower max_chars, or choose another cache_dir."
         )
-
-
-def _size(num_bytes: float) -> str:
-    return f"{num_bytes / 1e9:,.1f} GB" if num_bytes >= 1e9 else f"{num_bytes / 1e6:,.1f} MB"
 
 
 def _get(client: PatientClient, path: str, headers: dict[str, str], **options: Any) -> httpx2.Response:
@@ -108,11 +105,13 @@ def _entries(client: PatientClient, dataset: HubDataset, listing: dict[str, Any]
     def open_rows() -> io.BufferedReader:
         return io.BufferedReader(StreamedRows(dataset, split))
 
-    def open_file(name: str, size: int) -> io.BufferedReader:
+    def open_file(name: str, num_bytes: int) -> io.BufferedReader:
         get = partial(_get, client, f"datasets/{dataset.repository}/resolve/{listing['revision']}/{name}")
-        return io.BufferedReader(RemoteFile(f"{dataset.repository}/{name}", size, get))
+        return io.BufferedReader(RemoteFile(f"{dataset.repository}/{name}", num_bytes, get))
 
     root, files = PurePosixPath(dataset.repository), listing["splits"][split]
     if files is None:
         return [Entry(root / f"{split}.jsonl", 0, open_rows, is_seekable=False)]
-    return [Entry(root / name, size, partial(open_file, name, size), is_remote=True) for name, size in files]
+    return [
+        Entry(root / name, num_bytes, partial(open_file, name, num_bytes), is_remote=True) for name, num_bytes in files
+    ]

@@ -4,7 +4,7 @@ import io
 from collections.abc import Callable
 from typing import Any
 
-from fz.data.sources.reading import InterruptedReadingError
+from fz.data.sources.context import InterruptedReadingError
 from fz.errors import FzError
 
 _MAX_AHEAD_BYTES = 8 << 20

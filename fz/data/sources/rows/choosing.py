@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fz.data.sources.reading import ReadContext
+from fz.data.sources.context import ReadContext
 from fz.data.sources.rows.cells import plain_name
 from fz.data.sources.rows.shape import Column, Shape, describe
 from fz.data.sources.rows.survey import TEXT_NAMES, Found, Kind, survey

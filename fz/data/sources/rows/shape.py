@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from fz.data.sources.context import MAX_ROW_CHARS, ReadContext
 from fz.data.sources.files.decoding import ENCODING_REMEDY, first_invalid
-from fz.data.sources.reading import MAX_ROW_CHARS, ReadContext
 from fz.data.sources.rows.cells import MISSING, BrokenRowError, follow, unpacked
 from fz.data.sources.rows.conversations import conversation_text, is_conversation
 

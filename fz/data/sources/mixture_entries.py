@@ -6,9 +6,9 @@ from dataclasses import fields
 from os import PathLike, fspath
 from typing import Any, NamedTuple, get_type_hints
 
+from fz.config_files import with_counts
 from fz.data.sources.source import Source
 from fz.errors import FzError
-from fz.recipes import with_counts
 
 SourceEntry = str | dict[str, Any]
 _EXAMPLE = "as in {source: notes.csv, column: body, weight: 3}"

@@ -1,10 +1,9 @@
 """Open the tokenizer that `data.tokenizer` names, and find out whether it gives the corpus back."""
 
-import re
-import unicodedata
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from fz.accents import without_accents
 from fz.codec import Tokenizer
 from fz.codec.normalization import normalized
 from fz.codec.tokenizer import FILE_NAME
@@ -43,12 +42,8 @@ def describe_losses(tokenizer: AnyTokenizer, documents: Iterable[str]) -> str:
     return f"{', '.join(sorted(kinds))} ({example})" if kinds else ""
 
 
-def _without_accents(text: str) -> str:
-    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
-
-
 _ERASERS: dict[str, Callable[[str], str]] = {
-    "accents": _without_accents,
+    "accents": without_accents,
     "case": str.lower,
     "white space": lambda text: "".join(text.split()),
 }

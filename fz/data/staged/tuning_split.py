@@ -12,8 +12,8 @@ from filelock import FileLock
 
 from fz.data.sources.source import Source
 from fz.data.staged.corpus import Corpus, Split
+from fz.data.staged.split_tables import Span, spans_in, write_split
 from fz.data.staged.store import Store
-from fz.data.staged.tables import INDEX, SPAN, TableWriter, open_table, records, write_key_order
 from fz.errors import FzError
 from fz.storage import digest, read_json, write_json
 
@@ -52,45 +52,17 @@ def _is_complete(folder: Path, manifest: Path) -> bool:
 
 def _write_splits(corpus: Corpus, target: float, folder: Path) -> dict[str, tuple[int, int]]:
     store, largest = Store(corpus.folder), target / _FEWEST_UNITS
+
+    def units() -> Iterator[Span]:
+        for part in spans_in(corpus.train.parts):
+            yield from [part] if part.size <= largest else part.segments(store)
+
     sizes = np.zeros(_NUM_BUCKETS, np.int64)
-    for part in records(corpus.train.parts):
-        for key, _, _, size in _units(part, store, largest):
-            sizes[key % _NUM_BUCKETS] += size
+    for unit in units():
+        sizes[unit.key % _NUM_BUCKETS] += unit.size
     last_held = int(sizes.cumsum().searchsorted(min(target, sizes.sum())))
-
-    def parts_of(side: str) -> Iterator[tuple[int, int, int, int]]:
-        for part in records(corpus.train.parts):
-            joined = None
-            for key, first, count, size in _units(part, store, largest):
-                if (key % _NUM_BUCKETS <= last_held) == (side == "validation"):
-                    joined = (*joined[:2], joined[2] + count, joined[3] + size) if joined else (key, first, count, size)
-                elif joined:
-                    yield joined
-                    joined = None
-            if joined:
-                yield joined
-
-    return {side: _write_split(parts_of(side), store, folder / side) for side in _SIDES}
-
-
-def _units(part: tuple[int, int, int, int], store: Store, largest: float) -> Iterator[tuple[int, int, int, int]]:
-    _, first, count, size = part
-    if size <= largest:
-        yield part
-        return
-    for row, (key, _, segment_size, _) in enumerate(records(store.segments[first : first + count]), first):
-        yield key, row, 1, segment_size
-
-
-def _write_split(parts: Iterator[tuple[int, int, int, int]], store: Store, tables: Path) -> tuple[int, int]:
-    """Write the tables that a `Split` reads, and return its characters and documents."""
-    parts_path, num_chars = tables.with_suffix(".parts.bin"), 0
-    with TableWriter(tables.with_suffix(".rows.bin"), INDEX) as rows, TableWriter(parts_path, SPAN) as spans:
-        for key, first, count, size in parts:
-            spans.append((key, first, count, size))
-            num_chars += int(store.segments["chars"][first : first + count].sum())
-            for row in range(first, first + count):
-                rows.append(row)
-    written = open_table(parts_path, SPAN)
-    write_key_order(written, tables.with_suffix(".order.bin"))
-    return num_chars, len(written)
+    sides = {
+        "train": (unit for unit in units() if unit.key % _NUM_BUCKETS > last_held),
+        "validation": (unit for unit in units() if unit.key % _NUM_BUCKETS <= last_held),
+    }
+    return {side: write_split(of_side, store, folder / side) for side, of_side in sides.items()}
