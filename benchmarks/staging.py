@@ -1,12 +1,16 @@
 """Staging should take time in proportion to the corpus, and the same heap whatever its size."""
 
+import io
 import json
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +19,14 @@ import psutil
 from fz.terminal import print_table
 
 SIZES_BYTES = (100_000_000, 1_000_000_000)
-SUFFIXES = (".txt", ".jsonl", ".csv")
+_LINES: dict[str, Callable[[str], str]] = {
+    ".separated.txt": lambda text: f"{text}<|endoftext|>\n",
+    ".chat.jsonl": lambda text: f"{_chat(text)}\n",
+    ".txt": lambda text: f"{text}\n",
+    ".jsonl": lambda text: f"{json.dumps({'text': text})}\n",
+    ".csv": lambda text: f'"{text}"\n',
+}
+SHAPES = (*_LINES, ".zip", ".tar.gz")
 _STAGE = """
 import sys, time
 from fz.data.sources.source import Source
@@ -27,15 +38,34 @@ print(time.perf_counter() - started)
 
 
 def write_corpus(path: Path, num_bytes: int, seed: int = 0) -> None:
-    """Write about `num_bytes` of distinct made-up documents, as .txt, .jsonl or .csv by the suffix."""
+    """Write about `num_bytes` of distinct made-up documents, in the one of `SHAPES` that the name ends with."""
+    if path.name.endswith((".zip", ".tar.gz")):
+        _write_archive(path, _documents(num_bytes, seed))
+        return
+    line = next(line for ending, line in _LINES.items() if path.name.endswith(ending))
     with path.open("w", encoding="ascii", newline="") as file:
-        written = file.write("text\n") if path.suffix == ".csv" else 0
-        for text in _documents(seed):
-            if written >= num_bytes:
-                return
-            if path.suffix == ".jsonl":
-                text = json.dumps({"text": text})
-            written += file.write(f'"{text}"\n' if path.suffix == ".csv" else f"{text}\n")
+        file.write("text\n" if path.suffix == ".csv" else "")
+        file.writelines(map(line, _documents(num_bytes, seed)))
+
+
+def _write_archive(path: Path, documents: Iterator[str]) -> None:
+    """Write files of 50 documents each."""
+    members = enumerate(iter(lambda: "".join(islice(documents, 50)).encode(), b""))
+    if path.suffix == ".zip":
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as zipped:
+            for number, data in members:
+                zipped.writestr(f"{number}.txt", data)
+        return
+    with tarfile.open(path, "w:gz", compresslevel=1) as tarred:
+        for number, data in members:
+            header = tarfile.TarInfo(f"{number}.txt")
+            header.size = len(data)
+            tarred.addfile(header, io.BytesIO(data))
+
+
+def _chat(text: str) -> str:
+    question, _, answer = text.partition("\n")
+    return json.dumps({"messages": [{"role": "user", "content": question}, {"role": "assistant", "content": answer}]})
 
 
 def run_with_peak_heap(command: Sequence[str]) -> tuple[str, int]:
@@ -59,7 +89,7 @@ def run_with_peak_heap(command: Sequence[str]) -> tuple[str, int]:
 def run(sizes_bytes: Sequence[int] = SIZES_BYTES) -> None:
     """Stage one file of each size and format, and print time and heap against those of the first size."""
     rows = []
-    for suffix in SUFFIXES:
+    for suffix in SHAPES:
         results = [_measure(suffix, size) for size in sizes_bytes]
         for size, (seconds, heap) in zip(sizes_bytes, results, strict=True):
             ratios = f"{seconds / results[0][0]:.1f}", f"{heap / results[0][1]:.2f}"
@@ -75,7 +105,7 @@ def _measure(suffix: str, num_bytes: int) -> tuple[float, int]:
     return float(seconds), heap
 
 
-def _documents(seed: int) -> Iterator[str]:
+def _documents(num_bytes: int, seed: int) -> Iterator[str]:
     """Yield documents of about 2,000 characters, whose words follow Zipf's law."""
     random = np.random.default_rng(seed)
     letters = list("etaoinshrdlucmfwyp")
@@ -85,9 +115,10 @@ def _documents(seed: int) -> Iterator[str]:
         " ".join(words[index] for index in row).capitalize() + ".\n"
         for row in random.choice(len(words), (50_000, 12), p=weights / weights.sum()).tolist()
     ]
-    while True:
+    while num_bytes > 0:
         for row in random.integers(len(lines), size=(1_000, 25)).tolist():
-            yield "".join(lines[index] for index in row)
+            yield (text := "".join(lines[index] for index in row))
+            num_bytes -= len(text)
 
 
 if __name__ == "__main__":

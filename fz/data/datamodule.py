@@ -16,6 +16,7 @@ from fz.data.loader import StepLoader
 from fz.data.mixture import AnyCorpus, Mixture, corpora_of
 from fz.data.scored_places import scored_places
 from fz.data.settings import DataSettings
+from fz.data.sources.mixture_entries import checked_entries
 from fz.data.sources.source import Source
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage, staged_by_earlier_release
@@ -52,8 +53,9 @@ class TextDataModule(LightningDataModule):
         super().__init__()
         if isinstance(tokenizer, str | PathLike):
             settings["tokenizer"], tokenizer = fspath(tokenizer), None
-        if isinstance(settings.get("source"), PathLike):
-            settings["source"] = fspath(settings["source"])
+        settings = {name: fspath(value) if isinstance(value, PathLike) else value for name, value in settings.items()}
+        if isinstance(settings.get("source"), list | tuple):
+            settings["source"] = checked_entries(settings["source"])
         self.settings = DataSettings(**settings)
         self.seed = seed
         self.prepare_data_per_node = False
@@ -130,7 +132,7 @@ class TextDataModule(LightningDataModule):
         """Return the cursors of all lanes. Every process must call this."""
         shares = ranks.gather([self._cursors[lane].as_numbers() for lane in self._own_lanes()])
         cursors = [cursor for share in shares for cursor in share]
-        text = {"corpus": self.corpus.fingerprint, "tuning": self.settings.tuning, "order": self.order}
+        text = {"corpus": self.corpus.fingerprint, "order": self.order, **self._behind_the_cursors()}
         return {"format_version": _FORMAT_VERSION, **text, "cursors": cursors}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -140,8 +142,10 @@ class TextDataModule(LightningDataModule):
         self._find_text(state_dict["corpus"], began_in_first_release=order == "segments")
         if len(state_dict["cursors"]) != len(self._cursors):
             raise FzError(f"This checkpoint needs a global_batch_size of {len(state_dict['cursors'])}.")
-        if state_dict.get("tuning", False) != self.settings.tuning:
-            raise FzError(f"This checkpoint needs data.tuning to be {str(not self.settings.tuning).lower()}.")
+        stored = {"tuning": False} | state_dict
+        for name, value in self._behind_the_cursors().items():
+            if stored.get(name, value) != value:  # release 0.1 stored none of them
+                raise FzError(f"This checkpoint needs the data's {name} to be {str(stored[name]).lower()}.")
         self.order = order
         self._cursors = [Cursor.of(cursor) for cursor in state_dict["cursors"]]
 
@@ -154,6 +158,10 @@ class TextDataModule(LightningDataModule):
         """End the loader's workers."""
         self.teardown()
 
+    def _behind_the_cursors(self) -> dict[str, Any]:
+        """Return the settings under which a cursor would stand for other text."""
+        return {"tuning": self.settings.tuning, "seed": self.seed, "context_length": self.settings.context_length}
+
     def _outside_tokenizer(self, name: str) -> AnyTokenizer:
         tokenizer = open_tokenizer(name)
         if lost := describe_losses(tokenizer, self.corpus.train.documents(SAMPLE_CHARS)):
@@ -165,7 +173,8 @@ class TextDataModule(LightningDataModule):
 
     def _find_text(self, fingerprint: str, *, began_in_first_release: bool) -> None:
         """Make sure that the corpus is the one that a checkpoint was trained on."""
-        if began_in_first_release and (earlier := staged_by_earlier_release(self.settings, fingerprint)):
+        may_be_earlier = began_in_first_release and isinstance(self.settings.source, str)
+        if may_be_earlier and (earlier := staged_by_earlier_release(self.settings, fingerprint)):
             if not isinstance(self._corpus, Corpus) or self._corpus.folder != earlier.folder:
                 ranks.note_once(
                     f"This run goes on with the text that fz 0.1 staged in {earlier.folder}. Check it: 0.1 took ids or "
@@ -175,7 +184,7 @@ class TextDataModule(LightningDataModule):
         if self.corpus.fingerprint != fingerprint:
             other_reading = (
                 " If the source is unchanged: fz 0.1 began this run, it chose columns and cut documents in another "
-                "way, and its copy of the text is no longer in the cache."
+                "way, and the cache has no copy that it made from this very file."
             )
             raise FzError(
                 f"The text of data.source ({self._label()}) is not the text that this checkpoint was "

@@ -94,7 +94,7 @@ def _from_checkpoint(path: Path, run: RunFiles | None) -> LoadedModel:
     try:
         stored = checkpoint["fz"]
         model, shared = stored_parts(stored["network"], checkpoint["state_dict"])
-        record = {"config": stored["config"], "training": stored["spent"]}
+        record = {"config": stored["config"], "training": stored["spent"] | stored.get("course", {})}
         record |= {name: stored[name] for name in ("corpus", "order", "precision")}
         state = stored["tokenizer"]
     except (KeyError, TypeError, RuntimeError) as error:

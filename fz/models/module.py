@@ -99,7 +99,10 @@ class LanguageModel(LightningModule):
             self.meter.spent = Spent()
         if data := self._data():
             settings = asdict(data.settings) | {"source": absolute_setting(data.settings.source)}
-            config = {"seed_everything": data.seed, "init_from": self.hparams["init_from"], "data": settings}
+            init_from = self.hparams["init_from"] or self._origin["config"].get("init_from")
+            if not init_from and self._origin["corpus"] not in (None, data.corpus.fingerprint):
+                init_from = "weights that were trained on other text"
+            config = {"seed_everything": data.seed, "init_from": init_from, "data": settings}
             config["model"] = asdict(self.settings)
             self._origin |= {"config": config, "corpus": data.corpus.fingerprint, "order": data.order}
         self._origin["precision"] = self.trainer.precision

@@ -14,8 +14,10 @@ from fz.assess.final import evaluate_run
 from fz.codec import Tokenizer
 from fz.data.briefing import describe_text
 from fz.data.datamodule import TextDataModule
+from fz.data.mixture import fingerprints_in
 from fz.data.sources.named import PYTHON_STDLIB
 from fz.data.sources.source import Source, is_pattern
+from fz.data.staged.staging import stage
 from fz.errors import FzError
 from fz.eval.evaluation import read_evaluation
 from fz.foreign_tokenizer import restored_tokenizer
@@ -112,16 +114,28 @@ class _Job:
         return False
 
     def _confirm_finished(self) -> None:
-        sources, last = [source for source, _ in self._settings.data.sources()], self._folder.last
-        at_hand = [_has_files(source) for source in sources if source.source != PYTHON_STDLIB]
-        if last.exists() and at_hand and all(at_hand):
-            self._data.load_state_dict(read_checkpoint(last)["TextDataModule"])  # refuses changed text
+        data, last = self._settings.data, self._folder.last
+        sources = [source for source, _ in data.sources()]
+        if last.exists() and any(map(_has_files, sources)):
+            state = read_checkpoint(last)["TextDataModule"]
+            if isinstance(data.source, str):
+                self._data.load_state_dict(state)  # refuses changed text
+            else:  # the others may be gone, or need the network
+                for source, fingerprint in zip(sources, fingerprints_in(state["corpus"]), strict=True):
+                    if _has_files(source) and stage(source).fingerprint != fingerprint:
+                        raise FzError(
+                            f"The text of {source.source} is not the text that this run was trained on. "
+                            "Restore the source, or start a new run with another --run_dir."
+                        )
         note("This run is already finished, so there is nothing to train. `fz evaluate` scores it anew.")
 
     def _train(self, trainer: Trainer, supervisor: Supervisor) -> None:
-        self._data.setup()
         resumes = ranks.on_first_rank(self._folder.last.exists)
-        if resumes and not self._resume(supervisor):
+        checkpoint = read_checkpoint(self._folder.last) if resumes else None
+        if checkpoint:  # before the processes compare their text, since a checkpoint may name an earlier copy of it
+            self._data.load_state_dict(checkpoint["TextDataModule"])
+        self._data.setup()
+        if checkpoint and not self._resume(checkpoint, supervisor):
             ranks.note_once("Training is already finished; only the evaluation is missing.")
             return
         try:
@@ -131,11 +145,9 @@ class _Job:
         if step := supervisor.course.get("stopped_early"):
             ranks.note_once(f"Stopped early at step {step:,}{_stopping_reason(trainer)} These weights are evaluated.")
 
-    def _resume(self, supervisor: Supervisor) -> bool:
+    def _resume(self, checkpoint: dict[str, Any], supervisor: Supervisor) -> bool:
         """Load the last checkpoint, and return whether any training is left."""
         module, budget = self._module, self._settings.limit
-        checkpoint = read_checkpoint(self._folder.last)
-        self._data.load_state_dict(checkpoint["TextDataModule"])
         module.on_load_checkpoint(checkpoint)
         spent = module.meter.spent
         course = checkpoint["fz"].get("course", {})  # the steps at which the run was extended, or stopped early
@@ -183,7 +195,8 @@ class _Job:
 
 
 def _has_files(source: Source) -> bool:
-    return source.is_local() and (is_pattern(source.source) or Path(source.source).exists())
+    is_of_the_user = source.is_local() and source.source != PYTHON_STDLIB
+    return is_of_the_user and (is_pattern(source.source) or Path(source.source).exists())
 
 
 def _stopping_reason(trainer: Trainer) -> str:

@@ -3,7 +3,9 @@
 import gzip
 import json
 import random
+import shutil
 from dataclasses import replace
+from functools import partial
 
 import pytest
 from made_up_files import as_arrow, as_csv, as_parquet, as_tar, as_zip, jsonl
@@ -121,9 +123,14 @@ def test_what_an_earlier_release_staged_serves_only_the_runs_that_began_on_it(tm
     source = source_of({"a.jsonl": jsonl([{"id": "x1", "page": {"text": "The text."}}])}, tmp_path)
     with monkeypatch.context() as patch:
         patch.setattr(staging, "READING_VERSION", 1)
+        patch.setattr(staging, "_folder", partial(staging._folder, by_first_release=True))
         patch.setitem(documents._ROW_READERS, ".jsonl", lambda entry, context: ["x1"])
         earlier = staging.stage(source)
     now = staging.stage(source)
     assert list(now.documents()) == ["The text."]
     assert list(staging.staged_by_earlier_release(source, earlier.fingerprint).documents()) == ["x1"]
     assert staging.staged_by_earlier_release(source, now.fingerprint) is None
+    other = replace(source, source=str(shutil.copytree(tmp_path / "in", tmp_path / "other")))
+    assert staging.staged_by_earlier_release(other, earlier.fingerprint) is None
+    (tmp_path / "in" / "a.jsonl").write_bytes(jsonl([{"text": "Edited since."}]))
+    assert staging.staged_by_earlier_release(source, earlier.fingerprint) is None

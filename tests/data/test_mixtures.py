@@ -1,5 +1,6 @@
 import json
 import math
+import os
 import random
 import re
 import shutil
@@ -117,6 +118,9 @@ def test_a_run_reports_scores_and_moves_source_by_source(mixture, fz, tmp_path):
     mixture[0]["source"] = shutil.move(mixture[0]["source"], str(tmp_path / "moved.jsonl"))
     again = fit_arguments(json.dumps(mixture), "run")
     assert "already finished" in fz(*again).err
+    os.remove(mixture[1]["source"])  # the sources that are left are still checked
+    write(tmp_path, "cyril", num_documents=101, words=100)
+    assert "cyril.jsonl is not the text" in fz(*again).err
     assert "data.source is" in fz(*again, f"--data.source={json.dumps(mixture[::-1])}").err
 
 

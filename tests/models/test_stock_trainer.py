@@ -9,7 +9,7 @@ import torch
 from commands import MODERN, fit_arguments, logged
 from lightning.pytorch.loggers import CSVLogger
 
-from fz import FzError
+from fz import FzError, evaluate
 from fz.data import TextDataModule
 from fz.models import LanguageModel, load_model
 
@@ -88,3 +88,26 @@ def test_what_it_cannot_do_is_said(corpus_file):
         trainer(max_steps=1).fit(LanguageModel(**SHAPE), data_module(corpus_file).train_dataloader())
     with pytest.raises(FzError, match="Set max_steps"):
         trainer(max_epochs=1).fit(LanguageModel(**SHAPE), data_module(corpus_file))
+
+
+def test_paths_among_the_settings_leave_a_checkpoint_readable(corpus_file, tmp_path):
+    stock = trainer(max_steps=1)
+    data = TextDataModule(source=[corpus_file], cache_dir=tmp_path / "cache", vocab_size=800, context_length=16)
+    stock.fit(LanguageModel(**SHAPE), data)
+    stock.save_checkpoint("model.ckpt")
+    assert load_model("model.ckpt")[1].vocab_size == data.tokenizer.vocab_size
+
+
+def test_training_further_on_other_text_does_not_hide_the_first(finished_run, corpus_file, tmp_path):
+    (tmp_path / "sums.txt").write_text("".join(f"{n} and {n} make {2 * n}.\n" for n in range(400)))
+    model = LanguageModel.load_from_checkpoint(finished_run / "checkpoints" / "last.ckpt")
+    stock = trainer(max_steps=1)
+    stock.fit(model, data_module("sums.txt", separator="line"))
+    stock.save_checkpoint("model.ckpt")
+    assert evaluate("model.ckpt", source=str(corpus_file), split="all", prompts=0)["train_overlap_pct"] is None
+
+
+@pytest.mark.parametrize("change", [{"seed": 2}, {"context_length": 32}])
+def test_a_data_position_is_refused_under_another_order(change, corpus_file):
+    with pytest.raises(FzError, match=f"needs the data's {next(iter(change))} to be"):
+        data_module(corpus_file, **change).load_state_dict(data_module(corpus_file).state_dict())

@@ -17,6 +17,7 @@ def test_an_early_stop_is_announced_evaluated_and_final(fz, corpus_file, tmp_pat
     evaluation = json.loads(path.read_text())
     assert (evaluation["training"]["stopped_early"], checkpoint(tmp_path / "run")["global_step"]) == (10, 10)
     assert logged(tmp_path / "run", "val/token_loss")[-1] == (10, pytest.approx(evaluation["token_loss"]))
+    assert json.loads(fz("evaluate", "run", "--prompts=0", "--json").out)["training"]["stopped_early"] == 10
     path.unlink()  # as after a kill during the evaluation
     assert "only the evaluation is missing" in fz(*arguments).err
     assert json.loads(path.read_text())["training"] == evaluation["training"]

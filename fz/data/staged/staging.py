@@ -57,12 +57,13 @@ def is_staged(source: Source) -> bool:
 
 
 def staged_by_earlier_release(source: Source, fingerprint: str) -> Corpus | None:
-    """Return the corpus with this fingerprint, if an earlier way of reading made it and the cache still has it.
+    """Return what release 0.1 staged from this very source, unchanged since, if that has this fingerprint.
 
     A run that began on it goes on with it, though `stage` might choose another column or cut other documents.
     """
-    corpus = find_staged(fingerprint, source.cache_root())
-    return corpus if corpus and corpus.reading_version < READING_VERSION else None
+    folder = _folder(source, _local_files(source), by_first_release=True)
+    corpus = Corpus(folder) if _is_complete(folder) else None
+    return corpus if corpus and corpus.fingerprint == fingerprint and corpus.reading_version == 1 else None
 
 
 def find_staged(fingerprint: str, cache_root: Path) -> Corpus | None:
@@ -94,7 +95,7 @@ def _local_files(source: Source) -> list[Path] | None:
     return list_files(source)
 
 
-def _folder(source: Source, files: list[Path] | None) -> Path:
+def _folder(source: Source, files: list[Path] | None, *, by_first_release: bool = False) -> Path:
     """Return a place in the cache that depends on all that decides the corpus."""
     settings = {field.name: getattr(source, field.name) for field in fields(Source)}
     settings = {name: value for name, value in settings.items() if name not in _LATER_SETTINGS or value is not None}
@@ -104,7 +105,8 @@ def _folder(source: Source, files: list[Path] | None) -> Path:
         status = path.stat()
         stamps.update(ascii((str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
     deciding = [FORMAT_VERSION, settings, asdict(hub_dataset(source)) if files is None else stamps.hexdigest()]
-    if source.source not in HUB_DATASETS:  # these have a fixed column, so an earlier download is still right
+    has_fixed_column = source.source in HUB_DATASETS  # so an earlier download is still right
+    if not has_fixed_column and not by_first_release:
         deciding.append(READING_VERSION)
     return source.cache_root() / "corpora" / f"{_label(source)}-{digest(deciding)[:16]}"
 
