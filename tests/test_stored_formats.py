@@ -1,4 +1,4 @@
-"""What release 0.1 stored still opens, and means the same. Never regenerate these fixtures."""
+"""What each release stored still opens, and means the same. Never regenerate these fixtures."""
 
 import json
 import shutil
@@ -11,6 +11,7 @@ from samples import FIRST_PRESETS
 from fz.codec import Codec, Tokenizer
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
+V2 = V1.with_name("v2")
 SOURCE = V1 / "modules.jsonl"
 SCORES = json.loads((V1 / "finished" / "evaluation.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore:.*was learned under Unicode")
@@ -46,3 +47,22 @@ def test_a_newer_run_folder_is_refused(name, marker, refused, tmp_path):
     run = shutil.copytree(V1 / "finished", tmp_path / "run")
     (run / name).write_text((run / name).read_text().replace(f"{marker}1", f"{marker}99"))
     assert "from a newer fz" in refused("fit", "--config", V1 / "finished" / "config.yaml", "--run_dir", run)
+
+
+@pytest.mark.parametrize("name", ["phrases", "dense"])
+def test_a_stored_tokenizer_with_phrases_gives_its_ids(name):
+    text = json.loads((V1 / "expected.json").read_text())["text"]
+    tokenizer = Tokenizer.load(V2 / "tokenizers" / name)
+    assert tokenizer.encode(text) == json.loads((V2 / "expected.json").read_text())["ids"][name]
+
+
+@pytest.mark.parametrize(("name", "says"), [("stopped", "Resuming from step 1"), ("finished", "already finished")])
+def test_a_stored_modern_run_on_a_mixture_resumes_to_its_result(name, says, fz, tmp_path):
+    run = shutil.copytree(V2 / name, tmp_path / name)
+    mixture = [{"source": str(SOURCE), "weight": 3}, {"source": str(V2 / "sums.txt"), "separator": "line"}]
+    options = ["--data.source", json.dumps(mixture), "--trainer.max_time=null"]
+    assert says in fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
+    assert dict(logged(run, "train/loss")) == pytest.approx(dict(logged(V2 / "finished", "train/loss")), abs=1e-3)
+    found, stored = (json.loads((folder / "evaluation.json").read_text()) for folder in (run, V2 / "finished"))
+    assert found["text_digest"] == stored["text_digest"]
+    assert found["bits_per_byte"] == pytest.approx(stored["bits_per_byte"], rel=1e-3)

@@ -29,7 +29,7 @@ class _DDPOnOneStream(DDPStrategy):
             self.model,
             device_ids=self.determine_ddp_device_ids(),
             gradient_as_bucket_view=True,
-            broadcast_buffers=False,
+            forward_sync_buffers=False,
         )
 
 

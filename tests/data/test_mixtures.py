@@ -10,9 +10,11 @@ from itertools import islice, pairwise
 import pytest
 import torch
 import yaml
-from commands import fit_arguments, logged
+from commands import SMALL_RUN, fit_arguments, logged
 
 from fz import FzError, evaluate
+from fz.cli.fit import parse_run
+from fz.config_files import nest
 from fz.data import TextDataModule
 from fz.data.scored_places import scored_places
 
@@ -131,12 +133,11 @@ def test_text_that_two_sources_share_is_announced(mixture, fz, tmp_path):
     assert list(scores["by_source"]) == ["latin.1", "latin.2"]
     corpus = TextDataModule(source=twice, **SHAPE).corpus
     trained = "\0".join(text for part in corpus.corpora for text in part.train.documents())
-    places = list(
-        scored_places(
-            corpus, yaml.safe_load((tmp_path / "run" / "config.yaml").read_text())["data"]["max_validation_chars"]
-        )
-    )
-    shared = sum(len(place) for place in places if place in trained) / sum(map(len, places))
+    shares_trained = []
+    for part in corpus.corpora:
+        pieces = [text[at : at + 200] for text in part.validation.documents() for at in range(0, len(text) - 200, 200)]
+        shares_trained.append(sum(piece in trained for piece in pieces) / len(pieces))
+    shared = sum(shares_trained) / 2
     assert shared > 0.4
     assert scores["train_overlap_pct"] == pytest.approx(100 * shared, abs=5)
 
@@ -157,3 +158,21 @@ def test_text_that_two_sources_share_is_announced(mixture, fz, tmp_path):
 def test_a_mistake_in_a_mixture_is_named(source, cause, refused, tmp_path):
     (tmp_path / "mixed.yaml").write_text(yaml.safe_dump({"data": {"source": source, "max_chars": 100_000}}))
     assert cause in refused("fit", "--config=mixed.yaml")
+
+
+@pytest.mark.parametrize("source", ["[lg]*.jsonl", "2024", "{a}.txt", "a: b.txt"])
+def test_a_name_that_looks_like_yaml_stays_a_name(source):
+    assert parse_run([f"--data.source={source}"], "fz fit", "").data.source.endswith(source)
+
+
+def test_a_machine_check_and_a_study_take_a_mixture(mixture, fz, tmp_path):
+    settings = {name: value for name, value in SMALL_RUN.items() if name != "trainer.max_steps"}
+    (tmp_path / "mixed.yaml").write_text(yaml.safe_dump(nest(settings | {"data.source": mixture})))
+    assert "This machine will do" in fz("check", "--config=mixed.yaml").out
+    study = {"base": "mixed.yaml", "codecs": ["baseline", "paper"], "seeds": [1], "budget": {"steps": 2}}
+    study["sources"] = [{"name": "mixed", "source": mixture}]
+    (tmp_path / "study.yaml").write_text(yaml.safe_dump(study))
+    result = fz("compare", "--config=study.yaml", "--run_dir=study")
+    assert result.status == 0, result.err
+    scores = [json.loads(path.read_text()) for path in (tmp_path / "study").glob("*/*/seed-1/evaluation.json")]
+    assert [list(each["by_source"]) for each in scores] == [list(ALPHABETS)] * 2
