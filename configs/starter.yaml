@@ -26,3 +26,5 @@ checkpoint:
 evaluation:
   prompts: 32
   max_new_tokens: 48
+  temperature: 0.9  # a model this small repeats itself in nearly every greedy generation
+  top_p: 0.9

@@ -64,5 +64,7 @@ def scored_on(record: Mapping[str, Any]) -> str:
         basis += f", {record['train_overlap_pct']:.3g}% of them in the training text"
     if record["num_prompts"]:
         basis += f"; {record['num_prompts']:,} prompts, constraint: {record['constraint']}"
-        basis += ", healed" if record.get("settings", {}).get("heal") else ""
+        settings = record.get("settings", {})
+        basis += ", healed" if settings.get("heal") else ""
+        basis += f", sampled at temperature {settings['temperature']:g}" if settings.get("temperature") else ""
     return f"Scored on {record['source']} ({record['split']}): {basis}"

@@ -19,6 +19,12 @@ def test_a_run_and_its_lone_checkpoint_score_as_the_run_did(fz, finished_run, tm
         assert (found["text_digest"], found["prompts_digest"]) == (own["text_digest"], own["prompts_digest"])
 
 
+def test_figures_from_sampled_text_say_so(fz, finished_run):
+    assert "sampled" not in fz("evaluate", finished_run, *QUICK, "--output=greedy").out
+    sampled = fz("evaluate", finished_run, *QUICK, "--temperature=0.7", "--output=sampled").out
+    assert "sampled at temperature 0.7" in sampled
+
+
 def test_other_settings_get_a_folder_each_and_spare_the_runs_own(fz, refused, finished_run, tmp_path):
     run = shutil.copytree(finished_run, tmp_path / "run", ignore=shutil.ignore_patterns("evaluations"))
     for constraint in ("none", "grammar"):
