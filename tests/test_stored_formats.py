@@ -54,6 +54,7 @@ def test_a_stored_tokenizer_with_phrases_gives_its_ids(name):
     text = json.loads((V1 / "expected.json").read_text())["text"]
     tokenizer = Tokenizer.load(V2 / "tokenizers" / name)
     assert tokenizer.encode(text) == json.loads((V2 / "expected.json").read_text())["ids"][name]
+    assert tokenizer.codec == Codec.preset(name)
 
 
 @pytest.mark.parametrize(("name", "says"), [("stopped", "Resuming from step 1"), ("finished", "already finished")])

@@ -12,21 +12,21 @@ from fz.codec.simple_words import small_word_test
 from fz.codec.split import cut, llama_split
 from fz.errors import FzError
 
+_PHRASES = {"join_marks": True, "phrases": 0.15, "phrase_tokens": 5}  # docs/results.md has the candidates
 PRESETS: dict[str, dict[str, Any]] = {
     "baseline": {"capitalize": False, "serialize": False, "repeat": False},
     "paper": {},
     "fused": {"split_operators": False},
     "compact": {"word_case": True, "split_case": True, "split_operators": False},
     "hybrid": {"word_case": True, "split_case": True, "fuse_top": 2000, "fuse_shorter": True},
-    "phrases": {"capitalize": False, "serialize": False, "repeat": False, "join_marks": True, "phrases": 0.2},
+    "phrases": {"capitalize": False, "serialize": False, "repeat": False, **_PHRASES},
     "dense": {
         "word_case": True,
         "split_case": True,
         "fuse_top": 2000,
         "fuse_shorter": True,
         "choose_operators": True,
-        "join_marks": True,
-        "phrases": 0.2,
+        **_PHRASES,
     },
 }
 # Release 0.1 lacks these. They are stored only where they are set, so that its records and hashes stay valid.
