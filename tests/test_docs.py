@@ -21,6 +21,7 @@ SMALLER = {  # what makes each command quick
     "evaluate": ["--max_new_tokens=4"],
     "compare": ["--seeds=1", "--codecs=paper", "--budget.steps=2"],
 }
+SMALLER["check"] = SMALLER["fit"]
 SMALLER_CALLS = {
     'fz.fit("quickstart",': f'fz.fit(["quickstart", {SMALL_RUN | {"data.max_chars": 200_000}}],',
     'run_dir="runs/smoke"': 'run_dir="runs/smoke", seeds=[1], codecs=["paper"], budget={"steps": 2}',  # the README's
