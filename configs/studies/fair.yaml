@@ -1,6 +1,6 @@
 # Does a codec beat plain BPE when each arm has its own best learning rate and all have the same compute?
 # On your own text: fz compare --config fair --sources my.jsonl --run_dir runs/mine
-base: [quickstart, modern]  # all arms get its kind of embedding, so no codec is credited with that gain
+base: starter  # the modern recipe; all arms get its kind of embedding, so no codec is credited with that gain
 sources: [python-stdlib]
 codecs: [baseline, paper, phrases, dense]
 comparisons:
@@ -12,6 +12,7 @@ tune:
   model.learning_rate: [0.001, 0.002, 0.004]
 settings:
   data.validation_fraction: 0.1  # the interval narrows with the number of documents
+  trainer.val_check_interval: 125
   evaluation.prompts: 64
   evaluation.heal: true
   evaluation.max_new_chars: 100
