@@ -75,6 +75,17 @@ def test_the_verdict_follows_from_the_interval_and_the_margin(findings, shift, m
     assert findings(shifted(shift), margin_pct=margin_pct).primary[0].verdict == verdict  # the interval is ±0.227%
 
 
+@pytest.mark.parametrize(
+    ("scores", "words"),
+    [
+        (shifted(-0.02), "against baseline, paper and dense are better by 1.0%."),
+        (shifted(0.001), "against baseline, paper and dense are equivalent."),
+    ],
+)
+def test_the_answer_names_arms_that_fare_alike_together(findings, scores, words):
+    assert words in answer(findings(scores, codecs=["baseline", "paper", "dense"]))
+
+
 def test_a_gain_that_comes_from_one_document_is_no_verdict_and_more_seeds_would_not_help(findings):
     found = findings(shifted(-0.02), more=for_paper(documents=[-0.18, *[0.02] * 9]))
     assert (found.primary[0].verdict, verdict_entries(found)[0]["seeds_needed"]) == ("not distinguishable", None)

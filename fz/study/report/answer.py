@@ -7,13 +7,6 @@ from fz.study.verdicts.comparison import BETTER, EQUIVALENT, LEVEL, NO_VERDICT, 
 from fz.study.verdicts.findings import Findings
 
 _ORDER = (BETTER, WORSE, EQUIVALENT, LEVEL, NO_VERDICT)
-_PREDICATES = {
-    BETTER: "is better",
-    WORSE: "is worse",
-    EQUIVALENT: "is equivalent",
-    LEVEL: "is not distinguishable",
-    NO_VERDICT: "gets no verdict",
-}
 
 
 def answer(findings: Findings) -> str:
@@ -38,19 +31,23 @@ def _against(comparisons: Sequence[Comparison]) -> str:
     by_arm: dict[str, list[Comparison]] = {}
     for comparison in sorted(comparisons, key=lambda c: (_ORDER.index(c.verdict), c.difference or 0)):
         by_arm.setdefault(comparison.arm.name, []).append(comparison)
-    clauses = [f"{arm} {_fares(own)}" for arm, own in by_arm.items()]
-    are_simple = all(len(own) == 1 for own in by_arm.values())
+    by_outcome: dict[str, list[str]] = {}
+    for arm, own in by_arm.items():
+        by_outcome.setdefault(_fares(own), []).append(arm)
+    clauses = [f"{listed(arms)} {_fares(by_arm[arms[0]], plural=len(arms) > 1)}" for arms in by_outcome.values()]
+    are_simple = len(clauses) == len(comparisons)  # each has one arm and one contest
     return f"{comparisons[0].control.name}, {listed(clauses) if are_simple else '; '.join(clauses)}"
 
 
-def _fares(comparisons: Sequence[Comparison]) -> str:
-    """Return how one arm fares in its contests."""
+def _fares(comparisons: Sequence[Comparison], *, plural: bool = False) -> str:
+    """Return how one arm fares in its contests, in the `plural` if others fare alike."""
+    be, get = ("are", "get") if plural else ("is", "gets")
     clauses = []
     for verdict in _ORDER:
         alike = [comparison for comparison in comparisons if comparison.verdict == verdict]
         if not alike:
             continue
-        clause = _PREDICATES[verdict]
+        clause = f"{get} no verdict" if verdict == NO_VERDICT else f"{be} {verdict}"
         if verdict in (BETTER, WORSE):
             sizes = sorted(abs(comparison.in_pct(comparison.difference or 0)) for comparison in alike)
             clause += " by " + " to ".join(dict.fromkeys(f"{size:.1f}%" for size in (sizes[0], sizes[-1])))
