@@ -78,8 +78,8 @@ def test_the_verdict_follows_from_the_interval_and_the_margin(findings, shift, m
 @pytest.mark.parametrize(
     ("scores", "words"),
     [
-        (shifted(-0.02), "against baseline, paper and dense are better by 1.0%."),
-        (shifted(0.001), "against baseline, paper and dense are equivalent."),
+        (shifted(-0.02), "against baseline: paper and dense are better by 1.0%."),
+        (shifted(0.001), "against baseline: paper and dense are equivalent."),
     ],
 )
 def test_the_answer_names_arms_that_fare_alike_together(findings, scores, words):

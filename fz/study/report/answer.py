@@ -35,8 +35,10 @@ def _against(comparisons: Sequence[Comparison]) -> str:
     for arm, own in by_arm.items():
         by_outcome.setdefault(_fares(own), []).append(arm)
     clauses = [f"{listed(arms)} {_fares(by_arm[arms[0]], plural=len(arms) > 1)}" for arms in by_outcome.values()]
-    are_simple = len(clauses) == len(comparisons)  # each has one arm and one contest
-    return f"{comparisons[0].control.name}, {listed(clauses) if are_simple else '; '.join(clauses)}"
+    control = comparisons[0].control.name
+    if len(clauses) == len(comparisons):  # each has one arm and one contest, so commas cannot be misread
+        return f"{control}, {listed(clauses)}"
+    return f"{control}: {'; '.join(clauses)}"
 
 
 def _fares(comparisons: Sequence[Comparison], *, plural: bool = False) -> str:
