@@ -66,15 +66,13 @@ def power(noise, pairs, count, **options):
 
 if __name__ == "__main__":
     CASES = {
-        "0.2% | none | 0": Noise(),
-        "0.2% | none | 1%, 60": Noise(document_pct=1),
-        "0.2% | none | 1%, 12": Noise(document_pct=1, num_documents=12),
-        "0.2% | none | 3%, 60": Noise(document_pct=3),
-        "0.5% | none | 1%, 60": Noise((0.5,) * 4, document_pct=1),
-        "0.5% | 90% | 1%, 60": Noise((0.5,) * 4, 0.9, document_pct=1),
-        "0.8% | none | 1%, 60": Noise((0.8,) * 4, document_pct=1),
-        "0.2% and 0.8% | none | 0": Noise((0.2, 0.8, 0.8, 0.2)),
-        "0.5%, 8 seeds | none | 1%, 60": Noise((0.5,) * 4, document_pct=1, num_seeds=8),
+        # The first two are as in results/. Their numbers of documents give the effective numbers there, 93 and 22.
+        "As on English | 0.2% | 65% | 1%, 150": Noise((0.2,) * 4, 0.65, document_pct=1, num_documents=150),
+        "As on code | 0.5% | 30% | 2%, 36": Noise((0.5,) * 4, 0.3, document_pct=2, num_documents=36),
+        "As on code, 8 seeds | 0.5% | 30% | 2%, 36": Noise((0.5,) * 4, 0.3, 2, num_documents=36, num_seeds=8),
+        "Few documents | 0.2% | none | 3%, 12": Noise(document_pct=3, num_documents=12),
+        "Seeds that move all arms | 0.5% | 90% | 1%, 60": Noise((0.5,) * 4, 0.9, document_pct=1),
+        "Unequal seeds | 0.2% and 0.8% | none | none": Noise((0.2, 0.8, 0.8, 0.2)),
     }
     for label, noise in CASES.items():
         cells = [

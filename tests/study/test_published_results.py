@@ -1,0 +1,37 @@
+"""The verdicts in docs/results.md are those that the records in results/ give today."""
+
+import re
+from pathlib import Path
+
+from fz.study.plan.definition import load_study
+from fz.study.report.data_files import verdict_entries
+from fz.study.verdicts.findings import gather
+
+ROOT = Path(__file__).parents[2]
+RECORDS = ROOT / "results"
+STUDIES = [  # in the order of the page
+    ("Code", "fair", "code", ["python-stdlib"]),
+    ("English", "fair", "english", ["english.jsonl.gz"]),
+]
+
+
+def row(text, entry):
+    low, high = entry["interval_pct"]
+    cells = [
+        text,
+        f"`{entry['arm']}` against `{entry['control']}`",
+        f"{entry['bits_per_byte']:.3f} against {entry['control_bits_per_byte']:.3f}",
+        f"{entry['change_pct']:+.1f}% ({low:+.1f} to {high:+.1f})".replace("-", "\N{MINUS SIGN}"),
+        entry["verdict"],
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def test_the_page_gives_every_verdict_of_its_studies_and_no_other():
+    rows = []
+    for text, config, folder, sources in STUDIES:
+        findings = gather(load_study(config, RECORDS / folder, sources=sources))
+        assert not findings.missing
+        rows += [row(text, entry) for entry in verdict_entries(findings)]
+    page = (ROOT / "docs" / "results.md").read_text()
+    assert re.findall(r"^\|.*` against `.*$", page, re.MULTILINE) == rows
