@@ -12,6 +12,7 @@ RECORDS = ROOT / "results"
 STUDIES = [  # in the order of the page
     ("Code", "fair", "code", ["python-stdlib"]),
     ("English", "fair", "english", ["english.jsonl.gz"]),
+    ("Czech", "fair", "czech", ["czech.jsonl.gz"]),
     ("English, other seeds", str(RECORDS / "itself.yaml"), "itself", None),
 ]
 
