@@ -12,9 +12,11 @@ RECORDS = ROOT / "results"
 STUDIES = [  # in the order of the page
     ("Code", "fair", "code", ["python-stdlib"]),
     ("English", "fair", "english", ["english.jsonl.gz"]),
+    ("English, 4 \N{MULTIPLICATION SIGN} the compute", str(RECORDS / "longer.yaml"), "longer", None),
     ("Czech", "fair", "czech", ["czech.jsonl.gz"]),
     ("English, other seeds", str(RECORDS / "itself.yaml"), "itself", None),
 ]
+REPEATED_SCALE = "1x"  # of `longer`, whose runs are those of English
 
 
 def row(text, entry):
@@ -34,6 +36,6 @@ def test_the_page_gives_every_verdict_of_its_studies_and_no_other():
     for text, config, folder, sources in STUDIES:
         findings = gather(load_study(config, RECORDS / folder, sources=sources))
         assert not findings.missing
-        rows += [row(text, entry) for entry in verdict_entries(findings)]
+        rows += [row(text, entry) for entry in verdict_entries(findings) if entry["scale"] != REPEATED_SCALE]
     page = (ROOT / "docs" / "results.md").read_text()
     assert re.findall(r"^\|.*` against `.*$", page, re.MULTILINE) == rows
