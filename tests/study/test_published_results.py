@@ -11,12 +11,13 @@ ROOT = Path(__file__).parents[2]
 RECORDS = ROOT / "results"
 STUDIES = [  # in the order of the page
     ("Code", "fair", "code", ["python-stdlib"]),
+    ("Code, 4 \N{MULTIPLICATION SIGN} the compute", str(RECORDS / "code-longer.yaml"), "code-longer", None),
     ("English", "fair", "english", ["english.jsonl.gz"]),
     ("English, 4 \N{MULTIPLICATION SIGN} the compute", str(RECORDS / "longer.yaml"), "longer", None),
     ("Czech", "fair", "czech", ["czech.jsonl.gz"]),
     ("English, other seeds", str(RECORDS / "itself.yaml"), "itself", None),
 ]
-REPEATED_SCALE = "1x"  # of `longer`, whose runs are those of English
+REPEATED_SCALE = "1x"  # its runs are those of `fair`
 
 
 def row(text, entry):
