@@ -6,7 +6,7 @@ import platform
 import torch
 
 from benchmarks.harness import seconds
-from fz.models.cpu.matmul import onednn_matmul
+from fz.models.cpu_kernels import onednn_matmul
 
 _FEATURES = ("avx2", "fma3", "avx512_f", "avx512_bf16", "amx_bf16", "neon", "sve", "bf16")
 _LIMITS = ("ATEN_CPU_CAPABILITY", "ONEDNN_MAX_CPU_ISA", "MKL_ENABLE_INSTRUCTIONS")

@@ -14,16 +14,16 @@ import transformers
 from benchmarks.harness import in_turn, report
 from fz.codec import Tokenizer
 from fz.data import TextDataModule
-from fz.eval.generating.measures import cycle_at_end
-from fz.eval.generation import Generator
-from fz.eval.prompts import choose_prompts
-from fz.eval.settings import Decoding
-from fz.foreign_tokenizer import with_start
-from fz.machine.hardware import choose_accelerator, tune_process
+from fz.eval.tasks.generation import choose_prompts
+from fz.generate.continuation import cycle_at_end
+from fz.generate.generator import Generator
+from fz.generate.settings import Decoding
 from fz.models import load_model
-from fz.models.cpu.matmul import speed_up_linear_layers
-from fz.models.networks.architectures import network_config, stock_model
+from fz.models.architectures import network_config, stock_model
+from fz.models.cpu_kernels import speed_up_linear_layers
 from fz.models.settings import ModelSettings
+from fz.runtime.devices import choose_accelerator, tune_process
+from fz.tokenizers.hugging_face import with_start
 
 BATCH, NEW_TOKENS = Decoding.batch_size, 64
 RUN_DIR = "runs/benchmark-quickstart"

@@ -8,13 +8,13 @@ import sys
 
 import numpy as np
 
-from fz.data.scored_places import sample_places
 from fz.data.sources.source import Source
+from fz.data.spans import sample_places
 from fz.data.staged.corpus import Corpus, Split
 from fz.data.staged.staging import stage
 from fz.eval.likelihood import PLACE_COLUMNS, bits_per_byte, cluster_moments
-from fz.eval.scoring.alignment import code_points
-from fz.eval.scoring.place_table import uncapped_interval
+from fz.eval.tasks.likelihood import uncapped_interval
+from fz.tokenizers.alignment import code_points
 
 NUM_SAMPLES, CAP = 400, 200_000
 BUCKETS = 1 << 22

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from fz.terminal import print_table
+from fz.runtime.terminal import print_table
 
 SIZES_BYTES = (100_000_000, 1_000_000_000)
 _LINES: dict[str, Callable[[str], str]] = {

@@ -18,8 +18,8 @@ from transformers import GPT2Config, GPT2LMHeadModel
 from benchmarks import cpu
 from benchmarks.harness import in_turn, report
 from fz.data import TextDataModule
-from fz.machine.hardware import choose_accelerator, default_precision, peak_memory_mb
 from fz.models.settings import SIZES
+from fz.runtime.devices import choose_accelerator, default_precision, peak_memory_mb
 
 LENGTH = 512
 ENOUGH_OF_MATMUL_RATE = 0.8  # a step that reaches this need not beat the stock loop by a quarter

@@ -6,12 +6,12 @@ from fz.errors import FzError
 from fz.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from fz.assess.evaluating import evaluate
-    from fz.study.comparing import compare
-    from fz.train.fitting import fit
+    from fz.eval.evaluate import evaluate
+    from fz.study.compare import compare
+    from fz.train.fit import fit
 
 __version__ = "0.2.0"
 __all__ = ["FzError", "__version__", "compare", "evaluate", "fit"]
 __getattr__ = on_first_use(
-    __name__, {"compare": "fz.study.comparing", "evaluate": "fz.assess.evaluating", "fit": "fz.train.fitting"}
+    __name__, {"compare": "fz.study.compare", "evaluate": "fz.eval.evaluate", "fit": "fz.train.fit"}
 )

@@ -6,7 +6,7 @@ import sys
 
 import torch
 
-from fz.config_files import nest
+from fz.runtime.config_files import nest
 
 FZ = [sys.executable, "-m", "fz"]
 SMALL_RUN = {

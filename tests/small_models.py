@@ -7,7 +7,7 @@ from samples import python_documents
 from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
 from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
 
-from fz.foreign_tokenizer import ForeignTokenizer
+from fz.tokenizers.hugging_face import ForeignTokenizer
 
 OUTSIDE = {"bytes": ByteLevelBPETokenizer, "sentencepiece": SentencePieceBPETokenizer}
 

@@ -5,25 +5,24 @@ import pytest
 
 import fz
 
-# A room may import from the rows above its own. The modules at the top of `fz/` come before all of them.
+# A package may import from the rows above its own. The modules at the top of `fz/` come before all of them.
 ORDER = [
-    ["codec", "machine"],
-    ["foreign_tokenizer"],
+    ["runtime"],
+    ["codec"],
+    ["tokenizers"],
     ["data/sources"],
     ["data/staged"],
-    ["data", "eval"],
+    ["data"],
     ["models"],
-    ["assess"],
-    ["train", "export", "vocab"],
-    ["check", "study/plan"],
-    ["study/running"],
-    ["study/verdicts"],
-    ["study/report"],
+    ["generate"],
+    ["eval"],
+    ["models/module"],  # it validates with the metrics
+    ["train", "export"],
     ["study"],
     ["cli"],
 ]
-LEVELS = {room: level for level, rooms in enumerate(ORDER, 1) for room in rooms} | {".": 0}
-ENTRY_POINTS = {"__init__.py", "__main__.py"}
+LEVELS = {package: level for level, packages in enumerate(ORDER, 1) for package in packages} | {".": 0}
+ENTRY_POINTS = {"__init__.py", "__main__.py", "codec/__init__.py", "eval/__init__.py", "models/__init__.py"}
 PACKAGE = Path(fz.__file__).parent
 
 
@@ -36,8 +35,8 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def room_of(path):
-    """Return the innermost listed room that holds a path within the package."""
+def package_of(path):
+    """Return the innermost listed package that holds a path within the package."""
     return next(place.as_posix() for place in [path, *path.parents] if place.as_posix() in LEVELS)
 
 
@@ -45,14 +44,14 @@ def test_imports_go_one_way():
     paths = [path for path in PACKAGE.rglob("*.py") if str(path.relative_to(PACKAGE)) not in ENTRY_POINTS]
     assert len(paths) > 50
     for path in paths:
-        own = room_of(path.relative_to(PACKAGE).with_suffix(""))
-        for other in {room_of(Path(*name.split(".")[1:])) for name in imports(path) if name.startswith("fz.")}:
+        own = package_of(path.relative_to(PACKAGE).with_suffix(""))
+        for other in {package_of(Path(*name.split(".")[1:])) for name in imports(path) if name.startswith("fz.")}:
             assert other == own or LEVELS[other] < LEVELS[own], f"{path} imports from fz/{other}"
 
 
-def test_each_folder_is_a_known_room():
+def test_each_folder_is_a_known_package():
     folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
-    assert folders == {room for room in LEVELS if room.isalpha()}
+    assert folders == {package for package in LEVELS if package.isalpha()}
 
 
 def test_no_two_public_classes_share_a_name():
@@ -61,7 +60,9 @@ def test_no_two_public_classes_share_a_name():
     assert {name for name in names if names.count(name) > 1 and not name.startswith("_")} == set()
 
 
-@pytest.mark.parametrize(("layer", "banned"), [("codec", {"torch", "transformers"}), ("eval", {"lightning"})])
+@pytest.mark.parametrize(
+    ("layer", "banned"), [("codec", {"torch", "transformers"}), ("tokenizers", {"torch"}), ("eval", {"lightning"})]
+)
 def test_a_layer_keeps_clear_of_libraries(layer, banned):
     used = {name.partition(".")[0] for path in (PACKAGE / layer).rglob("*.py") for name in imports(path)}
     assert used

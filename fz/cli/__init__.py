@@ -6,21 +6,21 @@ from collections.abc import Sequence
 
 from fz import __version__
 from fz.errors import FzError
-from fz.terminal import discard, note
+from fz.runtime.terminal import discard, note
 
 __all__ = ["main"]
 
 # name: (module under fz.cli, function that takes the remaining arguments, summary)
 _COMMANDS = {
     "fit": ("fit", "fit", "Stage a corpus, learn a tokenizer, train a model and evaluate it"),
-    "check": ("check", "check", "Tell whether this machine will do for a run, and estimate its time and memory"),
+    "check": ("fit", "check", "Tell whether this machine will do for a run, and estimate its time and memory"),
     "evaluate": ("evaluate", "evaluate", "Score a run, a checkpoint or a Hugging Face model"),
     "generate": ("generate", "generate", "Continue a prompt"),
     "compare": ("compare", "compare", "Train codecs side by side and report which is better"),
     "export": ("export", "export", "Write a Hugging Face model folder"),
     "corpus": ("corpus", "corpus", "Show what training would read from a source"),
     "vocab": ("vocab", "vocab", "Measure vocabulary size and sequence length for each codec"),
-    "tokenizer": ("tokenizer", "tokenizer", "Learn and save a tokenizer alone (fz tokenizer train)"),
+    "tokenizer": ("vocab", "tokenizer", "Learn and save a tokenizer alone (fz tokenizer train)"),
     "encode": ("codec", "encode", "Turn text into an operator stream"),
     "decode": ("codec", "decode", "Turn an operator stream back into text"),
     "explain": ("codec", "explain", "List the operators of a text by name"),

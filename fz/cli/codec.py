@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from fz.codec.codec import PRESETS, Codec
 from fz.errors import FzError
-from fz.terminal import printable
+from fz.runtime.terminal import printable
 
 
 def encode(argv: list[str]) -> None:
@@ -36,8 +36,7 @@ def explain(argv: list[str]) -> None:
     if arguments.tokenizer is None:
         list_lines = read_codec(arguments.codec).explain
     else:
-        from fz.codec.tokenizer import Tokenizer
-        from fz.vocab.explaining import explain_tokens
+        from fz.tokenizers.bpe import Tokenizer, explain_tokens
 
         list_lines = partial(explain_tokens, Tokenizer.load(os.path.expanduser(arguments.tokenizer)))
     for line in list_lines(_read() if arguments.text is None else arguments.text):

@@ -1,14 +1,14 @@
 """`fz compare`: train codecs side by side and report which is better."""
 
 from fz.cli.parser import Parser
-from fz.study.plan.budget import BUDGETS, FRACTIONAL
-from fz.terminal import print_table, printable
+from fz.runtime.terminal import print_table, printable
+from fz.study.plan import BUDGETS, FRACTIONAL
 
 
 def compare(argv: list[str]) -> int:
     """Train every codec on every source with every seed, and report how each differs from the control."""
     options = _parser().parse_args(argv).as_dict()
-    from fz.study import comparing  # takes seconds to load, which --help can spare
+    from fz.study import compare as comparing
 
     result = comparing.compare(**options)
     if options["dry_run"]:

@@ -7,10 +7,9 @@ import sys
 from itertools import islice
 from typing import TYPE_CHECKING
 
-from fz.cli.parser import Parser, read_settings
-from fz.cli.source import add_source_arguments
+from fz.cli.parser import Parser, add_source_arguments, read_settings
 from fz.data.sources.source import Source
-from fz.terminal import print_table, printable
+from fz.runtime.terminal import print_table, printable
 
 if TYPE_CHECKING:
     from fz.data.staged.corpus import Corpus
@@ -46,8 +45,8 @@ def _dump(staged: "Corpus") -> None:
 
 
 def _summarise(staged: "Corpus") -> None:
-    from fz.data.briefing import describe_shapes, warnings_about
     from fz.data.overlap import LONG_LINE_CHARS, repeated_line_share
+    from fz.data.summary import describe_shapes, warnings_about
 
     splits = {"train": staged.train, "validation": staged.validation}
     total = sum(split.num_chars for split in splits.values())

@@ -1,15 +1,16 @@
-"""`fz evaluate`."""
+"""`fz evaluate`, and the table of scores that `fz fit` prints too."""
 
 import json
+from collections.abc import Mapping
+from typing import Any
 
-from fz.assess.request import EvaluationJob, EvaluationRequest
-from fz.cli.parser import Parser
-from fz.cli.scores import print_scores
+from fz.cli.parser import Parser, with_switches_on
 from fz.data.sources.source import Source
-from fz.eval.settings import EvaluationSettings
-from fz.terminal import note, printable
+from fz.eval.results import cap_remark, figure_rows, part_rows, scored_on
+from fz.eval.settings import EvaluationJob, EvaluationRequest, EvaluationSettings
+from fz.runtime.terminal import note, print_table, printable
 
-_SWITCHES = ("--heal", "--robustness")
+_SAMPLE_LINES, _SAMPLE_CHARS = 6, 400
 
 
 def evaluate(argv: list[str]) -> None:
@@ -25,9 +26,9 @@ def evaluate(argv: list[str]) -> None:
     as_json = options.pop("json", False)
     request = EvaluationRequest.of(options.pop("model"), options)
 
-    from fz import ranks
-    from fz.assess.evaluating import carry_out
-    from fz.machine.quiet import quiet_job
+    from fz.eval.evaluate import carry_out
+    from fz.runtime import ranks
+    from fz.runtime.launch import quiet_job
 
     with quiet_job():
         result, folder = carry_out(request)
@@ -41,10 +42,15 @@ def evaluate(argv: list[str]) -> None:
         (note if as_json else print)(printable(f"Saved in {folder}"))
 
 
-def with_switches_on(argv: list[str]) -> list[str]:
-    """Let `--heal` alone mean `--heal true`."""
-    spelled = []
-    for argument, following in zip(argv, [*argv[1:], ""], strict=False):
-        is_bare = argument in _SWITCHES and following.lower() not in ("true", "false", "null")
-        spelled.append(f"{argument}=true" if is_bare else argument)
-    return spelled
+def print_scores(record: Mapping[str, Any]) -> None:
+    """Print the figures of an `evaluation.json`, each with its interval, and what they were measured on."""
+    print()
+    print_table(["Metric", "Value", "95% interval"], figure_rows(record) + part_rows(record))
+    print(printable(f"\n{scored_on(record)}\n{cap_remark(record)}".rstrip()))
+
+
+def print_sample(prompt: str, text: str) -> None:
+    """Print the start of one generation."""
+    print("\nSample:")
+    for line in (prompt + text)[:_SAMPLE_CHARS].split("\n")[:_SAMPLE_LINES]:
+        print(printable(f"  | {line}".rstrip()))

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from fz.cli.parser import Parser
-from fz.terminal import printable
+from fz.runtime.terminal import printable
 
 
 def export(argv: list[str]) -> None:
@@ -14,7 +14,7 @@ def export(argv: list[str]) -> None:
     arguments = parser.parse_args(argv)
 
     from fz.export.folder import export as write_export
-    from fz.machine.quiet import quiet_job
+    from fz.runtime.launch import quiet_job
 
     with quiet_job():
         write_export(arguments.run, Path(arguments.folder).expanduser())

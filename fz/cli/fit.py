@@ -1,15 +1,15 @@
-"""`fz fit`."""
+"""`fz fit` and `fz check`."""
 
 import json
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from fz.cli.evaluate import print_sample, print_scores
 from fz.cli.parser import PlainParser
-from fz.cli.scores import print_sample, print_scores
-from fz.run_files import RunFiles
-from fz.terminal import note, printable
-from fz.train.description import config_text, declare_settings, read_run
+from fz.runtime.run_files import RunFiles
+from fz.runtime.terminal import note, printable
+from fz.train.config import config_text, declare_settings, read_run
 from fz.train.settings import RunSettings
 
 _DESCRIPTION = (
@@ -17,6 +17,12 @@ _DESCRIPTION = (
     "--config takes a file or a shipped name (starter, quickstart, modern, paper/fineweb-edu, ...) and can be "
     "repeated; later settings win."
 )
+_CHECK_DESCRIPTION = (
+    "Tell in about a minute whether this machine will do for `fz fit` with the same options. It takes a few steps on "
+    "all devices, saves and resumes, tests locks and free space, and estimates the run's time and memory. It leaves "
+    "no files. The exit status is 0 if the machine will do."
+)
+_TOPIC_WIDTH = 12
 
 
 def fit(argv: list[str]) -> int:
@@ -25,11 +31,10 @@ def fit(argv: list[str]) -> int:
         note("No arguments given: running `fz fit --config quickstart`.")
     settings = parse_run(argv or ["--config", "quickstart"], "fz fit", _DESCRIPTION)
 
-    from fz import ranks
-    from fz.machine.launching import reports_through_parent
-    from fz.machine.quiet import quiet_job
-    from fz.machine.signals import Stopped
-    from fz.train.training import complete_run
+    from fz.runtime import ranks
+    from fz.runtime.launch import quiet_job, reports_through_parent
+    from fz.runtime.signals import Stopped
+    from fz.train.fit import complete_run
 
     with quiet_job():
         try:
@@ -67,3 +72,29 @@ def _print_result(record: dict[str, Any], path: Path) -> None:
         first = json.loads(lines.readline())
         print_sample(first["prompt"], first["text"])
     print(printable(f"\nRun folder: {path}"))
+
+
+def check(argv: list[str]) -> int:
+    """Run `fz check`."""
+    if not argv:
+        note("No arguments given: running `fz check --config quickstart`.")
+    settings = parse_run(argv or ["--config", "quickstart"], "fz check", _CHECK_DESCRIPTION)
+
+    from fz.runtime import ranks
+    from fz.runtime.launch import quiet_job, reports_through_parent
+    from fz.runtime.signals import Stopped
+    from fz.train.check import check_machine
+
+    with quiet_job():
+        try:
+            check_machine(settings, _print_finding)
+        except Stopped as stop:
+            return 0 if reports_through_parent() else 128 + stop.number
+        if ranks.rank() == 0:
+            print("\nThis machine will do.")
+    return 0
+
+
+def _print_finding(topic: str, finding: str) -> None:
+    indented = printable(finding).replace("\n", "\n" + " " * _TOPIC_WIDTH)
+    print(f"{topic:<{_TOPIC_WIDTH}}{indented}", flush=True)

@@ -1,10 +1,9 @@
 """`fz generate`."""
 
-from fz.cli.evaluate import with_switches_on
-from fz.cli.parser import Parser, read_settings
+from fz.cli.parser import Parser, read_settings, with_switches_on
 from fz.errors import FzError
-from fz.eval.settings import Decoding
-from fz.terminal import note, printable
+from fz.generate.settings import Decoding
+from fz.runtime.terminal import note, printable
 
 _REASONS = {
     "sep": "the end of the document",
@@ -27,13 +26,13 @@ def generate(argv: list[str]) -> None:
     arguments = parser.parse_args(with_switches_on(argv))
     decoding, prompt = read_settings(Decoding, arguments), arguments.prompt
 
-    from fz.eval.generating.streaming import TextStream
-    from fz.eval.generation import Generator
-    from fz.eval.inference import context_length
-    from fz.foreign_tokenizer import with_start
-    from fz.machine.hardware import choose_accelerator
-    from fz.machine.quiet import quiet_job
+    from fz.generate.continuation import TextStream
+    from fz.generate.generator import Generator
     from fz.models.loading import open_model
+    from fz.models.network import context_length
+    from fz.runtime.devices import choose_accelerator
+    from fz.runtime.launch import quiet_job
+    from fz.tokenizers.hugging_face import with_start
 
     with quiet_job():
         loaded = open_model(arguments.model)

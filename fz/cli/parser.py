@@ -6,12 +6,13 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from fz.config_files import as_count
+from fz.data.sources.source import NAMES, Source
 from fz.errors import FzError
-from fz.schema import Schema
+from fz.runtime.config_files import Schema, as_count
 
 _Settings = TypeVar("_Settings")
 _FLAG = re.compile(r"--(\w[\w.+-]*)(?:=(.*))?", re.DOTALL)
+_SWITCHES = ("--heal", "--robustness")
 
 
 class PlainParser(Schema):
@@ -57,3 +58,22 @@ def _respelled(argv: list[str]) -> list[str]:
             result.append(str(as_count(flag, argument)))
             flag = ""
     return result
+
+
+def add_source_arguments(parser: Parser, settings: type[Source] = Source) -> None:
+    """Add a positional SOURCE and the flags of `settings`. `read_settings` reads them back."""
+    parser.add_argument(
+        "source",
+        metavar="SOURCE",
+        help=f"A file, a folder, a glob, a hub dataset (owner/name), or one of: {', '.join(NAMES)}.",
+    )
+    parser.add_settings(settings, "source")
+
+
+def with_switches_on(argv: list[str]) -> list[str]:
+    """Let `--heal` alone mean `--heal true`."""
+    spelled = []
+    for argument, following in zip(argv, [*argv[1:], ""], strict=False):
+        is_bare = argument in _SWITCHES and following.lower() not in ("true", "false", "null")
+        spelled.append(f"{argument}=true" if is_bare else argument)
+    return spelled

@@ -1,4 +1,4 @@
-"""`fz vocab`."""
+"""`fz vocab` and `fz tokenizer train`."""
 
 import json
 import re
@@ -6,14 +6,17 @@ from dataclasses import asdict
 from pathlib import Path
 
 from fz.cli.codec import read_codec
-from fz.cli.parser import Parser, read_settings
-from fz.cli.source import add_source_arguments
+from fz.cli.parser import Parser, add_source_arguments, output_folder, read_settings
 from fz.codec.codec import PRESETS
-from fz.codec.vocabulary import check_vocab_size
+from fz.data.settings import TokenizerSettings
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
-from fz.terminal import note, print_table, printable
-from fz.vocab.measuring import MAX_DOCUMENTS, RARE_USES, VocabularyRow, measure_vocabularies
+from fz.data.tokenizer_cache import learn_tokenizer
+from fz.data.vocabulary_costs import MAX_DOCUMENTS, RARE_USES, VocabularyRow, measure_vocabularies
+from fz.errors import FzError
+from fz.runtime.terminal import note, print_table, printable
+from fz.tokenizers.bpe import FILE_NAME, Tokenizer, tokenizer_state
+from fz.tokenizers.vocabulary import check_vocab_size
 
 _CODEC = re.compile(r"\{[^}]*\}?|[^,\s]+")  # flags in braces have commas of their own
 _SIZE_HEADER = [
@@ -52,7 +55,7 @@ def vocab(argv: list[str]) -> None:
     for codec in codecs.values():
         check_vocab_size(codec, arguments.vocab_size)
     if arguments.plot:
-        from fz.vocab import plot
+        from fz.data import vocabulary_plot as plot
 
         plot.plot_format(Path(arguments.plot).expanduser())
 
@@ -103,3 +106,24 @@ def _compared(value: float | None, spec: str, change_pct: float | None) -> str:
     if value is None:
         return "–"
     return f"{value:{spec}} {change_pct:+5.1f}%" if change_pct else f"{value:{spec}}      –"
+
+
+def tokenizer(argv: list[str]) -> None:
+    """Run `fz tokenizer`."""
+    if argv[:1] not in (["train"], ["-h"], ["--help"]):
+        raise FzError("`fz tokenizer` has one action. Run `fz tokenizer train SOURCE`.")
+    parser = Parser("tokenizer train", "Learn the tokenizer that `fz fit` would, and save it.")
+    add_source_arguments(parser, TokenizerSettings)
+    parser.add_argument("--output", type=str | None, help="The folder. By default tokenizers/SOURCE-CODEC-SIZE.")
+    parser.add_argument("--overwrite", action="store_true", help="Replace another tokenizer in that folder.")
+    arguments = parser.parse_args(argv[1:] if argv[0] == "train" else argv)
+    settings = read_settings(TokenizerSettings, arguments)
+    output = output_folder(arguments.output)
+    corpus = stage(settings)
+    learned = learn_tokenizer(corpus, settings)
+    folder = output or Path(f"tokenizers/{corpus.name}-{learned.codec.name}-{settings.vocab_size}")
+    is_protected = (folder / FILE_NAME).exists() and not arguments.overwrite
+    if is_protected and tokenizer_state(Tokenizer.load(folder)) != tokenizer_state(learned):
+        raise FzError(f"{folder} holds another tokenizer. Choose another --output, or add --overwrite.")
+    learned.save(folder)
+    print(printable(f"Saved {learned.vocab_size:,} tokens over the {learned.codec.name} codec in {folder}"))

@@ -6,9 +6,8 @@ from functools import cache, cached_property, lru_cache
 from typing import Any, Literal
 
 from fz.codec.decoder import decode_stream
-from fz.codec.encoder import factor
+from fz.codec.encoder import factor, small_word_test
 from fz.codec.instructions import OPERATORS, Instruction, Operator
-from fz.codec.simple_words import small_word_test
 from fz.codec.split import cut, llama_split
 from fz.errors import FzError
 

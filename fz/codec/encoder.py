@@ -22,13 +22,16 @@ from fz.codec.instructions import (
     Instruction,
     word_start,
 )
-from fz.codec.letters import remove_capital, remove_marks
 from fz.codec.split import may_end_inside_word
+from fz.codec.unicode import remove_capital, remove_marks
 
 _MARKS = "".join(DIACRITICS)
 _TITLE, _UPPER = TITLE(), UPPER()
 _has_reserved = re.compile(f"[{RESERVED_CLASS}]").search
 _CAPITALS = [CAPITALIZE(position) for position in range(NUM_VALUES)]
+_SIGNS = r"[-._(/ “‘’„«—]"  # common ones among the characters that the split leaves before a word
+_MOST_LETTERS = 24
+_SMALL_LETTERS = "".join(char for char in map(chr, range(0x500)) if unicodedata.category(char) == "Ll")
 
 
 def factor(
@@ -108,3 +111,18 @@ def _strip_capitals(base: str, prefix: list[Instruction], piece: str, *, capital
     else:
         return base
     return base.lower() if is_ascii else "".join([remove_capital(char) or char for char in base])
+
+
+def small_word_test(*, serialize: bool, repeat: bool) -> Callable[[str], object]:
+    """Return a test that only text passes which is one piece and needs no operator."""
+    return _word_test("", "a-z" if serialize else _SMALL_LETTERS, repeat)
+
+
+def capitalised_word_test(*, repeat: bool) -> Callable[[str], object]:
+    """Return a test that only text passes which is one piece and needs no operator but for its first letter."""
+    return _word_test("[A-Z]", "a-z", repeat)
+
+
+def _word_test(initial: str, letters: str, repeat: bool) -> Callable[[str], object]:
+    no_run = rf"(?!.*?(.+?)\1{{{MIN_COPIES - 1}}})" if repeat else ""
+    return re.compile(rf"(?={_SIGNS}?{initial}[{letters}]{{1,{_MOST_LETTERS}}}\Z){no_run}").match

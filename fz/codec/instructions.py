@@ -10,7 +10,7 @@ from enum import Enum
 from functools import partial
 from typing import NamedTuple
 
-from fz.codec.letters import add_capital, add_mark
+from fz.codec.unicode import add_capital, add_mark
 from fz.errors import FzError
 
 RESERVED = range(0xE000, 0xF000)  # parameters, then operators

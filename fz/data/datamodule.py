@@ -7,24 +7,20 @@ from typing import Any, Literal
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, DistributedSampler
 
-from fz import ranks
-from fz.data.batching import document_batches
-from fz.data.blocks import Blocks
-from fz.data.foreign_check import SAMPLE_CHARS, describe_losses, open_tokenizer
-from fz.data.lanes import BlockOrder, Cursor, Lane, MixedOrder, Order, SegmentOrder
 from fz.data.loader import StepLoader
 from fz.data.mixture import AnyCorpus, Mixture, corpora_of
-from fz.data.scored_places import scored_places
 from fz.data.settings import DataSettings
-from fz.data.sources.mixture_entries import checked_entries
-from fz.data.sources.source import Source
+from fz.data.sources.source import Source, checked_entries
+from fz.data.spans import document_batches, scored_places
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage, staged_by_earlier_release
 from fz.data.staged.tuning_split import for_tuning
+from fz.data.streams import BlockOrder, Blocks, Cursor, Lane, MixedOrder, Order, SegmentOrder
 from fz.data.tokenizer_cache import learn_tokenizer
 from fz.errors import FzError
-from fz.foreign_tokenizer import AnyTokenizer
-from fz.storage import check_version
+from fz.runtime import ranks
+from fz.runtime.storage import check_version
+from fz.tokenizers.hugging_face import SAMPLE_CHARS, AnyTokenizer, describe_losses, open_tokenizer
 
 _FORMAT_VERSION = 2
 

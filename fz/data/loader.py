@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from fz.data.lanes import Cursor, Lane
-from fz.machine.signals import STOP_SIGNALS
+from fz.data.streams import Cursor, Lane
+from fz.runtime.signals import STOP_SIGNALS
 
 _PREFETCH_STEPS = 4
 _Share = tuple[np.ndarray, np.ndarray, int]  # windows, cursors, characters

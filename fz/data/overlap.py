@@ -5,11 +5,10 @@ from itertools import chain
 
 import numpy as np
 
-from fz.codec.normalization import normalized
-from fz.data.scored_places import scored_places
+from fz.codec.unicode import normalized
+from fz.data.spans import Place, scored_places
 from fz.data.staged.corpus import Corpus, Split
-from fz.places import Place
-from fz.terminal import Progress
+from fz.runtime.terminal import Progress
 
 SAMPLE_CHARS = 2_000_000  # of the text that is looked for, which bounds the memory
 LONG_LINE_CHARS = 40

@@ -2,12 +2,10 @@
 
 from dataclasses import dataclass
 
-from fz.codec import Codec
-from fz.codec.vocabulary import check_vocab_size
-from fz.data.sources.mixture_entries import SourceEntry, WeightedSource, weighted_sources
-from fz.data.sources.named import PYTHON_STDLIB
-from fz.data.sources.source import Source
+from fz.codec.codec import Codec
+from fz.data.sources.source import PYTHON_STDLIB, Source, SourceEntry, WeightedSource, weighted_sources
 from fz.errors import FzError, require_at_least
+from fz.tokenizers.vocabulary import check_vocab_size
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,18 +3,16 @@
 import unicodedata
 from collections.abc import Iterator
 
-from fz.codec import Codec, Tokenizer
-from fz.codec.codec import codec_flags
-from fz.codec.learning.text import TrainingText, read_training_text
-from fz.codec.learning.vocabulary import learn_vocabulary
-from fz.codec.tokenizer import FILE_NAME, format_version
+from fz.codec.codec import Codec, codec_flags
 from fz.data.mixture import AnyCorpus, MixedSplit
 from fz.data.settings import TokenizerSettings
 from fz.data.staged.corpus import Split
 from fz.errors import FzError
-from fz.locking import Lock
-from fz.storage import digest
-from fz.terminal import Progress, note
+from fz.runtime.locks import Lock
+from fz.runtime.storage import digest
+from fz.runtime.terminal import Progress, note
+from fz.tokenizers.bpe import FILE_NAME, Tokenizer, format_version
+from fz.tokenizers.learning import TrainingText, learn_vocabulary, read_training_text
 
 
 def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> Tokenizer:

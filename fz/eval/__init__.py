@@ -1,4 +1,4 @@
-"""Metrics and constrained generation, for any `transformers` causal model. Knows nothing of Lightning.
+"""Judge a model: the Task interface, metrics, and evaluating a stored model. Knows nothing of Lightning.
 
 The public names load torch, so each is imported at its first use, and the settings can be read without it.
 """
@@ -8,17 +8,6 @@ from typing import TYPE_CHECKING
 from fz.lazy import on_first_use
 
 if TYPE_CHECKING:
-    from fz.eval.constraint import GrammarConstraint
-    from fz.eval.generating.measures import (
-        collapse_start,
-        is_empty,
-        matched_repetition_rate,
-        parses,
-        repetition_rate,
-        text_cycle,
-        valid_lines,
-    )
-    from fz.eval.generating.outcome import Generation, describe_generation
     from fz.eval.likelihood import Likelihood, score_documents
     from fz.eval.metrics import (
         CollapseRate,
@@ -30,7 +19,14 @@ if TYPE_CHECKING:
         SyntaxSuccess,
         TextCollapse,
         ValidLines,
+        is_empty,
+        matched_repetition_rate,
+        parses,
+        repetition_rate,
+        valid_lines,
     )
+    from fz.generate.constraint import GrammarConstraint
+    from fz.generate.continuation import Generation, collapse_start, describe_generation, text_cycle
 
 __all__ = [
     "CollapseRate",
@@ -55,11 +51,9 @@ __all__ = [
     "text_cycle",
     "valid_lines",
 ]
-_MODULES = {name: "fz.eval.generating.measures" if name.islower() else "fz.eval.metrics" for name in __all__} | {
-    "GrammarConstraint": "fz.eval.constraint",
-    "Generation": "fz.eval.generating.outcome",
-    "describe_generation": "fz.eval.generating.outcome",
-    "Likelihood": "fz.eval.likelihood",
-    "score_documents": "fz.eval.likelihood",
+_MODULES = dict.fromkeys(__all__, "fz.eval.metrics") | {
+    "GrammarConstraint": "fz.generate.constraint",
+    **dict.fromkeys(("Generation", "collapse_start", "describe_generation", "text_cycle"), "fz.generate.continuation"),
+    **dict.fromkeys(("Likelihood", "score_documents"), "fz.eval.likelihood"),
 }
 __getattr__ = on_first_use(__name__, _MODULES)

@@ -13,15 +13,14 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from fz.codec.normalization import normalized
+from fz.codec.unicode import normalized
+from fz.data.spans import Place
 from fz.errors import FzError
-from fz.eval.inference import context_length, evaluating
-from fz.eval.rules import KINDS
-from fz.eval.scoring.alignment import Aligned, align
-from fz.eval.scoring.kinds import OTHER, bytes_by_kind, nats_by_kind
-from fz.eval.sums import Estimate, Moments, SumMetric
-from fz.foreign_tokenizer import AnyTokenizer, with_start
-from fz.places import Place
+from fz.eval.breakdown import KINDS, OTHER, bytes_by_kind, nats_by_kind
+from fz.eval.statistics import Estimate, Moments, SumMetric
+from fz.models.network import context_length, evaluating
+from fz.tokenizers.alignment import Aligned, align
+from fz.tokenizers.hugging_face import AnyTokenizer, with_start
 
 _IGNORED = -100
 _BATCH_LOGITS_CPU, _BATCH_LOGITS_GPU = 1 << 23, 1 << 27

@@ -1,18 +1,62 @@
-"""Average the measures of generations, over all processes (Table 4 of the paper, and some of our own)."""
+"""Measure generations, and average over all processes (Table 4 of the paper, and more). Code is parsed, never run."""
 
+import ast
+import re
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from fz.eval.generating.measures import (
-    is_empty,
-    matched_repetition_rate,
-    parses,
-    repetition_rate,
-    text_cycle,
-    valid_lines,
-)
-from fz.eval.generating.outcome import Generation
-from fz.eval.sums import Estimate, Moments, SumMetric
+from fz.codec.instructions import RESERVED_CLASS
+from fz.eval.statistics import Estimate, Moments, SumMetric
+from fz.generate.continuation import Generation, text_cycle
+
+MATCHED_WORDS = 32
+_NGRAM_SIZES = (2, 3, 4)
+_find_content = re.compile(rf"[^\s{RESERVED_CLASS}]").search
+
+
+def is_empty(text: str) -> bool:
+    """Tell whether `text` holds nothing but whitespace and operators."""
+    return _find_content(text) is None
+
+
+def repetition_rate(text: str) -> float:
+    """Return the share of duplicate word n-grams, averaged over n = 2, 3, 4. An n with no n-gram counts as 0."""
+    words = text.lower().split()
+    shares = []
+    for size in _NGRAM_SIZES:
+        ngrams = [tuple(words[start : start + size]) for start in range(len(words) - size + 1)]
+        shares.append(1 - len(set(ngrams)) / len(ngrams) if ngrams else 0.0)
+    return sum(shares) / len(shares)
+
+
+def matched_repetition_rate(text: str) -> float | None:
+    """Return the repetition rate of the first 32 words, or None if there are fewer."""
+    words = text.split()
+    return repetition_rate(" ".join(words[:MATCHED_WORDS])) if len(words) >= MATCHED_WORDS else None
+
+
+def parses(source: str) -> bool:
+    """Tell whether `source` is valid Python."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            ast.parse(source)
+        except (SyntaxError, ValueError, MemoryError, RecursionError):
+            return False
+    return True
+
+
+def valid_lines(prompt: str, text: str, *, finished: bool = False) -> int:
+    """Return the most whole lines from the start of `text` that parse after `prompt`.
+
+    A last line with no line end is whole only if the model `finished` there.
+    """
+    *lines, rest = text.split("\n")
+    if finished and rest:
+        lines.append(rest)
+    counts = range(len(lines), 0, -1)
+    return next((count for count in counts if parses(prompt + "\n".join(lines[:count]) + "\n")), 0)
 
 
 class CollapseRate(SumMetric):

@@ -1,52 +1,19 @@
-"""How a model generates, and on how many prompts it is evaluated."""
+"""How a model is evaluated, checked before any work. It loads no torch."""
 
-from dataclasses import dataclass
-from typing import Literal
+import difflib
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from types import UnionType
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from fz.codec.instructions import parse_operators
+from fz.data.sources.source import Source
 from fz.errors import FzError, require_at_least
+from fz.generate.settings import Decoding
+from fz.runtime.run_files import RunFiles
 
-
-@dataclass(frozen=True, kw_only=True)
-class Decoding:
-    """How to generate.
-
-    Args:
-        max_new_tokens: Stop after this many tokens.
-        max_new_chars: Stop after this many characters, and at a cycle in the text instead of one in the tokens.
-            That treats all tokenizers alike, as long as max_new_tokens and the context leave room.
-        heal: Let the model choose the tokens of a prompt's end, which may lie inside a word or a phrase. If unset,
-            it is on for a codec with phrases.
-        constraint: `grammar` masks the tokens that would break the operator stream; `none` is the paper's setting.
-        mask_operators: Ban these operators outright: names with commas between them, or `all`.
-        temperature: 0 is greedy; above 0 samples.
-        top_k: Sample from this many likeliest tokens only.
-        top_p: Sample from the likeliest tokens that together have this probability.
-        seed: Decides the samples.
-        batch_size: Prompts generated at once. It changes speed and memory use only.
-    """
-
-    max_new_tokens: int = 256
-    max_new_chars: int | None = None
-    heal: bool | None = None
-    constraint: Literal["grammar", "none"] = "grammar"
-    mask_operators: str | None = None
-    temperature: float = 0.0
-    top_k: int | None = None
-    top_p: float = 1.0
-    seed: int = 1
-    batch_size: int = 64
-
-    def __post_init__(self) -> None:
-        require_at_least(1, self, "max_new_tokens", "max_new_chars", "top_k", "batch_size")
-        require_at_least(0, self, "temperature", "seed")
-        if self.constraint not in ("grammar", "none"):
-            raise FzError(f"constraint must be grammar or none, not {self.constraint!r}.")
-        if not 0 < self.top_p <= 1:
-            raise FzError(f"top_p must be above 0 and at most 1, not {self.top_p}.")
-        if not self.temperature and (self.top_k or self.top_p < 1):
-            raise FzError("top_k and top_p only affect sampling. Give a temperature above 0 with them.")
-        parse_operators(self.mask_operators or "")
+_KIND_NAMES = {int: "a whole number", float: "a number", bool: "True or False", str: "text", type(None): "None"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,3 +53,90 @@ class FinalEvaluationSettings(EvaluationSettings):
     """
 
     both_constraints: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluationJob:
+    """What to score, on what, and where the result goes.
+
+    Args:
+        split: What to score.
+        max_validation_chars: A cap on the scored text. By default the run's.
+        output: Where to save. By default a folder under evaluations/.
+        devices: How many devices share the work.
+        accelerator: auto, cuda, mps or cpu.
+    """
+
+    split: Literal["validation", "all"] = "validation"
+    max_validation_chars: int | None = None
+    output: str | None = None
+    devices: int = 1
+    accelerator: str = "auto"
+
+    def __post_init__(self) -> None:
+        require_at_least(1, self, "devices", "max_validation_chars")
+        if (folder := self.output_folder()) and folder.is_file():
+            raise FzError(f"{folder} is a file. Give --output a folder.")
+        if folder and RunFiles(folder).config.exists():
+            raise FzError(f"{folder} is a run folder, whose own results stay. Choose another --output.")
+
+    def output_folder(self) -> Path | None:
+        """Return the folder that was asked for, if any."""
+        return Path(self.output).expanduser() if self.output else None
+
+
+@dataclass(frozen=True)
+class EvaluationRequest:
+    """One evaluation. `source` holds only the fields of `Source` that were stated: a run may know the others."""
+
+    model: str
+    job: EvaluationJob
+    settings: EvaluationSettings
+    source: dict[str, Any]
+
+    @classmethod
+    def of(cls, model: str | os.PathLike[str], options: Mapping[str, Any]) -> "EvaluationRequest":
+        """Return the request that `options`, named as the flags, describe."""
+        if not isinstance(model, str | os.PathLike):
+            raise FzError(f"The model must be a path or a name, not a {type(model).__name__}. Give its folder.")
+        stated = {name: value for name, value in options.items() if name != "source" or value not in (None, "")}
+        job, settings, source = checked_options(stated, EvaluationJob, EvaluationSettings, Source)
+        described, default = Source(**source), Source()
+        for name in source.keys() - {"cache_dir"}:
+            if "source" not in source and getattr(described, name) != getattr(default, name):
+                raise FzError(f"--{name} describes a source. Give --source with it.")
+        return cls(os.fspath(model), EvaluationJob(**job), EvaluationSettings(**settings), source)
+
+
+def checked_options(options: Mapping[str, Any], *classes: type) -> list[dict[str, Any]]:
+    """Share `options` out among the fields of some dataclasses, and refuse an unknown name or a wrong type."""
+    owners = {field.name: kind for kind in classes for field in fields(kind)}
+    shares: dict[type, dict[str, Any]] = {kind: {} for kind in classes}
+    for name, value in options.items():
+        if name not in owners:
+            choices = difflib.get_close_matches(name, owners) or owners
+            raise FzError(f"Unknown option {name!r}. Choose from: {', '.join(choices)}.")
+        shares[owners[name]][name] = _as_type(name, value, get_type_hints(owners[name])[name])
+    return list(shares.values())
+
+
+def _as_type(name: str, value: Any, hint: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if get_origin(hint) is Literal:
+        if isinstance(value, str) and value in get_args(hint):
+            return value
+        raise FzError(f"{name} must be {' or '.join(get_args(hint))}, not {value!r}.")
+    members = get_args(hint) if get_origin(hint) in (Union, UnionType) else [hint]
+    kinds = [get_origin(member) or member for member in members]
+    if isinstance(value, bool):
+        if bool in kinds:
+            return value
+    elif isinstance(value, int | float) and float in kinds:
+        return float(value)
+    elif isinstance(value, float) and value.is_integer() and int in kinds:  # as in 1e6
+        return int(value)
+    elif isinstance(value, tuple(kinds)):
+        return value
+    expected = " or ".join(_KIND_NAMES.get(kind, f"a {kind.__name__}") for kind in kinds)
+    raise FzError(f"{name} must be {expected}, not {value!r}.")

@@ -5,20 +5,25 @@ import inspect
 import re
 import secrets
 import shutil
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from transformers import GenerationConfig
 
-from fz.codec import Tokenizer
 from fz.errors import FzError
+from fz.eval.results import read_evaluation
 from fz.export.model_card import context_length, model_card
-from fz.export.record import export_record
 from fz.export.tokenizer.hf_tokenizer import FzTokenizer
-from fz.models.loading import EXPORT_RECORD, LoadedModel, open_model
-from fz.storage import write_json, write_text
+from fz.models.loading import EXPORT_RECORD, EXPORT_VERSION, LoadedModel, open_model
+from fz.runtime.storage import write_json, write_text
+from fz.tokenizers.bpe import Tokenizer
 
 _FZ_IMPORT = re.compile(r"^from (fz\.[\w.]+) import", re.MULTILINE)
+_SECTIONS = ("seed_everything", "init_from", "data", "model", "budget", "trainer")
+_TRAINER_SETTINGS = ("max_steps", "precision")
+_MAY_BE_PATHS = ("source", "tokenizer", "init_from")
+_HUB_NAME = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
 
 
 def export(origin: str, folder: Path) -> None:
@@ -82,3 +87,53 @@ def _copy_source(module: str, folder: Path) -> str:
         source = inspect.getsource(importlib.import_module(module))
         write_text(path, _FZ_IMPORT.sub(lambda match: f"from .{_copy_source(match[1], folder)} import", source))
     return name
+
+
+def export_record(loaded: LoadedModel) -> dict[str, Any]:
+    """Return the content of `fz_export.json`: its version alone, if nothing is known of the training."""
+    if not loaded.record:
+        return {"format_version": EXPORT_VERSION}
+    record = loaded.record | {"config": _recipe(loaded.record.get("config") or {}), "format_version": EXPORT_VERSION}
+    if loaded.run and loaded.run.evaluation.exists():
+        record["evaluation"] = read_evaluation(loaded.run.evaluation)
+    longest_first = sorted(set(filter(_is_local, _named_places(record["config"]))), key=len, reverse=True)
+    return _without_paths(record, longest_first)
+
+
+def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the settings that decide the model. A checkpoint of another trainer has only some of the sections."""
+    recipe = {section: config[section] for section in _SECTIONS if section in config}
+    if "trainer" in recipe:
+        recipe["trainer"] = {name: value for name, value in recipe["trainer"].items() if name in _TRAINER_SETTINGS}
+    return recipe
+
+
+def _named_places(value: Any, key: str = "") -> Iterator[str]:
+    """Yield each text that names a source, a tokenizer or a model, however deep it lies."""
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            yield from _named_places(item, name)
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _named_places(item, key)
+    elif isinstance(value, str) and key in _MAY_BE_PATHS:
+        yield value
+
+
+def _is_local(name: str) -> bool:
+    return "/" in name and (not _HUB_NAME.fullmatch(name) or Path(name).exists())
+
+
+def _without_paths(value: Any, paths: list[str]) -> Any:
+    """Cut each of `paths` to its last part, also where a label or a key holds it, and forget each cache folder."""
+    if isinstance(value, Mapping):
+        return {
+            _without_paths(key, paths): None if key == "cache_dir" else _without_paths(item, paths)
+            for key, item in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [_without_paths(item, paths) for item in value]
+    if isinstance(value, str):
+        for path in paths:
+            value = value.replace(path, Path(path).name)
+    return value

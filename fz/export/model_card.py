@@ -6,10 +6,10 @@ from typing import Any
 import yaml
 
 from fz import __version__
-from fz.codec import Tokenizer
-from fz.eval.labels import figure_rows, scored_on
+from fz.eval.results import figure_rows, scored_on
 from fz.export.tokenizer.stock import STOCK_NAMES, has_stock_form
-from fz.foreign_tokenizer import AnyTokenizer
+from fz.tokenizers.bpe import Tokenizer
+from fz.tokenizers.hugging_face import AnyTokenizer
 
 _USAGE = """from transformers import AutoModelForCausalLM, AutoTokenizer
 

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from fz.errors import FzError
-from fz.models.networks.architectures import stock_model
-from fz.models.networks.flops import training_flops_per_token
-from fz.storage import check_version
+from fz.models.architectures import stock_model
+from fz.models.network import training_flops_per_token
+from fz.runtime.storage import check_version
 
 FORMAT_VERSION = 2
 

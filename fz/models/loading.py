@@ -6,25 +6,24 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from transformers import PreTrainedModel
+from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedModel
 
-from fz import ranks
-from fz.codec.tokenizer import FILE_NAME
-from fz.data.foreign_check import open_tokenizer
 from fz.errors import FzError
-from fz.foreign_tokenizer import AnyTokenizer, restored_tokenizer, same_ids
-from fz.machine.hardware import tune_process
+from fz.models.architectures import check_context, stored_parts
 from fz.models.checkpoints import read_checkpoint
-from fz.models.cpu.matmul import speed_up_linear_layers
-from fz.models.networks.architectures import check_context
-from fz.models.networks.building import stored_parts
-from fz.models.networks.transplant import resized, transplant
-from fz.models.pretrained import foreign_model, pretrained_model
-from fz.run_files import RunFiles
-from fz.storage import check_version, read_json
+from fz.models.cpu_kernels import speed_up_linear_layers
+from fz.models.network import evaluating
+from fz.models.transplant import resized, transplant
+from fz.runtime import ranks
+from fz.runtime.devices import tune_process
+from fz.runtime.run_files import RunFiles
+from fz.runtime.storage import check_version, read_json
+from fz.tokenizers.bpe import FILE_NAME
+from fz.tokenizers.hugging_face import AnyTokenizer, ForeignTokenizer, open_tokenizer, restored_tokenizer, same_ids
 
 EXPORT_RECORD = "fz_export.json"
 EXPORT_VERSION = 1
+_PROBE = "def Main(x):\n    return  x  # Café"
 
 
 @dataclass(frozen=True)
@@ -113,3 +112,40 @@ def _from_export(path: Path) -> LoadedModel:
         record = read_json(path / EXPORT_RECORD, "export record")
         check_version(record, EXPORT_VERSION, f"The export {path}")
     return LoadedModel(pretrained_model(str(path)), open_tokenizer(str(path)), record if "config" in record else {})
+
+
+def pretrained_model(name: str) -> Any:
+    """Return the model in float32, with each of its weights read from its files."""
+    model, loading = _load(AutoModelForCausalLM, name, dtype=torch.float32, output_loading_info=True)
+    if missing := sorted(loading["missing_keys"]):
+        raise FzError(f"{name} lacks {len(missing)} weight(s), such as {missing[0]}. Give a whole causal model.")
+    return model
+
+
+def foreign_model(name: str) -> tuple[Any, ForeignTokenizer]:
+    """Return a model that fz did not train, with its tokenizer."""
+    model = pretrained_model(name)
+    tokenizer = ForeignTokenizer(_load(AutoTokenizer, name))
+    ids = tokenizer.encode(_PROBE)
+    if len(ids) < 2:
+        raise FzError(f"{name} has no tokenizer files. Save the model's tokenizer into the same folder.")
+    if tokenizer.vocab_size > model.get_input_embeddings().num_embeddings:
+        raise FzError(f"The tokenizer of {name} has more tokens than its model. Save the model's own beside it.")
+    with evaluating(model):
+        inputs = [torch.tensor([[ids[0], last]]) for last in (ids[1], tokenizer.sep_id)]
+        first, second = (model(input_ids=row, attention_mask=torch.ones_like(row)).logits[0, 0] for row in inputs)
+    if (first - second).abs().max() > 1e-4 * first.abs().max():
+        raise FzError(f"{name} sees the tokens that it should predict, so it cannot be scored. Give a causal model.")
+    if tokenizer.decode(ids) != _PROBE:
+        ranks.note_once(f"Warning: the tokenizer of {name} loses case, accents or spaces, which flatters its scores.")
+    return model, tokenizer
+
+
+def _load(auto_class: Any, name: str, **options: Any) -> Any:
+    try:
+        return auto_class.from_pretrained(name, trust_remote_code=False, **options)
+    except Exception as error:  # the hub client, safetensors and transformers each have their own kinds
+        cause = str(error).strip().partition("\n")[0]
+        if Path(name).exists():
+            raise FzError(f"Cannot load {name} as a Hugging Face causal model: {cause}") from error
+        raise FzError(f"{name} does not exist here. Check the path. As a name on the hub it fails: {cause}") from error

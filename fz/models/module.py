@@ -1,33 +1,39 @@
 """The LightningModule. One Lightning batch is one optimizer step, so every interval counts optimizer steps."""
 
+import time
 from contextlib import nullcontext
 from dataclasses import asdict
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import Timer
 from lightning.pytorch.strategies import ParallelStrategy
 
-from fz import ranks
 from fz.data.datamodule import TextDataModule
 from fz.data.loader import Batch
-from fz.data.sources.mixture_entries import absolute_setting
+from fz.data.sources.source import absolute_setting
 from fz.errors import FzError
-from fz.eval.evaluation import Evaluation
 from fz.eval.likelihood import Likelihood, score_documents
-from fz.foreign_tokenizer import AnyTokenizer, restored_tokenizer, same_ids, stored_tokenizer
+from fz.eval.results import Evaluation
+from fz.models.architectures import (
+    check_context,
+    has_shape,
+    plain_config,
+    shared_vectors,
+    stored_parts,
+    untrained_model,
+)
 from fz.models.checkpoints import FORMAT_VERSION, upgrade
+from fz.models.embeddings import SharedVectors
 from fz.models.loading import continued_model
-from fz.models.meter import Meter, budget_of
-from fz.models.networks.architectures import check_context, plain_config
-from fz.models.networks.building import has_shape, shared_vectors, stored_parts, untrained_model
-from fz.models.networks.composition import SharedVectors
-from fz.models.networks.flops import training_flops_per_token
-from fz.models.networks.network import Network
+from fz.models.network import Network, training_flops_per_token
 from fz.models.optimizers import make_optimizer, set_learning_rate
 from fz.models.schedule import Budget, Spent, learning_rate_factor
 from fz.models.settings import ModelSettings
-from fz.storage import digest
+from fz.runtime import ranks
+from fz.runtime.storage import digest
+from fz.tokenizers.hugging_face import AnyTokenizer, restored_tokenizer, same_ids, stored_tokenizer
 
 TRAINING_METRICS = ("train/loss",)
 VALIDATION_METRICS = ("val/token_loss", "val/char_ppl", "val/bits_per_byte")
@@ -243,3 +249,50 @@ def default_micro_batch_size(num_windows: int, length: int, device: torch.device
     """Return the most windows of `length` tokens that suit `device` at once and divide `num_windows`."""
     tokens = _MICRO_BATCH_TOKENS_GPU if device.type == "cuda" else _MICRO_BATCH_TOKENS_CPU
     return max(size for size in range(1, max(tokens // length, 1) + 1) if num_windows % size == 0)
+
+
+class Meter:
+    """Adds each step to `spent`. Every process must make the same calls.
+
+    The host runs ahead of a GPU, so the seconds are right only after `wait_for`.
+    """
+
+    def __init__(self) -> None:
+        self.spent = Spent()
+        self.restart_clock()
+
+    def restart_clock(self) -> None:
+        """Leave the time since the last step out of the training time."""
+        self._clock = time.perf_counter()
+
+    def count_step(self, num_chars: int, num_tokens: int, flops_per_token: int) -> None:
+        """Add one optimizer step, given this process's share of it."""
+        chars, tokens, seconds = ranks.total([num_chars, num_tokens, self._lap()])
+        self.spent.steps += 1
+        self.spent.chars_seen += int(chars)
+        self.spent.tokens_seen += int(tokens)
+        self.spent.flops += float(tokens * flops_per_token)
+        self.spent.seconds += seconds / ranks.world_size()
+
+    def wait_for(self, device: torch.device) -> None:
+        """Let the device finish the steps so far, and add the time that takes."""
+        if device.type != "cpu":
+            torch.get_device_module(device).synchronize()
+            self.spent.seconds += ranks.total([self._lap()])[0] / ranks.world_size()
+
+    def _lap(self) -> float:
+        before, self._clock = self._clock, time.perf_counter()
+        return self._clock - before
+
+
+def budget_of(trainer: Trainer) -> Budget:
+    """Return what the schedule spans under a stock `Trainer`."""
+    step_limits: list[float] = [trainer.max_steps] if trainer.max_steps > 0 else []
+    if trainer.max_epochs and trainer.max_epochs > 0 and trainer.num_training_batches < float("inf"):
+        step_limits.append(trainer.max_epochs * trainer.num_training_batches)
+    if step_limits:
+        return Budget("steps", min(step_limits))
+    for callback in trainer.callbacks:  # type: ignore[attr-defined]
+        if isinstance(callback, Timer) and (remaining := callback.time_remaining()) is not None:
+            return Budget("seconds", remaining + callback.time_elapsed())
+    raise FzError("The training batches never end, and the learning rate falls toward the end. Set max_steps.")

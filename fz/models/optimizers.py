@@ -1,16 +1,24 @@
-"""Sort a network's parameters into groups, and make their optimizer."""
+"""Sort a network's parameters into groups, and make their optimizer: AdamW, or Muon beside it (Jordan et al., 2024).
 
+`torch.optim.Muon` takes matrices only, one at a time, and always computes in bfloat16, which most CPUs emulate.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch.optim.adamw import adamw
 from transformers.pytorch_utils import Conv1D
 
-from fz.models.muon import Muon
 from fz.models.settings import ModelSettings
 
 # Under Muon, each group's rate as a multiple of `learning_rate`.
 _MATRIX_RATE, _EMBEDDING_RATE, _SHARED_RATE, _VECTOR_RATE = 5.0, 5.0, 5.0, 1.5
 _MUON_MOMENTUM, _BETAS_BESIDE_MUON = 0.95, (0.9, 0.95)
+_NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
+_NEWTON_SCHULZ_STEPS = 5
+_BATCH_VALUES = 1 << 24  # bounds the memory of the matrices that are orthogonalised together
 
 
 def make_optimizer(
@@ -59,3 +67,79 @@ def _adamw(groups: list[dict[str, Any]], rate: float, *, fused: bool | None) -> 
     optimizer = torch.optim.AdamW(groups, lr=rate, fused=fused)
     optimizer.register_load_state_dict_pre_hook(keep_kernel)
     return optimizer
+
+
+def orthogonalized(matrices: torch.Tensor) -> torch.Tensor:
+    """Return each of a stack of matrices with its singular values moved close to 1."""
+    is_tall = matrices.shape[1] > matrices.shape[2]
+    wide = matrices.mT if is_tall else matrices
+    wide = wide / torch.linalg.matrix_norm(wide, keepdim=True).clamp(min=1e-7)
+    if wide.device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False):
+        wide = wide.bfloat16()
+    linear, cubic, quintic = _NEWTON_SCHULZ
+    for _ in range(_NEWTON_SCHULZ_STEPS):
+        gram = wide @ wide.mT
+        polynomial = torch.baddbmm(gram, gram, gram, beta=cubic, alpha=quintic)
+        wide = torch.baddbmm(wide, polynomial, wide, beta=linear)
+    return (wide.mT if is_tall else wide).to(matrices.dtype)
+
+
+class Muon(torch.optim.Optimizer):
+    """Groups that set `orthogonal` get Muon with Nesterov momentum, and the others AdamW.
+
+    A group is `transposed` if its matrices are stored as inputs × outputs, as GPT-2's are.
+    """
+
+    def __init__(self, groups: list[dict[str, Any]], *, lr: float, betas: tuple[float, float], momentum: float) -> None:
+        defaults = {"lr": lr, "betas": betas, "momentum": momentum, "eps": 1e-8, "weight_decay": 0.0}
+        super().__init__(groups, defaults | {"orthogonal": False, "transposed": False, "fused": True})
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        loss = closure() if closure else None
+        for group in self.param_groups:
+            parameters = [parameter for parameter in group["params"] if parameter.grad is not None]
+            if parameters:
+                with torch.no_grad(), torch.autocast(parameters[0].device.type, enabled=False):
+                    (self._muon if group["orthogonal"] else self._adamw)(parameters, group)
+        return loss
+
+    def _muon(self, parameters: list[Any], group: dict[str, Any]) -> None:
+        by_shape = defaultdict(list)
+        for parameter in parameters:
+            by_shape[parameter.shape].append(parameter)
+        for shape, alike in by_shape.items():
+            outputs, inputs = reversed(shape) if group["transposed"] else shape
+            rate = group["lr"] * max(outputs / inputs, 1) ** 0.5
+            size = max(_BATCH_VALUES // shape.numel(), 1)
+            for start in range(0, len(alike), size):
+                batch = alike[start : start + size]
+                directions = torch.stack([self._direction(parameter, group["momentum"]) for parameter in batch])
+                for parameter, update in zip(batch, orthogonalized(directions), strict=True):
+                    parameter.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=rate)
+
+    def _direction(self, parameter: Any, momentum: float) -> torch.Tensor:
+        state = self.state[parameter]
+        if not state:
+            state["momentum_buffer"] = torch.zeros_like(parameter)
+        average = state["momentum_buffer"].lerp_(parameter.grad, 1 - momentum)
+        return parameter.grad.lerp(average, momentum)
+
+    def _adamw(self, parameters: list[Any], group: dict[str, Any]) -> None:
+        states = [self.state[parameter] for parameter in parameters]
+        for parameter, state in zip(parameters, states, strict=True):
+            if not state:
+                state["step"] = parameter.new_zeros(())
+                state["exp_avg"], state["exp_avg_sq"] = torch.zeros_like(parameter), torch.zeros_like(parameter)
+        adamw(
+            parameters,
+            grads=[parameter.grad for parameter in parameters],
+            exp_avgs=[state["exp_avg"] for state in states],
+            exp_avg_sqs=[state["exp_avg_sq"] for state in states],
+            max_exp_avg_sqs=[],
+            state_steps=[state["step"] for state in states],
+            beta1=group["betas"][0],
+            beta2=group["betas"][1],
+            amsgrad=False,
+            maximize=False,
+            **{name: group[name] for name in ("lr", "weight_decay", "eps", "fused")},
+        )

@@ -1,3 +1,3 @@
-"""Many runs that answer one question. `comparing` leads through the folders: plan, running, verdicts, report."""
+"""Many runs that answer one question. `compare` leads from the config through the runs to the report."""
 
 __all__: list[str] = []

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fz.codec.codec import Codec, codec_setting
-from fz.storage import digest
+from fz.runtime.storage import digest
 from fz.train.settings import RunSettings
 
 BUDGET_SETTINGS = ("trainer.max_steps", "budget.chars", "budget.seconds", "budget.flops")

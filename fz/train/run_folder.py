@@ -6,14 +6,14 @@ from typing import Any
 
 import yaml
 
-from fz.config_files import read_config
-from fz.data.sources.mixture_entries import changed_places
+from fz.data.sources.source import changed_places
 from fz.errors import FzError
-from fz.locking import Lock
 from fz.models.checkpoints import read_checkpoint
-from fz.run_files import RunFiles
-from fz.storage import check_version, copy_file, remove_partial_files, write_text
-from fz.terminal import note
+from fz.runtime.config_files import read_config
+from fz.runtime.locks import Lock
+from fz.runtime.run_files import RunFiles
+from fz.runtime.storage import check_version, copy_file, remove_partial_files, write_text
+from fz.runtime.terminal import note
 from fz.train.identity import deciding_settings, differences
 from fz.train.settings import FORMAT_VERSION, RunSettings
 

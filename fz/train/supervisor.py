@@ -9,17 +9,15 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from fz import ranks
 from fz.errors import FzError
-from fz.machine.hardware import peak_memory_mb
-from fz.machine.peak_flops import peak_flops_per_second
-from fz.machine.signals import Stopped, StopSignals
 from fz.models.module import LanguageModel
-from fz.terminal import Progress
-from fz.train.announcing import announce
-from fz.train.metrics_log import append_row, rewind_log
+from fz.runtime import ranks
+from fz.runtime.devices import peak_flops_per_second, peak_memory_mb
+from fz.runtime.signals import Stopped, StopSignals
+from fz.runtime.terminal import Progress
+from fz.train.checkpoint_io import SafeCheckpointIO, keep_last
+from fz.train.logs import announce, append_row, rewind_log
 from fz.train.run_folder import RunFolder
-from fz.train.saving import SafeCheckpointIO, keep_last
 from fz.train.settings import RunSettings
 
 _UNITS = {"steps": "steps", "chars_seen": "characters", "seconds": "seconds", "flops": "GFLOPs"}

@@ -12,12 +12,12 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from fz.errors import FzError
-from fz.machine.hardware import choose_precision
-from fz.machine.launching import placement
 from fz.models.module import TRAINING_METRICS, VALIDATION_METRICS
+from fz.runtime.devices import choose_precision
+from fz.runtime.launch import placement
 from fz.train.lightning_internals import leave_signals_alone
+from fz.train.settings import RESTRICTED, TrainerSettings
 from fz.train.supervisor import Supervisor
-from fz.train.trainer_settings import RESTRICTED, TrainerSettings
 
 _MAY_NAME_CLASSES = ("callbacks", "logger", "plugins", "profiler")
 

@@ -10,8 +10,7 @@ from functools import partial
 import pytest
 from made_up_files import as_arrow, as_csv, as_parquet, as_tar, as_zip, jsonl
 
-from fz.data.sources import documents
-from fz.data.sources.files import decoding
+from fz.data.sources import decoding, documents
 from fz.data.sources.source import Source
 from fz.data.staged import staging
 from fz.data.staged.store import StoreWriter
@@ -37,7 +36,7 @@ SOURCES = {
 
 @pytest.fixture(autouse=True)
 def _small_steps(monkeypatch):
-    monkeypatch.setattr("fz.data.sources.files.compression.BLOCK_BYTES", 3_000)
+    monkeypatch.setattr("fz.data.sources.decoding.BLOCK_BYTES", 3_000)
     monkeypatch.setattr("fz.data.staged.store._BATCH_ROWS", 16)
     draw = random.Random(0)
     monkeypatch.setattr("fz.data.staged.draft.Draft.is_save_due", lambda self: draw.random() < 0.15)

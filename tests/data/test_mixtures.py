@@ -14,9 +14,9 @@ from commands import SMALL_RUN, fit_arguments, logged
 
 from fz import FzError, evaluate
 from fz.cli.fit import parse_run
-from fz.config_files import nest
 from fz.data import TextDataModule
-from fz.data.scored_places import scored_places
+from fz.data.spans import scored_places
+from fz.runtime.config_files import nest
 
 ALPHABETS = {"latin": "abcdefgh", "greek": "αβγδεζηθ", "cyril": "бгджзилп"}
 SHAPE = {"vocab_size": 600, "context_length": 32, "global_batch_size": 8, "codec": "baseline"}

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 
 from fz.data import TextDataModule
 from fz.data.overlap import repeated_line_share, trained_share
-from fz.data.scored_places import sample_places, scored_places
 from fz.data.sources.source import Source
-from fz.data.staged.running_total import RunningTotal
+from fz.data.spans import sample_places, scored_places
+from fz.data.staged.corpus import RunningTotal
 from fz.data.staged.staging import stage
 from fz.eval.likelihood import PLACE_COLUMNS
-from fz.eval.scoring.place_table import uncapped_interval
+from fz.eval.tasks.likelihood import uncapped_interval
 
 
 def prose(num_lines, seed):

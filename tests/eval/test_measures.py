@@ -18,7 +18,7 @@ from fz.eval import (
     valid_lines,
 )
 from fz.eval.likelihood import DocumentScore
-from fz.eval.prompts import choose_prompts
+from fz.eval.tasks.generation import choose_prompts
 
 PROMPT = "def f(x):\n"
 

@@ -10,8 +10,8 @@ from samples import HARD_TEXTS, python_documents
 from tokenizers import ByteLevelBPETokenizer
 from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaConfig, TokenizersBackend
 
+from fz.export.folder import export_record
 from fz.export.model_card import model_card
-from fz.export.record import export_record
 from fz.models import load_model
 from fz.models.loading import LoadedModel
 

@@ -5,7 +5,7 @@ from hypothesis import example, given
 from samples import HARD_TEXTS, PRESETS, tricky_text
 
 from fz.codec import Codec, Tokenizer
-from fz.export.tokenizer.spans import SpanFinder
+from fz.export.tokenizer.offsets import SpanFinder
 
 
 def spanned(text, codec):

@@ -15,9 +15,9 @@ from transformers import AutoTokenizer, GPT2Config, Qwen3Config, TokenizersBacke
 
 from fz.codec import Codec, Tokenizer
 from fz.codec.split import llama_split
-from fz.codec.vocabulary import FIRST_TEXT_ID, Vocabulary
 from fz.export.tokenizer.hf_tokenizer import FzTokenizer
 from fz.export.tokenizer.stock import has_stock_form, stock_tokenizer
+from fz.tokenizers.vocabulary import FIRST_TEXT_ID, Vocabulary
 
 NO_OPERATORS = {"capitalize": False, "serialize": False, "repeat": False}
 TEMPLATE = "{% for message in messages %}{{ message.content }}{{ eos_token }}{% endfor %}"

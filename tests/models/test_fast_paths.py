@@ -5,12 +5,12 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from fz.models.cpu import dropout as cpu_dropout
-from fz.models.cpu import matmul as cpu_matmul
-from fz.models.cpu.gelu import Gelu
-from fz.models.networks import loss
-from fz.models.networks.architectures import network_config, stock_model
-from fz.models.networks.network import Network
+from fz.models import cpu_kernels as cpu_dropout
+from fz.models import cpu_kernels as cpu_matmul
+from fz.models import loss
+from fz.models.architectures import network_config, stock_model
+from fz.models.cpu_kernels import Gelu
+from fz.models.network import Network
 from fz.models.settings import ModelSettings
 
 

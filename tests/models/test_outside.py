@@ -11,13 +11,12 @@ from commands import MODERN, fit_arguments, logged
 from samples import python_documents
 
 from fz.codec import Tokenizer
-from fz.codec.tokenizer import token_names
-from fz.data.foreign_check import describe_losses
-from fz.foreign_tokenizer import trainable_tokenizer
 from fz.models import load_model
-from fz.models.networks.network import Network
-from fz.models.networks.transplant import transplant
+from fz.models.network import Network
 from fz.models.settings import ModelSettings
+from fz.models.transplant import transplant
+from fz.tokenizers.bpe import token_names
+from fz.tokenizers.hugging_face import describe_losses, trainable_tokenizer
 
 SHAPE = {"vocab_size": 400, "hidden_size": 16, "num_hidden_layers": 1, "intermediate_size": 32}
 HEADS = {"num_attention_heads": 2, "num_key_value_heads": 2, "head_dim": 8}

@@ -5,8 +5,8 @@ import tokenizers
 import torch
 import transformers as hf
 
-from fz.eval.generation import Generator
-from fz.eval.settings import Decoding
+from fz.generate.generator import Generator
+from fz.generate.settings import Decoding
 from fz.models.loading import open_model
 
 SHAPE = {

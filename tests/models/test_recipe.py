@@ -5,13 +5,10 @@ import torch
 from commands import MODERN, fit_arguments, logged
 from transformers import Qwen3ForCausalLM
 
-from fz.models.muon import Muon, orthogonalized
-from fz.models.networks.architectures import network_config, stock_model
-from fz.models.networks.composition import SharedVectors
-from fz.models.networks.network import Network
-from fz.models.networks.spelling import token_spellings
-from fz.models.networks.traits import token_traits
-from fz.models.optimizers import make_optimizer, set_learning_rate
+from fz.models.architectures import network_config, stock_model
+from fz.models.embeddings import SharedVectors, token_spellings, token_traits
+from fz.models.network import Network
+from fz.models.optimizers import Muon, make_optimizer, orthogonalized, set_learning_rate
 from fz.models.settings import SIZES, ModelSettings
 
 TITLE = "\ue410"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import yaml
 
-from fz.study.running.records import write_record
+from fz.study.records import write_record
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 TRAINED_ON = {"corpus": "text", "order": "blocks", "precision": "32-true", "tuning": False}

@@ -6,9 +6,8 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from fz.study.verdicts.comparison import Side, compare_sides, corrected
-from fz.study.verdicts.measures import PRIMARY
-from fz.study.verdicts.results import Result
+from fz.study.results import PRIMARY, Result
+from fz.study.verdicts import Side, compare_sides, corrected
 
 ONE_PAIR = [(1, 0)]
 FAIR_PAIRS = [(1, 0), (2, 0), (3, 0), (3, 2)]

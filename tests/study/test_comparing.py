@@ -8,8 +8,8 @@ from study import scripted_fit
 from study.made_up_runs import write_study
 
 from fz.errors import FzError
-from fz.machine import child
-from fz.study.comparing import compare
+from fz.runtime import child_process as child
+from fz.study.compare import compare
 
 
 @pytest.fixture

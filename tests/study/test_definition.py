@@ -4,10 +4,9 @@ from study.made_up_runs import FIXTURES, finish, write_study
 from fz.cli import main
 from fz.codec import Codec
 from fz.errors import FzError
-from fz.study.plan.budget import StudyBudget
-from fz.study.plan.definition import load_study
-from fz.study.plan.preflight import check_trainable
-from fz.study.running.records import check_unchanged, write_record
+from fz.study.config import check_trainable, load_study
+from fz.study.plan import StudyBudget
+from fz.study.records import check_unchanged, write_record
 
 
 def test_a_dry_run_lists_runs_seed_by_seed_and_writes_nothing(tmp_path, capsys):

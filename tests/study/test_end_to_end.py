@@ -16,7 +16,7 @@ import fz
 from fz.cli import main
 from fz.data.staged.staging import stage
 from fz.data.staged.store import Store
-from fz.study.plan.definition import load_study
+from fz.study.config import load_study
 
 BUDGET_CHARS = 20_000
 BASE = {

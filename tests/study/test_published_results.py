@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from fz.study.plan.definition import load_study
+from fz.study.config import load_study
+from fz.study.findings import gather
 from fz.study.report.data_files import verdict_entries
-from fz.study.verdicts.findings import gather
 
 ROOT = Path(__file__).parents[2]
 RECORDS = ROOT / "results"

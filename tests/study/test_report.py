@@ -8,9 +8,9 @@ from markdown_it import MarkdownIt
 from study.made_up_runs import finish, write_study
 
 from fz.cli import main
-from fz.escaping import markdown_text, spreadsheet_text
-from fz.study.plan.definition import load_study
-from fz.study.running.records import write_record
+from fz.runtime.formatting import markdown_text, spreadsheet_text
+from fz.study.config import load_study
+from fz.study.records import write_record
 
 AWKWARD = '=1+1 <script>alert(1)</script>\n````\n<img src="x.png"> | [a](b) \x1b[2J\ue100\ud800'
 SHOWN = '=1+1 <script>alert(1)</script>\n````\n<img src="x.png"> | [a](b) \\x1b[2J\\ue100\\ud800'

@@ -8,12 +8,12 @@ import pytest
 from study import scripted_fit
 from study.made_up_runs import attempts, write_study
 
-from fz import locking
 from fz.cli import main
-from fz.machine import child
-from fz.study.plan.definition import load_study
-from fz.study.running import runner
-from fz.study.running.records import write_record
+from fz.runtime import child_process as child
+from fz.runtime import locks as locking
+from fz.study import runner
+from fz.study.config import load_study
+from fz.study.records import write_record
 
 
 @pytest.fixture

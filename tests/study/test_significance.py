@@ -5,16 +5,8 @@ import pytest
 from scipy import stats
 from study.simulated_studies import FAIR_PAIRS, ONE_PAIR, Noise, power, simulate, size
 
-from fz.study.verdicts.power import seeds_needed
-from fz.study.verdicts.significance import (
-    Spread,
-    Uncertainty,
-    document_spread,
-    holm,
-    holm_risks,
-    paired_spread,
-    unpaired_spread,
-)
+from fz.study.statistics import Spread, Uncertainty, document_spread, holm, holm_risks, paired_spread, unpaired_spread
+from fz.study.verdicts import seeds_needed
 
 
 def interval_and_p(spread, sample, reference):

@@ -7,7 +7,7 @@ import pytest
 from study.made_up_runs import FIXTURES
 
 from fz.errors import FzError
-from fz.study.comparing import compare
+from fz.study.compare import compare
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*was learned under Unicode")
 

@@ -6,11 +6,10 @@ import math
 import pytest
 from study.made_up_runs import TRAINED_ON, finish, write_study
 
-from fz.study.plan.definition import load_study
-from fz.study.report.answer import answer
+from fz.study.config import load_study
+from fz.study.findings import gather
 from fz.study.report.data_files import verdict_entries, write_data_files
-from fz.study.report.evidence import evidence
-from fz.study.verdicts.findings import gather
+from fz.study.report.prose import answer, evidence
 
 BASELINE = [1.998, 2.0, 2.002]
 

@@ -10,15 +10,14 @@ from commands import checkpoint, fit_arguments, logged, run_process
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import GPT2Config, GPT2LMHeadModel
 
-from fz.config_files import find_config, read_config
 from fz.data import TextDataModule
-from fz.machine.hardware import default_precision
-from fz.machine.peak_flops import peak_flops_per_second
 from fz.models import load_model
-from fz.models.networks.architectures import network_config, stock_model
+from fz.models.architectures import network_config, stock_model
 from fz.models.schedule import Budget, Spent, learning_rate_factor
 from fz.models.settings import ModelSettings
-from fz.train.description import describe_run
+from fz.runtime.config_files import find_config, read_config
+from fz.runtime.devices import default_precision, peak_flops_per_second
+from fz.train.config import describe_run
 from fz.train.identity import folder_of
 
 

@@ -1,17 +1,54 @@
-"""What every reader shares: its documents, its limits, its account of what it skipped, and its place."""
+"""What every reader shares: its file, its documents, its limits, its account of what it skipped, and its bookmark."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, NamedTuple
+from pathlib import Path, PurePath
+from typing import IO, Any, NamedTuple
 
 from fz.data.sources.source import Source
 from fz.errors import FzError
 
+_COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".xz", ".bz2")
 MAX_ROW_CHARS = 50_000_000  # a row is held in memory whole, whereas a text file is streamed
 MAX_NESTING = 200
 MAX_EXPANSION = 250  # decompressed over compressed size, once past the next figure
 FREE_EXPANSION_BYTES = 100_000_000
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A named stream of bytes.
+
+    Attributes:
+        path: Its name in messages. That of an archive's member begins with the archive's.
+        open: Opens it anew.
+        is_seekable: Whether seeking is cheap.
+        is_read_forwards: Whether it is cheap to open only after the files that are stored before it, as in a tar.
+        on_expansion: Told how many bytes it has given so far, for a limit that it shares with other files.
+    """
+
+    path: PurePath
+    size: int
+    open: Callable[[], AbstractContextManager[IO[bytes]]]
+    is_seekable: bool = True
+    is_read_forwards: bool = False
+    is_remote: bool = False
+    on_expansion: Callable[[int], None] | None = None
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    @property
+    def suffix(self) -> str:
+        """The lower-case suffix that names its format: `.csv` for `DATA.CSV.gz`."""
+        is_compressed = self.path.suffix.lower() in _COMPRESSED_SUFFIXES
+        return (PurePath(self.path.stem) if is_compressed else self.path).suffix.lower()
+
+
+def disk_entry(path: Path) -> Entry:
+    """Return the entry of a file on disk."""
+    return Entry(path, path.stat().st_size, lambda: path.open("rb"))
 
 
 class Document(NamedTuple):

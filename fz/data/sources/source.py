@@ -1,19 +1,72 @@
-"""The settings that say which text to read."""
+"""The settings that say which text to read: a corpus that fz knows by name, any other source, or a mixture."""
 
 import glob
+import math
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from os import PathLike, fspath
 from pathlib import Path
+from typing import Any, NamedTuple, get_type_hints
 
-from fz.data.sources.named import NAMES, PYTHON_STDLIB
 from fz.errors import FzError
+from fz.runtime.config_files import with_counts
 
+PYTHON_STDLIB = "python-stdlib"
+# The paper's run reads 50,000 steps of 32 x 512 tokens, which is about 4e9 characters.
+DEFAULT_HUB_MAX_CHARS = 5_000_000_000
 HUB_PREFIX = "hf:"
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 _FILE_SUFFIX = re.compile(
     r"\.(txt|text|md|rst|py|ipynb|jsonl?|ndjson|[ct]sv|tab|parquet|arrow|feather|gz|zstd?|xz|bz2|zip|tar|tgz)$", re.I
 )
+SourceEntry = str | dict[str, Any]
+_EXAMPLE = "as in {source: notes.csv, column: body, weight: 3}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class HubDataset:
+    """Where a corpus lives on the Hugging Face hub, and how its rows become documents."""
+
+    repository: str
+    subset: str | None = None
+    column: str | None = None
+    data_files: str | None = None
+    builder: str | None = None  # reads `data_files` directly, past the repository's loading script
+    path_suffix: str | None = None  # keeps the rows whose `path` ends so
+    rows_are_lines: bool = False
+    train_only: bool = False
+    is_python: bool = False
+
+
+HUB_DATASETS = {
+    "fineweb-edu": HubDataset(
+        repository="HuggingFaceFW/fineweb-edu", subset="sample-10BT", column="text", train_only=True
+    ),
+    "github-code-python": HubDataset(
+        repository="codeparrot/github-code",
+        data_files="data/train-*-of-01126.parquet",
+        builder="parquet",
+        column="content",
+        path_suffix=".py",
+        train_only=True,
+        is_python=True,
+    ),
+    "wikitext": HubDataset(
+        repository="Salesforce/wikitext", subset="wikitext-2-raw-v1", column="text", rows_are_lines=True
+    ),
+    "python-codes": HubDataset(
+        repository="flytech/python-codes-25k",
+        data_files="python-codes-25k.jsonl",
+        column="text",
+        train_only=True,
+        is_python=True,
+    ),
+}
+# The other languages of github-code are downloaded too: about 29 GB in all for five billion characters of Python.
+DOWNLOAD_BYTES_PER_CHAR = {"codeparrot/github-code": 5.8}
+NAMES = (PYTHON_STDLIB, *HUB_DATASETS)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,3 +154,81 @@ class Source:
 def is_pattern(path: str) -> bool:
     """Tell a glob from a path that merely has brackets in it."""
     return glob.escape(path) != path and not os.path.lexists(path)
+
+
+_OWN_SETTINGS = {name: kind for name, kind in get_type_hints(Source).items() if name != "cache_dir"}
+
+
+class WeightedSource(NamedTuple):
+    """A source, and its share of the training characters, from 0 to 1."""
+
+    source: Source
+    share: float
+
+
+def weighted_sources(settings: Mapping[str, Any]) -> list[WeightedSource]:
+    """Return the sources that a `data` section names. Its other settings apply to each entry that lacks its own."""
+    shared = {field.name: settings[field.name] for field in fields(Source) if field.name in settings}
+    if isinstance(settings["source"], str):
+        return [WeightedSource(Source(**shared), 1.0)]
+    entries = checked_entries(settings["source"])
+    weights = [entry.pop("weight") for entry in entries]
+    total = math.fsum(weights)
+    return [
+        WeightedSource(Source(**shared | entry), weight / total) for entry, weight in zip(entries, weights, strict=True)
+    ]
+
+
+def absolute_setting(source: str | Sequence[SourceEntry]) -> str | list[SourceEntry]:
+    """Return a spelling of `data.source` that means the same from any working directory."""
+    if isinstance(source, str):
+        return Source(source=source).absolute_source()
+    return [entry | {"source": Source(source=entry["source"]).absolute_source()} for entry in checked_entries(source)]
+
+
+def changed_places(before: Any, now: Any) -> list[tuple[str, str]]:
+    """Return the old and the new place of each source that has another, if two mixtures differ in nothing else."""
+    if not isinstance(before, list) or not isinstance(now, list) or len(before) != len(now):
+        return []
+    pairs = list(zip(checked_entries(before), checked_entries(now), strict=True))
+    if any(old | {"source": ""} != new | {"source": ""} for old, new in pairs):
+        return []
+    return [(old["source"], new["source"]) for old, new in pairs if old != new]
+
+
+def checked_entries(entries: Sequence[SourceEntry]) -> list[dict[str, Any]]:
+    """Return each entry as a new mapping that has a `source` and a `weight`."""
+    if not isinstance(entries, list | tuple) or not entries:
+        raise FzError(f"data.source must be a source, or a list of one or more, {_EXAMPLE}.")
+    return [_checked(entry) for entry in entries]
+
+
+def _checked(given: Any) -> dict[str, Any]:
+    entry = with_counts(dict(given)) if isinstance(given, Mapping) else {"source": given}
+    if isinstance(entry.get("source"), PathLike):
+        entry["source"] = fspath(entry["source"])
+    if not isinstance(entry.get("source"), str):
+        raise FzError(f"Each entry of data.source needs a source, {_EXAMPLE}, but one is {given!r}.")
+    where, weight = f"data.source, {entry['source']}", entry.pop("weight", 1)
+    for name, value in entry.items():
+        if name not in _OWN_SETTINGS:
+            raise FzError(f"{where}: unknown setting {name!r}. Choose from: weight, {', '.join(_OWN_SETTINGS)}.")
+        kind = _OWN_SETTINGS[name]
+        if not isinstance(value, kind) or isinstance(value, bool) != (kind is bool):
+            raise FzError(f"{where}: {name} cannot be {value!r}. See `fz corpus --help` for what it takes.")
+    try:
+        number = math.nan if isinstance(weight, bool) else float(weight)  # YAML takes 1e-3 for text
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not 1e-100 < number < 1e100:
+        raise FzError(f"{where}: the weight must be a number above 0, not {weight!r}. Correct it, or drop the entry.")
+    return entry | {"weight": number}
+
+
+def hub_dataset(source: Source) -> HubDataset:
+    """Return the layout of a named corpus or of any other hub dataset, with the user's choices applied."""
+    repository = source.source.removeprefix(HUB_PREFIX).removeprefix("//datasets/")
+    dataset = HUB_DATASETS.get(source.source, HubDataset(repository=repository))
+    if source.subset and dataset.data_files:
+        raise FzError(f"{source.source} has no subsets. Leave the subset setting out.")
+    return replace(dataset, subset=source.subset or dataset.subset, column=source.column or dataset.column)

@@ -1,8 +1,11 @@
 """Read a source once into the cache, where every later run finds it."""
 
+import ast
 import hashlib
 import re
-from collections.abc import Iterator
+import textwrap
+import warnings
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import asdict, fields
 from functools import cache
@@ -10,26 +13,38 @@ from pathlib import Path
 from typing import Any
 
 from fz.data.sources.context import InterruptedReadingError, Ledger
-from fz.data.sources.hub.dataset import hub_dataset
+from fz.data.sources.documents import OpenSource, open_source
 from fz.data.sources.listing import list_files
-from fz.data.sources.named import DEFAULT_HUB_MAX_CHARS, HUB_DATASETS, PYTHON_STDLIB
-from fz.data.sources.opening import OpenSource, open_source
-from fz.data.sources.source import Source
+from fz.data.sources.source import DEFAULT_HUB_MAX_CHARS, HUB_DATASETS, PYTHON_STDLIB, Source, hub_dataset
 from fz.data.staged.corpus import FORMAT_VERSION, MANIFEST, Corpus
-from fz.data.staged.draft import Draft
+from fz.data.staged.draft import Draft, Intake, Tally
 from fz.data.staged.holdout import write_splits
-from fz.data.staged.intake import Intake, Tally
-from fz.data.staged.language import is_mostly_python
 from fz.data.staged.store import Store, StoreWriter, is_intact
 from fz.errors import FzError
-from fz.locking import Lock
-from fz.storage import digest, read_json
-from fz.terminal import Progress, note
+from fz.runtime.locks import Lock
+from fz.runtime.storage import digest, read_json
+from fz.runtime.terminal import Progress, note
 
 # Raise this when the same files and settings come to give other documents. Release 0.1 read by version 1.
 READING_VERSION = 2
 _LATER_SETTINGS = ("separator", "file_seed")
 _LANGUAGE_SAMPLES = 40
+_MAX_CHARS = 20_000
+_TOP_LEVEL = re.compile(r"^(?=def |class |import |from \S+ import )", re.MULTILINE)
+# A word, a number or a JSON object parses as Python too, so a sample must hold a real statement.
+_STATEMENTS = (
+    ast.FunctionDef,
+    ast.AsyncFunctionDef,
+    ast.ClassDef,
+    ast.Import,
+    ast.ImportFrom,
+    ast.Assign,
+    ast.For,
+    ast.While,
+    ast.If,
+    ast.With,
+    ast.Try,
+)
 
 
 def stage(source: Source) -> Corpus:
@@ -145,7 +160,7 @@ def _write_corpus(draft: Draft, source: Source, files: list[Path] | None) -> dic
         if writer.num_chars:
             note(f"Going on with {name} after the {writer.num_chars:,} characters that an earlier job staged")
         if files is None:
-            from fz.data.sources.hub.files import check_cost
+            from fz.data.sources.hub import check_cost
 
             check_cost(hub_dataset(source), opened.files, max_chars, writer.num_chars, draft.folder)
         intake = Intake(opened, writer, draft, max_chars, saved)
@@ -199,3 +214,27 @@ def _cap_remarks(opened: OpenSource, tally: Tally) -> Iterator[str]:
 def _samples(store: Store) -> Iterator[str]:
     step = max(len(store.segments) // _LANGUAGE_SAMPLES, 1)
     return map(store.text, range(0, len(store.segments), step))
+
+
+def is_mostly_python(samples: Iterable[str]) -> bool:
+    """Tell whether more than half of the samples are Python, whole or cut out of a longer file."""
+    votes = [_is_python(sample[:_MAX_CHARS]) for sample in samples]
+    return 2 * sum(votes) > len(votes)
+
+
+def _is_python(text: str) -> bool:
+    if _parses(text):
+        return True
+    return 2 * sum(len(block) for block in _TOP_LEVEL.split(text) if _parses(block)) > len(text)
+
+
+def _parses(text: str) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            body = ast.parse(textwrap.dedent(text)).body
+    except (SyntaxError, ValueError, MemoryError, RecursionError):
+        return False
+    return any(
+        isinstance(node, _STATEMENTS) or (isinstance(node, ast.Expr) and isinstance(node.value, ast.Call))
+        for node in body
+    )

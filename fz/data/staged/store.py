@@ -11,8 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from fz.data.staged.growing import Extent, GrowingFile, begins_with
-from fz.data.staged.tables import SEGMENT, SPAN, TableWriter, open_table, records
+from fz.data.staged.tables import SEGMENT, SPAN, Extent, GrowingFile, TableWriter, begins_with, open_table, records
 
 _BATCH_ROWS = 512  # the same in every batch, so that a row is found by division
 _SCHEMA = pa.schema([("text", pa.string())])

@@ -12,10 +12,10 @@ from filelock import FileLock
 
 from fz.data.sources.source import Source
 from fz.data.staged.corpus import Corpus, Split
-from fz.data.staged.split_tables import Span, spans_in, write_split
+from fz.data.staged.holdout import Span, spans_in, write_split
 from fz.data.staged.store import Store
 from fz.errors import FzError
-from fz.storage import digest, read_json, write_json
+from fz.runtime.storage import digest, read_json, write_json
 
 _FORMAT_VERSION = 1
 _NUM_BUCKETS = 1 << 16  # by a key's low bits: the corpus's split has used the high ones

@@ -7,7 +7,7 @@ from typing import Any
 
 from tokenizers import AddedToken, Tokenizer, models
 
-from fz.codec.vocabulary import FIRST_BYTE_ID, RESERVED_NAMES
+from fz.tokenizers.vocabulary import FIRST_BYTE_ID, RESERVED_NAMES
 
 OWN_NAMES = RESERVED_NAMES[:FIRST_BYTE_ID]
 _OWN_NAME = re.compile("|".join(map(re.escape, OWN_NAMES)))

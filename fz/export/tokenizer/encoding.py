@@ -1,7 +1,9 @@
 """The half of an export's tokenizer that turns text into ids: added tokens, chat templates, offsets and padding."""
 
 import copy
-from collections.abc import Callable, Iterator
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -11,12 +13,12 @@ from transformers import BatchEncoding, PreTrainedTokenizer
 from transformers.tokenization_utils_base import TruncationStrategy
 from transformers.utils import PaddingStrategy
 
-from fz.codec.normalization import normalized
-from fz.codec.tokenizer import Tokenizer
+from fz.codec.unicode import normalized
+from fz.errors import FzError
 from fz.export.tokenizer.batches import COLUMNS, BatchLayout, LazyEncodings, examples_of, result_columns
 from fz.export.tokenizer.controls import OWN_NAMES, AddedTokenFinder, ControlText, disguised, undisguised
-from fz.export.tokenizer.notices import is_called_by, refuse_unknown, warn_of_left_padding, warn_of_literal_name
-from fz.export.tokenizer.rows import Locator, Stretch, bare_encoding
+from fz.export.tokenizer.offsets import Locator, Stretch, bare_encoding
+from fz.tokenizers.bpe import Tokenizer
 
 _RETURN_OPTIONS = (*COLUMNS, "return_overflowing_tokens", "return_length", "return_tensors")
 _PATTERNS = {(False, False): "none", (True, False): "bos", (False, True): "eos", (True, True): "bos_eos"}
@@ -194,3 +196,35 @@ class EncodingTokenizer(PreTrainedTokenizer):
                 warn_of_literal_name(OWN_NAMES[index])
             elif text.index("[", start) in text.controls:
                 yield index, start, end
+
+
+def refuse_unknown(options: Mapping[str, Any], where: str) -> None:
+    """Refuse each option that asks for something. `transformers` would ignore it."""
+    if asked := [name for name, value in options.items() if value is not None and value is not False]:
+        raise FzError(f"`{asked[0]}` is not supported by {where} of this tokenizer. Leave it out.")
+
+
+def warn_of_left_padding() -> None:
+    """Warn that a batch, which may be meant for training, is padded on the left."""
+    warnings.warn(
+        "This batch is padded on the left. That is right for generation, but changes the loss in training. "
+        'To fine-tune, load the tokenizer with padding_side="right".',
+        stacklevel=2,
+    )
+
+
+def warn_of_literal_name(name: str) -> None:
+    """Warn that a text spells `[SEP]` or `[PAD]`, and may have meant the token."""
+    warnings.warn(
+        f"A text holds {name}, which is encoded as ordinary text. If it stands for the special token, pass "
+        "split_special_tokens=False. Pass split_special_tokens=True to keep all special tokens as text.",
+        stacklevel=2,
+    )
+
+
+def is_called_by(function: str) -> bool:
+    """Tell whether `function` called the caller. Two recipes of `transformers` can be recognised in no other way."""
+    frame = inspect.currentframe()
+    for _ in range(2):
+        frame = frame and frame.f_back
+    return frame is not None and frame.f_code.co_name == function

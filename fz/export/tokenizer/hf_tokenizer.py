@@ -1,24 +1,24 @@
-"""The tokenizer class that an export gives to `transformers`: its vocabulary, its decoding and its files."""
+"""The tokenizer class that an export gives to `transformers`: its vocabulary, its files, and what `generate` needs."""
 
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
 
-from transformers import StoppingCriteriaList
+import torch
+from tokenizers import decoders
+from transformers import StoppingCriteria, StoppingCriteriaList
 
 from fz.codec.codec import operators_of
+from fz.codec.decoder import ends_inside_prefix
 from fz.codec.instructions import RESERVED, RESERVED_CLASS
-from fz.codec.tokenizer import FILE_NAME, Tokenizer, stream_bytes, token_names, tokenizer_state
-from fz.codec.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID
 from fz.errors import FzError
-from fz.eval.constraint import GrammarConstraint
-from fz.export.tokenizer.encoding import EncodingTokenizer
-from fz.export.tokenizer.generating import AddedTokenConstraint, DecoderOnlyBackend, StopOnText, UnfinishedText
-from fz.export.tokenizer.notices import is_called_by, refuse_unknown
-from fz.export.tokenizer.prefixes import ends_inside_prefix
+from fz.export.tokenizer.encoding import EncodingTokenizer, is_called_by, refuse_unknown
 from fz.export.tokenizer.stock import has_stock_form, with_own_names, write_blocking_file, write_stock_files
-from fz.storage import write_json
+from fz.generate.constraint import GrammarConstraint
+from fz.runtime.storage import write_json
+from fz.tokenizers.bpe import FILE_NAME, Tokenizer, stream_bytes, token_names, tokenizer_state
+from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, SEP_ID
 
 _OPERATOR_AND_TEXT = re.compile(f"[{RESERVED_CLASS}][^{RESERVED_CLASS}]")
 _DEFAULTS = {
@@ -29,6 +29,26 @@ _DEFAULTS = {
     "special_tokens_pattern": "none",
     "clean_up_tokenization_spaces": False,
 }
+
+
+class DecoderOnlyBackend:
+    """Stands where a fast tokenizer has its backend, whose `decoder` tells `stop_strings` how to read one token."""
+
+    def __init__(self, has_operators: bool) -> None:
+        self._has_operators = has_operators
+
+    @property
+    def decoder(self) -> decoders.Decoder:
+        """The decoder of single tokens, if there can be one."""
+        if self._has_operators:
+            raise FzError(
+                "stop_strings, stop_sequence and other tools that read one token at a time are not supported, because "
+                "an operator changes the tokens after it. Pass stopping_criteria=tokenizer.stopping_criteria([...])."
+            )
+        return decoders.Sequence([decoders.ByteFallback(), decoders.Fuse()])
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"backend_tokenizer.{name} is not supported: this tokenizer is Python code.")
 
 
 class FzTokenizer(EncodingTokenizer):
@@ -147,3 +167,49 @@ class FzTokenizer(EncodingTokenizer):
 
 def _file(folder: str, prefix: str | None, name: str) -> Path:
     return Path(folder, f"{prefix}-{name}" if prefix else name)
+
+
+class StopOnText(StoppingCriteria):
+    """Stops a row once its newest token completes one of `stop_strings` in the decoded text."""
+
+    def __init__(self, tokenizer: Any, stop_strings: str | Sequence[str]) -> None:
+        self._tokenizer = tokenizer
+        self._stop_strings = [stop_strings] if isinstance(stop_strings, str) else list(stop_strings)
+        if not self._stop_strings or not all(isinstance(stop, str) and stop for stop in self._stop_strings):
+            raise FzError(f"Give one or more stop strings, none of them empty, not {stop_strings!r}.")
+
+    def __call__(self, input_ids: torch.Tensor, scores: Any, **options: Any) -> torch.BoolTensor:
+        stops = [self._has_just_stopped(row) for row in input_ids.tolist()]
+        return torch.tensor(stops, device=input_ids.device)  # type: ignore[return-value]
+
+    def _has_just_stopped(self, row: list[int]) -> bool:
+        text, num_old_chars = self._tokenizer.decode(row), len(self._tokenizer.decode(row[:-1]))
+        return any(stop in text[max(0, num_old_chars - len(stop) + 1) :] for stop in self._stop_strings)
+
+
+class UnfinishedText(str):
+    """Decoded text that ends with a line feed, from ids that end inside a prefix or a character.
+
+    The streamers of `transformers` forget all but the last id as soon as the text `endswith` a line feed, and would
+    forget the prefix with them. So this text says that it does not. In all else it is the plain string.
+    """
+
+    def endswith(self, suffix: Any, *limits: Any) -> bool:
+        return suffix != "\n" and super().endswith(suffix, *limits)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return str, (str(self),)
+
+
+class AddedTokenConstraint(GrammarConstraint):
+    """The constraint, for a vocabulary that may have grown. An added token may stand wherever `[SEP]` may."""
+
+    def __init__(self, tokenizer: Tokenizer, num_ids: int, *options: Any) -> None:
+        super().__init__(tokenizer, *options)
+        self._added = slice(tokenizer.vocab_size, num_ids)
+
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.FloatTensor:
+        known_ids = input_ids.masked_fill(input_ids >= self._added.start, SEP_ID)
+        banned = super().__call__(known_ids, torch.zeros_like(scores)).isinf()
+        banned[:, self._added] = banned[:, SEP_ID, None]
+        return scores.masked_fill(banned, -torch.inf)  # type: ignore[return-value]

@@ -13,10 +13,10 @@ from tokenizers import AddedToken, Regex, decoders, models, normalizers, pre_tok
 
 from fz.codec.codec import is_plain_bpe, operators_of
 from fz.codec.instructions import MAX_PIECE_CHARS
-from fz.codec.tokenizer import Tokenizer, token_names, tokenizer_state
 from fz.export.tokenizer.batches import special_token_template
 from fz.export.tokenizer.controls import OWN_NAMES
-from fz.storage import read_json, write_json, write_text
+from fz.runtime.storage import read_json, write_json, write_text
+from fz.tokenizers.bpe import Tokenizer, token_names, tokenizer_state
 
 # A stock tokenizer makes a token of each special name in a text. Under these names a chat template can write the
 # tokens, and a literal `[SEP]` stays text.

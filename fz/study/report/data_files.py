@@ -4,13 +4,11 @@ import csv
 import io
 from typing import Any
 
-from fz.escaping import spreadsheet_text
-from fz.storage import write_json, write_text
-from fz.study.verdicts.comparison import Comparison
-from fz.study.verdicts.findings import Findings
-from fz.study.verdicts.measures import BREAKDOWN, MEASURES, PRIMARY, ROBUSTNESS, SIZES, TRAINING
-from fz.study.verdicts.power import seeds_needed
-from fz.study.verdicts.results import Result
+from fz.runtime.formatting import spreadsheet_text
+from fz.runtime.storage import write_json, write_text
+from fz.study.findings import Findings
+from fz.study.results import BREAKDOWN, MEASURES, PRIMARY, ROBUSTNESS, SIZES, TRAINING, Result
+from fz.study.verdicts import Comparison, seeds_needed
 
 FORMAT_VERSION = 1
 

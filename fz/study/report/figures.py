@@ -10,10 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
-from fz.study.plan.study import Contest
-from fz.study.verdicts.comparison import NO_VERDICT, Comparison
-from fz.study.verdicts.findings import Findings
-from fz.study.verdicts.trends import Trend, compute_of
+from fz.study.findings import Findings
+from fz.study.plan import Contest
+from fz.study.scaling import Trend, compute_of
+from fz.study.verdicts import NO_VERDICT, Comparison
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 _COLORS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")

@@ -7,18 +7,16 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from fz import __version__
 from fz.codec.codec import codec_setting
-from fz.escaping import markdown_block, markdown_text, visible
-from fz.storage import atomic_writer, write_text
-from fz.study.plan.arms import Arm
-from fz.study.plan.study import Contest
-from fz.study.report.answer import answer
+from fz.runtime.formatting import markdown_block, markdown_text, visible
+from fz.runtime.storage import atomic_writer, write_text
+from fz.study.findings import Findings
+from fz.study.plan import Arm, Contest
 from fz.study.report.data_files import write_data_files
-from fz.study.report.evidence import evidence, headline, trend_sentence, tuning_sentence
 from fz.study.report.figures import Panel, render_png, training_panels, trend_panels, verdict_panels
+from fz.study.report.prose import answer, evidence, headline, trend_sentence, tuning_sentence
 from fz.study.report.tables import CONSTRAINTS, Table, contest_tables, tuning_table
-from fz.study.verdicts.comparison import NO_VERDICT, Side
-from fz.study.verdicts.findings import Findings
-from fz.study.verdicts.results import Result, Sample
+from fz.study.results import Result, Sample
+from fz.study.verdicts import NO_VERDICT, Side
 
 _BUDGET_CAVEATS = {
     "steps": "At equal steps, an arm with shorter tokens sees less text.",

@@ -4,12 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fz.eval.rules import KINDS, VARIANTS
-from fz.study.plan.study import Contest
-from fz.study.report.wording import format_flops, format_p
-from fz.study.verdicts.comparison import NO_VERDICT, Comparison, Side
-from fz.study.verdicts.findings import Findings
-from fz.study.verdicts.measures import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY
+from fz.eval.breakdown import KINDS
+from fz.eval.tasks.likelihood import VARIANTS
+from fz.runtime.formatting import format_flops, format_p
+from fz.study.findings import Findings
+from fz.study.plan import Contest
+from fz.study.results import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY
+from fz.study.verdicts import NO_VERDICT, Comparison, Side
 
 CONSTRAINTS = {"grammar": "with the constraint", "none": "without the constraint"}
 _ABSENT = "–"

@@ -14,7 +14,7 @@ import pytest
 import zstandard
 from made_up_files import as_parquet, as_tar, as_zip, jsonl
 
-from fz.data.sources.files import archives
+from fz.data.sources import archives
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
 from fz.errors import FzError

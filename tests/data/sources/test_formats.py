@@ -181,7 +181,7 @@ def test_a_decompression_bomb_is_refused(load, compress, monkeypatch):
 
 
 def test_the_row_limit_does_not_apply_to_a_text_file(load, monkeypatch):
-    monkeypatch.setattr("fz.data.sources.files.decoding.MAX_ROW_CHARS", 1_000)
+    monkeypatch.setattr("fz.data.sources.decoding.MAX_ROW_CHARS", 1_000)
     content = json.dumps({"text": "a" * 2_000})
     with pytest.raises(FzError, match="line 1: a row is longer than the limit of 1,000"):
         load("a.jsonl", content)

@@ -21,13 +21,12 @@ import pyarrow.parquet as pq
 import pytest
 from made_up_files import as_parquet, jsonl
 
-from fz.data.sources.files.entry import Entry
-from fz.data.sources.files.layout import SplitFiles
-from fz.data.sources.hub.client import asked_wait
-from fz.data.sources.hub.dataset import join_articles
-from fz.data.sources.hub.files import check_cost
-from fz.data.sources.named import HUB_DATASETS
-from fz.data.sources.source import Source
+from fz.data.sources.context import Entry
+from fz.data.sources.documents import join_articles
+from fz.data.sources.hub import check_cost
+from fz.data.sources.hub_client import asked_wait
+from fz.data.sources.listing import SplitFiles
+from fz.data.sources.source import HUB_DATASETS, Source
 from fz.data.staged.staging import stage
 from fz.errors import FzError
 
@@ -251,7 +250,7 @@ def assert_has_the_pages(corpus):
 
 
 def test_one_failure_in_five_changes_nothing(hub, capsys, monkeypatch):
-    monkeypatch.setattr("fz.data.sources.hub.client.FIRST_WAIT_SECONDS", 0.001)
+    monkeypatch.setattr("fz.data.sources.hub_client.FIRST_WAIT_SECONDS", 0.001)
     hub.fault = lambda number: [503, 429, "drop", 502][number // 5 % 4] if number % 5 == 1 else None
     assert_has_the_pages(stage(Source(source="someone/pages")))
     assert capsys.readouterr().err.count("The hub failed") == (hub.num_requests + 4) // 5 > 8
@@ -278,7 +277,7 @@ def test_three_kills_change_nothing_and_little_is_downloaded_twice(hub):
 
 def test_a_lasting_outage_heeds_retry_after_and_keeps_what_was_staged(hub, monkeypatch, capsys):
     waits = []
-    monkeypatch.setattr("fz.data.sources.hub.client.time", SimpleNamespace(sleep=waits.append))
+    monkeypatch.setattr("fz.data.sources.hub_client.time", SimpleNamespace(sleep=waits.append))
     hub.retry_after, hub.fault = 7, lambda number: 429 if hub.num_bytes > 1_000_000 else None
     with pytest.raises(FzError, match=r"keeps failing \(429 Too Many Requests\).*is kept"):
         stage(Source(source="someone/pages"))

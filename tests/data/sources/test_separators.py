@@ -45,9 +45,9 @@ def test_a_marker_that_is_only_mentioned_stays(load, name, text, separator):
 
 @pytest.mark.parametrize(("between", "separator"), [(" \n<|endoftext|>\n\n", None), ("\n \n\n", "blank")])
 def test_a_separator_may_straddle_blocks_anywhere(load, monkeypatch, between, separator):
-    monkeypatch.setattr("fz.data.sources.files.compression.SNIFF_BYTES", 1)
+    monkeypatch.setattr("fz.data.sources.decoding.SNIFF_BYTES", 1)
     for block_bytes in range(3, 45):
-        monkeypatch.setattr("fz.data.sources.files.compression.BLOCK_BYTES", block_bytes)
+        monkeypatch.setattr("fz.data.sources.decoding.BLOCK_BYTES", block_bytes)
         corpus = load(f"{block_bytes}.txt", between.join(STORIES) + "\n", separator=separator, encoding="utf-8")
         assert list(corpus.documents()) == STORIES, block_bytes
 

@@ -1,3 +1,0 @@
-"""Text -> the vocabulary of a tokenizer."""
-
-__all__: list[str] = []

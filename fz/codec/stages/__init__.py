@@ -1,3 +1,0 @@
-"""Text -> ids, quickly: the two stages of a tokenizer."""
-
-__all__: list[str] = []

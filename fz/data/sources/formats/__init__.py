@@ -1,3 +1,0 @@
-"""One reader for each kind of file."""
-
-__all__: list[str] = []

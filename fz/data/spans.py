@@ -1,0 +1,150 @@
+"""Choose the places of a split that are scored: all of it, or under a cap a sample that stands for all of it.
+
+The split's documents, end to end, are divided into equal strata, and each gives one stretch from a seeded
+position. A stretch that passes the end of its stratum goes on at the start, so every character is as likely to
+be scored as any other. No tokenizer has a say.
+"""
+
+import random
+import re
+from collections.abc import Iterable, Iterator
+from itertools import count
+from typing import Literal, Self, TypeVar
+
+from fz.data.mixture import AnyCorpus, Mixture
+from fz.data.staged.corpus import Split
+
+SplitName = Literal["validation", "all"]
+
+_FEWEST_STRATA, _MOST_STRATA = 128, 1024
+_STRETCH_CHARS = 2_000
+_BEFORE_CHARS = 32_768  # more than a window of the longest context holds, so its false start is out of sight
+_AFTER_CHARS = 256  # the longest piece of the codec
+_LONGEST_SHIFT = 24
+_UP_TO_LAST_GAP = re.compile(r".*(?:\n(?=[^\r\n])|\S(?= ))", re.DOTALL)
+_BATCH_CHARS = 50_000
+_Text = TypeVar("_Text", bound=str)
+
+
+class Place(str):
+    """A stretch of one document, which is its text and also knows what surrounds it.
+
+    Attributes:
+        number: Its position among the places of one sample.
+        source: The name of its source, in a mixture.
+        document: The index of its document in that source.
+        cluster: Shared by the places that an interval takes as one draw.
+        start: Its first character, counted from the start of its document.
+        before: The text that leads up to it. It is context, and is not scored.
+        after: A little of the text that follows, which may decide its last token. Empty where the document ends.
+    """
+
+    number: int = 0
+    source: str = ""
+    document: int = 0
+    cluster: int = 0
+    start: int = 0
+    before: str = ""
+    after: str = ""
+
+    def __new__(cls, text: str, **facts: int | str) -> Self:
+        place = super().__new__(cls, text)
+        vars(place).update(facts)
+        return place
+
+
+def scored_places(corpus: AnyCorpus, max_chars: int | None, split: SplitName = "validation") -> Iterator[Place]:
+    """Yield the places that validation and evaluation score."""
+    if isinstance(corpus, Mixture):
+        return _mixed_places(corpus, max_chars, split)
+    return sample_places(corpus.whole if split == "all" else corpus.validation, max_chars)
+
+
+def _mixed_places(mixture: Mixture, max_chars: int | None, split: SplitName) -> Iterator[Place]:
+    """Yield each source's share of the places, with its name, and with numbers and clusters that no other has."""
+    side, numbers = mixture.whole if split == "all" else mixture.validation, count()
+    for index, quota in enumerate(side.quotas(max_chars)):
+        for place in sample_places(side.splits[index], quota):
+            place.number, place.source = next(numbers), mixture.names[index]
+            place.cluster = place.cluster * len(side.splits) + index
+            yield place
+
+
+def sample_places(split: Split, max_chars: int | None, *, seed: int = 0) -> Iterator[Place]:
+    """Yield places that together hold at most `max_chars`. If the split fits, they are its documents."""
+    if not split.num_chars:
+        return
+    is_one_document = split.locate_part(0)[0] == split.locate_part(len(split.parts) - 1)[0]
+    for number, (part, start, stop) in enumerate(_spans(split, max_chars, seed)):
+        document, part_start = split.locate_part(part)
+        yield Place(
+            split.read_part(part, start, stop),
+            number=number,
+            document=document,
+            cluster=number if is_one_document else document,
+            start=part_start + start,
+            before=split.read_part(part, max(start - _BEFORE_CHARS, 0), start),
+            after=split.read_part(part, stop, stop + _AFTER_CHARS),
+        )
+
+
+def _spans(split: Split, max_chars: int | None, seed: int) -> Iterator[tuple[int, int, int]]:
+    """Yield each place as a part of the split, with its first character there and the one after its last."""
+    if max_chars is None or max_chars >= split.num_chars:
+        yield from ((part, 0, split.part_chars(part)) for part in split.order())
+        return
+    num_strata = min(max(max_chars // _STRETCH_CHARS, _FEWEST_STRATA), _MOST_STRATA, max_chars)
+    longest_shift = min(max_chars // num_strata // 4, _LONGEST_SHIFT)
+    walk, draw, used = _Walk(split, longest_shift), random.Random(seed), 0
+    for stratum in range(num_strata):
+        low, high = (split.num_chars * edge // num_strata for edge in (stratum, stratum + 1))
+        # What is left of the cap so far, less what moving two starts to a gap between words can add.
+        length = min(max_chars * (stratum + 1) // num_strata - used - 2 * longest_shift, high - low)
+        start = low + int(draw.random() * (high - low))
+        overhang = max(start + length - high, 0)
+        for stretch in ((low, low + overhang), (start, start + length - overhang)):
+            for part, first, stop in walk.spans(*stretch):
+                used += stop - first
+                yield part, first, stop
+
+
+class _Walk:
+    """Goes once through a split's parts, and turns stretches of their joined text into spans of single parts."""
+
+    def __init__(self, split: Split, longest_shift: int) -> None:
+        self._split, self._longest_shift, self._parts = split, longest_shift, split.order()
+        self._part = self._part_start = self._part_stop = 0
+
+    def spans(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
+        while start < stop:
+            while start >= self._part_stop:
+                self._part, self._part_start = next(self._parts), self._part_stop
+                self._part_stop += self._split.part_chars(self._part)
+            end = min(stop, self._part_stop)
+            first, last = self._at_gap(start), self._at_gap(end)
+            if first < last:
+                yield self._part, first, last
+            start = end
+
+    def _at_gap(self, position: int) -> int:
+        """Return a position within the part, moved back to a gap between words if one is near."""
+        offset = position - self._part_start
+        if position == self._part_stop:
+            return offset
+        earliest = max(offset - self._longest_shift - 1, 0)
+        gap = _UP_TO_LAST_GAP.match(self._split.read_part(self._part, earliest, offset + 1))
+        return earliest + gap.end() if gap else offset
+
+
+def document_batches(documents: Iterable[_Text]) -> Iterator[list[_Text]]:
+    """Yield consecutive documents or places, in lists of roughly equal length in characters."""
+    batch: list[_Text] = []
+    num_chars = 0
+    for document in documents:
+        batch.append(document)
+        num_chars += len(document)
+        if num_chars >= _BATCH_CHARS:
+            yield batch
+            batch, num_chars = [], 0
+    if batch:
+        yield batch

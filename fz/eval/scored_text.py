@@ -1,0 +1,183 @@
+"""Decide which text a stored model is scored on, and find out how much of it the model was trained on."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fz.data.mixture import AnyCorpus, Mixture, corpora_of, fingerprints_in
+from fz.data.overlap import SAMPLE_CHARS, trained_share
+from fz.data.settings import DataSettings
+from fz.data.sources.source import PYTHON_STDLIB, Source, weighted_sources
+from fz.data.spans import SplitName, scored_places
+from fz.data.staged.corpus import Corpus
+from fz.data.staged.staging import find_staged, stage
+from fz.data.staged.tuning_split import for_tuning
+from fz.errors import FzError
+from fz.runtime import ranks
+from fz.runtime.terminal import note
+
+
+@dataclass(frozen=True)
+class _TrainedSource:
+    """A source that the model was trained on, and the fingerprint that its corpus had then."""
+
+    source: Source
+    share: float
+    fingerprint: str
+    is_tuning: bool
+
+    @cached_property
+    def corpus(self) -> Corpus | None:
+        """The corpus of that time, if it can be had without a download."""
+        corpus = find_staged(self.fingerprint, self.source.cache_root())
+        if corpus is None and (self.source.is_local() or self.source.source == PYTHON_STDLIB):
+            with suppress(FzError):
+                corpus = stage(self.source)
+        return self.as_trained(corpus) if corpus and corpus.fingerprint == self.fingerprint else None
+
+    def as_trained(self, corpus: Corpus) -> Corpus:
+        """Return `corpus` split as the run split it, if it is this source's."""
+        is_unsplit = self.is_tuning and corpus.fingerprint == self.fingerprint and not corpus.is_tuning
+        return for_tuning(corpus, self.source) if is_unsplit else corpus
+
+
+class TextChoice:
+    """The text for one evaluation.
+
+    Args:
+        record: What is known of the model's training. It is empty if fz did not feed that.
+        stated: The fields of `Source` that the user gave.
+    """
+
+    def __init__(self, record: Mapping[str, Any], stated: Mapping[str, Any], split: SplitName = "validation") -> None:
+        self._record, self._stated, self._split = record, stated, split
+        self._data = record["config"]["data"] if record else {}
+
+    def stage(self) -> AnyCorpus:
+        """Return the stated corpus, or else the model's own. One process stages it before the others look."""
+        name = ranks.on_first_rank(lambda: self._find().name)
+        if "source" not in self._stated and not self._record:
+            ranks.note_once(f"No --source given: scoring {name}.")
+        corpus = self._find()
+        if "source" not in self._stated and self._record and corpus.fingerprint != self._record["corpus"]:
+            ranks.note_once(f"Warning: {name} has changed since training, so its validation text may have too.")
+        return corpus
+
+    def default_max_chars(self) -> int | None:
+        """Return the cap on scored text: the run's own for the validation split, and none for a whole corpus."""
+        if self._split == "all":
+            return None
+        return self._data.get("max_validation_chars", DataSettings.max_validation_chars)
+
+    def overlap_pct(self, corpus: AnyCorpus, max_chars: int | None) -> float | None:
+        """Return `train_overlap_pct` and warn of it, or return None and say why it cannot be known."""
+        return overlap_pct(self._record, [own.corpus for own in self._trained], corpus, max_chars, self._split)
+
+    def _find(self) -> AnyCorpus:
+        if not self._record:
+            return stage(Source(**self._stated))
+        if "source" in self._stated:
+            corpus = self._stated_corpus()
+            for own in self._trained:
+                corpus = own.as_trained(corpus)
+            return corpus
+        try:
+            corpora = [own.corpus or own.as_trained(stage(own.source)) for own in self._trained]
+        except FzError as error:
+            raise FzError(
+                f"Cannot read the corpus that this model was trained on; give one with --source. {error}"
+            ) from error
+        is_mixture = not isinstance(self._data["source"], str)
+        return Mixture(corpora, [own.share for own in self._trained]) if is_mixture else corpora[0]
+
+    def _stated_corpus(self) -> Corpus:
+        """Read one of the run's sources, also where it has moved, with its settings for all that is not stated."""
+        stated = Source(**self._stated)
+        for own in self._trained:
+            if stated.absolute_source() == own.source.absolute_source():
+                return stage(replace(own.source, **self._stated))
+        for own in self._trained if stated.is_local() else ():
+            if Path(stated.source).name == Path(own.source.source).name or own.corpus is None:
+                with suppress(FzError):
+                    if (corpus := stage(replace(own.source, **self._stated))).fingerprint == own.fingerprint:
+                        return corpus
+        corpus = stage(stated)
+        for own in self._trained if "validation_fraction" not in self._stated else ():
+            if own.corpus and np.array_equal(corpus.whole.parts, own.corpus.whole.parts):
+                return own.corpus
+        return corpus
+
+    @cached_property
+    def _trained(self) -> list[_TrainedSource]:
+        if not self._record:
+            return []
+        sources, fingerprints = weighted_sources(self._data), fingerprints_in(self._record["corpus"])
+        if len(sources) != len(fingerprints):
+            raise FzError(f"This model was trained on {len(fingerprints)} source(s). Give as many.")
+        return [
+            _TrainedSource(self._with_cache(source), share, fingerprint, self._data.get("tuning", False))
+            for (source, share), fingerprint in zip(sources, fingerprints, strict=True)
+        ]
+
+    def _with_cache(self, source: Source) -> Source:
+        cache_dir = self._stated.get("cache_dir")
+        if cache_dir or not source.cache_root().is_dir():  # the run's own cache may be on another machine
+            return replace(source, cache_dir=cache_dir)
+        return source
+
+
+def overlap_pct(
+    record: Mapping[str, Any],
+    trained: Sequence[Corpus | None],
+    scored: AnyCorpus,
+    max_chars: int | None,
+    split: SplitName,
+) -> float | None:
+    """Return `train_overlap_pct`, or return None and say why it cannot be known.
+
+    `trained` has the corpus of each of the model's sources, or None where that is lost.
+    """
+    if not record:
+        return _unknown("fz does not know what this model was trained on")
+    fingerprints, share = fingerprints_in(record["corpus"]), 0.0
+    max_chars = min(max_chars or SAMPLE_CHARS, SAMPLE_CHARS)
+    for part, weight in zip(corpora_of(scored), _shares(scored, split), strict=True):
+        # A source's own split keeps its validation text out of its training text, but not out of another source's.
+        own = part.fingerprint if split == "validation" else None
+        others = [corpus for corpus, fingerprint in zip(trained, fingerprints, strict=True) if fingerprint != own]
+        if None in others:
+            return _unknown("the text that this model was trained on is neither in the cache nor where it was")
+        if trains := [corpus.train for corpus in others if corpus]:
+            share += weight * trained_share(scored_places(part, max(round(weight * max_chars), 1), split), *trains)
+    began_elsewhere = record["config"].get("init_from")
+    if not share:
+        return (
+            _unknown("this run began from another model, which had its own training text") if began_elsewhere else 0.0
+        )
+    is_held_out = split == "validation" and all(part.fingerprint in fingerprints for part in corpora_of(scored))
+    remedy = (
+        "Its sources have text in common: take that out of all but one."
+        if is_held_out
+        else "Without --source and --split, the run's own held-out text is scored."
+    )
+    note(
+        f"Warning: {'at least ' if began_elsewhere else ''}{100 * share:.3g}% of the scored text is in this model's "
+        f"training text, which flatters its scores. {remedy}"
+    )
+    return 100 * min(share, 1.0)
+
+
+def _shares(corpus: AnyCorpus, split: SplitName) -> Sequence[float]:
+    if not isinstance(corpus, Mixture):
+        return [1.0]
+    return (corpus.whole if split == "all" else corpus.validation).shares
+
+
+def _unknown(reason: str) -> float | None:
+    ranks.note_once(f"Whether the scored text was trained on cannot be known: {reason}.")
+    return None

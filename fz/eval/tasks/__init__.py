@@ -1,0 +1,3 @@
+"""One module for each way to judge a model."""
+
+__all__: list[str] = []

@@ -1,0 +1,124 @@
+"""Continue prompts from the held-out text, the same for every tokenizer, and measure them (Table 4 of the paper)."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from typing import Any
+
+from fz.codec.split import llama_split
+from fz.codec.unicode import normalized
+from fz.data.mixture import AnyCorpus
+from fz.data.spans import SplitName
+from fz.eval.metrics import metrics_for, parses
+from fz.eval.results import Evaluation
+from fz.eval.settings import EvaluationSettings
+from fz.generate.continuation import Generation
+from fz.generate.generator import Generator
+from fz.runtime import ranks
+from fz.runtime.storage import digest
+from fz.runtime.terminal import Progress
+from fz.tokenizers.hugging_face import AnyTokenizer
+
+# Figures of generations that are blind to the length of tokens, if a limit in characters ended the generations.
+LENGTH_INDEPENDENT = (
+    "text_collapsed_pct",
+    "chars_pre_text_collapse",
+    "empty_pct",
+    "repetition_pct",
+    "repetition_matched_pct",
+    "valid_lines",
+    "text_syntax_success_pct",
+)
+_MOST_TOKEN_LIMITED_PCT = 1.0
+_PROSE_CHARS = 50
+_SEARCHED_CHARS = 20_000_000
+_DEF_LINE = re.compile(r"^[ \t]*(def [^\n]{1,200}:)[ \t\r]*$", re.MULTILINE)
+_BLANK_LINE = re.compile(r"\n[ \t\r]*\n")
+
+
+def evaluate_generation(
+    model: Any, tokenizer: AnyTokenizer, documents: Iterable[str], settings: EvaluationSettings, *, python: bool
+) -> Evaluation:
+    """Continue prompts taken from `documents`. `python` says what the corpus is, unless the settings do."""
+    python = python if settings.python is None else settings.python
+    prompts = choose_prompts(documents, settings.prompts, python=python) if settings.prompts else []
+    if len(prompts) < settings.prompts:
+        kind = "`def` lines" if python else "prompts"
+        ranks.note_once(f"The text has only {len(prompts)} distinct {kind} of the {settings.prompts} asked for.")
+    generator = Generator(model, tokenizer, settings)
+    applied = asdict(settings) | {"constraint": generator.constraint, "heal": generator.heals}
+    facts: dict[str, Any] = {"constraint": generator.constraint, "num_prompts": len(prompts), "python": python}
+    result = Evaluation(facts=facts | {"settings": applied, "length_independent": []})
+    if not prompts:
+        return result
+
+    starts = range(0, len(prompts), settings.batch_size)
+    own: dict[int, list[Generation]] = {}
+    with Progress(f"Generating ({generator.constraint})", len(prompts), "prompts", visible=ranks.rank() == 0) as bar:
+        for start in starts[ranks.rank() :: ranks.world_size()]:
+            own[start] = generator.generate(prompts[start : start + settings.batch_size], start)
+            bar.update(min(start + settings.batch_size * ranks.world_size(), len(prompts)))
+    for metric in metrics_for(python=python, by_characters=bool(settings.max_new_chars)):
+        metric.update([generation for batch in own.values() for generation in batch])
+        result |= Evaluation.of(metric)
+    batches = {start: batch for share in ranks.gather(own) for start, batch in share.items()}
+    generations = [generation for start in starts for generation in batches[start]]
+    reasons = Counter(generation.stop_reason for generation in generations)
+    if reasons["context"]:
+        ranks.note_once(f"{reasons['context']} generation(s) stopped at the end of the model's context.")
+    result.figures.setdefault("repetition_matched_count", 0)
+    facts = {"stop_reasons": dict(reasons), "prompts_digest": digest(prompts)[:16]}
+    if settings.max_new_chars:
+        facts["length_independent"] = _length_independent(result.figures)
+    return result | Evaluation(facts=facts, generations=generations)
+
+
+def _length_independent(figures: dict[str, float]) -> list[str]:
+    """Return the figures that compare across tokenizers: none, if tokens ran out before the characters did."""
+    if (share := figures["token_limited_pct"]) > _MOST_TOKEN_LIMITED_PCT:
+        ranks.note_once(
+            f"{share:.1f}% of the generations ran out of tokens before max_new_chars, so their figures depend on "
+            "the length of tokens. Lower max_new_chars, or raise max_new_tokens if the context has room."
+        )
+        return []
+    return [key for key in LENGTH_INDEPENDENT if key in figures]
+
+
+def assess_generation(
+    model: Any,
+    tokenizer: AnyTokenizer,
+    corpus: AnyCorpus,
+    settings: EvaluationSettings,
+    split: SplitName = "validation",
+) -> Evaluation:
+    """Return the scores of the paper's Table 4."""
+    documents = corpus.documents() if split == "all" else corpus.validation.documents()
+    return evaluate_generation(model, tokenizer, documents, settings, python=corpus.is_python)
+
+
+def choose_prompts(documents: Iterable[str], count: int, *, python: bool) -> list[str]:
+    """Return up to `count` distinct prompts in a fixed shuffled order, so that fewer are the start of more."""
+    found: set[str] = set()
+    num_chars = 0
+    for document in documents:
+        found.update((_code_prompts if python else _prose_prompts)(normalized(document, nfc=True)))
+        if (num_chars := num_chars + len(document)) >= _SEARCHED_CHARS:
+            break
+    return sorted(found, key=digest)[:count]
+
+
+def _code_prompts(document: str) -> Iterator[str]:
+    # The split makes one piece of "):\n", so a prompt that stopped at the colon would end inside a token.
+    return (f"{line}\n" for line in _DEF_LINE.findall(document) if parses(f"{line}\n pass"))
+
+
+def _prose_prompts(document: str) -> Iterator[str]:
+    document = document.strip()
+    paragraphs = _BLANK_LINE.split(document) if _BLANK_LINE.search(document) else document.split("\n")
+    for paragraph in [document, *(text for text in map(str.strip, paragraphs) if len(text) > _PROSE_CHARS)]:
+        head = paragraph[:_PROSE_CHARS]
+        # Where a script has no spaces, the last piece is the one that the cut may have broken.
+        cut = head.rpartition(" ")[0] or "".join(llama_split(head)[:-1]) or head
+        if prompt := cut.rstrip():
+            yield prompt

@@ -1,0 +1,211 @@
+"""Continue prompts in batches, with a key-value cache, and record why each continuation stopped."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from transformers import TopKLogitsWarper, TopPLogitsWarper
+
+from fz.codec.instructions import parse_operators
+from fz.errors import FzError
+from fz.generate.constraint import apply_masks
+from fz.generate.continuation import Generation, Prompt, StopReason, cycle_at_end, text_cycle
+from fz.generate.settings import Decoding
+from fz.generate.token_healing import Healer
+from fz.models.network import context_length, evaluating, make_cache
+from fz.tokenizers.bpe import Tokenizer
+from fz.tokenizers.grammar import FREE, State
+from fz.tokenizers.hugging_face import AnyTokenizer, with_start
+from fz.tokenizers.token_grammar import TokenGrammar, masked_token_ids
+
+_QUICK_TRIES = 256  # every vocabulary has more entries than this
+_TOKENS_BETWEEN_CYCLE_TESTS = 8  # for cycles in the text, which is cut back to where its first one ends
+_SPELLING_MARGIN_NATS = 9.0  # a spelling that is this much less likely than the best is never sampled
+OnToken = Callable[[Prompt, list[int]], None]
+
+
+@dataclass
+class _Row:
+    prompt: Prompt
+    prompt_ids: list[int]  # with the token that begins a document
+    limit: int
+    random: np.random.Generator
+    state: State = FREE
+    ids: list[int] = field(default_factory=list)
+    stop_reason: StopReason | None = None
+
+    @property
+    def tokens_left(self) -> int:
+        return self.limit - len(self.ids)
+
+
+class Generator:
+    """Continues prompts with one model and one set of `Decoding` settings."""
+
+    def __init__(self, model: Any, tokenizer: AnyTokenizer, decoding: Decoding) -> None:
+        self._model, self._tokenizer, self._decoding = model, tokenizer, decoding
+        self._grammar: TokenGrammar | None = None
+        self._masked_ids: list[int] = []
+        if isinstance(tokenizer, Tokenizer):
+            masked = parse_operators(decoding.mask_operators or "")
+            self._masked_ids = masked_token_ids(tokenizer, masked)
+            if decoding.constraint == "grammar":
+                self._grammar = TokenGrammar(tokenizer, masked)
+        elif decoding.mask_operators:
+            raise FzError("mask_operators needs a model that fz trained: this one has no operators.")
+        has_phrases = isinstance(tokenizer, Tokenizer) and tokenizer.codec.phrases > 0
+        self.heals = has_phrases if decoding.heal is None else decoding.heal
+        self._healer = Healer(model, tokenizer, self._masked_ids) if self.heals else None
+        self._accepted = set(inspect.signature(model.forward).parameters)
+        self._has_kv_cache = "cache" in self._accepted and hasattr(
+            model.config.get_text_config(), "num_attention_heads"
+        )
+
+    @property
+    def constraint(self) -> str:
+        """The constraint in force. A model without fz's tokenizer has no grammar."""
+        return "grammar" if self._grammar else "none"
+
+    def generate(
+        self, prompts: Sequence[str], first_index: int = 0, on_token: OnToken | None = None
+    ) -> list[Generation]:
+        """Continue `prompts` as one batch. A prompt's samples depend on the seed and its index alone."""
+        with evaluating(self._model):
+            rows = [self._start(prompt, first_index + index, on_token) for index, prompt in enumerate(prompts)]
+            if active := [row for row in rows if row.stop_reason is None]:
+                (self._run if self._has_kv_cache else self._run_plainly)(active, on_token)
+        return [self._finish(row) for row in rows]
+
+    def _start(self, text: str, index: int, on_token: OnToken | None) -> _Row:
+        prompt, start = Prompt.of(self._tokenizer, text), with_start(self._tokenizer, "")
+        random, room = np.random.default_rng([self._decoding.seed, index]), context_length(self._model) - len(start)
+        first_token = None
+        if self._healer and 0 < len(prompt.ids) < room:
+            prompt, first_token = self._heal(self._healer, prompt, random)
+        row = _Row(prompt, start + prompt.ids, min(self._decoding.max_new_tokens, room - len(prompt.ids)), random)
+        row.state = self._grammar.after(prompt.ids) if self._grammar else FREE
+        row.stop_reason = "context" if row.limit <= 0 else None
+        if first_token is not None:
+            self._append(row, first_token, on_token)
+        return row
+
+    def _heal(self, healer: Healer, prompt: Prompt, random: np.random.Generator) -> tuple[Prompt, int | None]:
+        """Return the prompt in other ids, and the token that ends it, if that is also the first to add text."""
+        temperature = self._decoding.temperature
+        spellings = healer.spellings(prompt, _SPELLING_MARGIN_NATS * temperature)
+        scores = torch.tensor([[-spelling.nll for spelling in spellings]])
+        ids = spellings[self._sample(scores, [random])[0] if temperature else 0].ids
+        if replace(prompt, ids=[]).continuation(ids):
+            return replace(prompt, ids=ids[:-1]), ids[-1]
+        return replace(prompt, ids=ids), None
+
+    def _run(self, rows: list[_Row], on_token: OnToken | None) -> None:
+        device = self._model.device
+        so_far = [row.prompt_ids + row.ids for row in rows]  # healing may have added a token already
+        width = max(map(len, so_far))
+        capacity = width + max(row.tokens_left for row in rows)
+        cache = make_cache(self._model, capacity)
+        padding = torch.tensor([width - len(ids) for ids in so_far], device=device)
+        # Positions count from each prompt's own start, so that its batch does not change its output.
+        positions = torch.arange(capacity, device=device) - padding[:, None]
+        tokens = [[self._tokenizer.sep_id] * (width - len(ids)) + ids for ids in so_far]
+        while rows:
+            optional = {"position_ids": positions[:, width - len(tokens[0]) : width].clamp(min=0), "logits_to_keep": 1}
+            logits = self._model(
+                input_ids=torch.tensor(tokens, device=device),
+                attention_mask=positions[:, :width] >= 0,
+                cache=cache,
+                use_cache=True,
+                **{name: value for name, value in optional.items() if name in self._accepted},
+            ).logits
+            self._extend(rows, logits, on_token)
+            if any(row.stop_reason for row in rows):
+                kept = _fill_gaps([row.stop_reason is None for row in rows])
+                rows = [rows[index] for index in kept]
+                indices = torch.tensor(kept, dtype=torch.int64, device=device)
+                positions = positions[indices]
+                cache.reorder_cache(indices)  # type: ignore[arg-type]
+            tokens, width = [row.ids[-1:] for row in rows], width + 1
+
+    def _run_plainly(self, rows: list[_Row], on_token: OnToken | None) -> None:
+        """Reread each row whole at every step, for a model whose state is no key-value cache."""
+        for row in rows:
+            while row.stop_reason is None:
+                ids = torch.tensor([row.prompt_ids + row.ids], device=self._model.device)
+                self._extend([row], self._model(input_ids=ids, use_cache=False).logits, on_token)
+
+    def _extend(self, rows: list[_Row], logits: torch.Tensor, on_token: OnToken | None) -> None:
+        tokens = self._choose(logits[:, -1, : self._tokenizer.vocab_size].float(), rows)
+        for row, token in zip(rows, tokens, strict=True):
+            self._append(row, token, on_token)
+
+    def _choose(self, logits: torch.Tensor, rows: list[_Row]) -> list[int]:
+        if self._masked_ids:
+            logits[:, self._masked_ids] = -torch.inf
+        grammar = self._grammar
+        if self._decoding.temperature:
+            if grammar:
+                logits = apply_masks(logits, [grammar.allowed(row.state, row.tokens_left) for row in rows])
+            return self._sample(logits, [row.random for row in rows])
+        tokens = logits.argmax(1).tolist()
+        if grammar:  # the likeliest token is nearly always allowed, which spares making the mask
+            for index, row in enumerate(rows):
+                if not grammar.allows(row.state, tokens[index], row.tokens_left):
+                    tokens[index] = _best_allowed(grammar, logits[index], row)
+        return tokens
+
+    def _sample(self, logits: torch.Tensor, randoms: list[np.random.Generator]) -> list[int]:
+        scores: Any = (logits - logits.amax(1, keepdim=True)).cpu().double() / self._decoding.temperature
+        if self._decoding.top_k:
+            scores = TopKLogitsWarper(self._decoding.top_k)(None, scores)
+        if self._decoding.top_p < 1:
+            scores = TopPLogitsWarper(self._decoding.top_p)(None, scores)
+        cumulative = scores.softmax(1).cumsum(1)
+        draws = torch.tensor([[random.random()] for random in randoms], dtype=torch.float64) * cumulative[:, -1:]
+        return torch.searchsorted(cumulative, draws, right=True)[:, 0].tolist()
+
+    def _append(self, row: _Row, token: int, on_token: OnToken | None) -> None:
+        if token == self._tokenizer.sep_id:
+            row.stop_reason = "sep"
+            return
+        row.ids.append(token)
+        if self._grammar:
+            row.state = self._grammar.advance(row.state, token)
+        row.stop_reason = self._reason_to_stop(row)
+        if on_token:
+            on_token(row.prompt, row.ids)
+
+    def _reason_to_stop(self, row: _Row) -> StopReason | None:
+        """Under a limit in characters, the text alone decides whether there is a cycle."""
+        if max_chars := self._decoding.max_new_chars:
+            text = row.prompt.continuation(row.ids)
+            if len(text) >= max_chars:
+                return "max_new_chars"
+            if len(row.ids) % _TOKENS_BETWEEN_CYCLE_TESTS == 0 and text_cycle(text):
+                return "text_collapse"
+        elif cycle_at_end(row.ids) is not None:
+            return "collapse"
+        if row.tokens_left:
+            return None
+        return "max_new_tokens" if row.limit == self._decoding.max_new_tokens else "context"
+
+    def _finish(self, row: _Row) -> Generation:
+        assert row.stop_reason is not None
+        return row.prompt.describe(row.ids, row.stop_reason, self._decoding.max_new_chars)
+
+
+def _best_allowed(grammar: TokenGrammar, logits: torch.Tensor, row: _Row) -> int:
+    for token in logits.topk(_QUICK_TRIES).indices.tolist():
+        if grammar.allows(row.state, token, row.tokens_left):
+            return token
+    return int(apply_masks(logits[None], [grammar.allowed(row.state, row.tokens_left)]).argmax())
+
+
+def _fill_gaps(is_active: list[bool]) -> list[int]:
+    """Return the active rows, with the last ones in the places of the finished, so that few have to move."""
+    count = sum(is_active)
+    spare = (index for index in range(count, len(is_active)) if is_active[index])
+    return [index if is_active[index] else next(spare) for index in range(count)]

@@ -1,0 +1,109 @@
+"""Describe and make the stock `transformers` models: the paper's GPT-2 (section 4.3), and Qwen3 as `modern`."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM
+
+from fz.errors import FzError
+from fz.models.embeddings import SharedVectors, token_spellings, token_traits
+from fz.models.settings import ModelSettings
+from fz.tokenizers.hugging_face import AnyTokenizer
+
+ARCHITECTURES = {"gpt2": "gpt2", "qwen3": "modern"}  # by the `model_type` of transformers
+_MLP_MULTIPLE = 32
+
+
+def network_config(
+    settings: ModelSettings, vocab_size: int, context_length: int, *, sep_id: int, pad_id: int | None
+) -> dict[str, Any]:
+    """Return a `transformers` config in plain values, with its `model_type`."""
+    if settings.architecture == "inherited":
+        raise FzError("model.architecture inherited needs init_from. Choose gpt2 or modern.")
+    num_layers, width, num_heads = settings.dimensions()
+    common = {
+        "vocab_size": vocab_size,
+        "tie_word_embeddings": True,
+        "bos_token_id": sep_id,
+        "eos_token_id": sep_id,
+        "pad_token_id": pad_id,
+    }
+    if settings.architecture == "gpt2":
+        return common | {
+            "model_type": "gpt2",
+            "n_positions": context_length,
+            "n_layer": num_layers,
+            "n_embd": width,
+            "n_head": num_heads,
+            "activation_function": "gelu_pytorch_tanh",  # GPT-2's own function, as one kernel
+            **dict.fromkeys(("embd_pdrop", "attn_pdrop", "resid_pdrop"), settings.dropout),
+        }
+    # SwiGLU has three matrices to GPT-2's two, so 8/3 of the width gives a size the same weights in both.
+    mlp_width = max(round(8 / 3 * width / _MLP_MULTIPLE), 1) * _MLP_MULTIPLE
+    return common | {
+        "model_type": "qwen3",
+        "max_position_embeddings": context_length,
+        "num_hidden_layers": num_layers,
+        "hidden_size": width,
+        "intermediate_size": mlp_width,
+        "num_attention_heads": num_heads,
+        "num_key_value_heads": num_heads,
+        "head_dim": width // num_heads,
+        "attention_dropout": settings.dropout,
+    }
+
+
+def plain_config(model: Any) -> dict[str, Any]:
+    """Return the config from which `stock_model` makes `model` again."""
+    return json.loads(model.config.to_json_string())
+
+
+def stock_model(config: Mapping[str, Any]) -> Any:
+    """Return the causal model of `config` in float32, with the weights that `transformers` starts from."""
+    return AutoModelForCausalLM.from_config(AutoConfig.for_model(**config), dtype=torch.float32)
+
+
+def check_context(config: Any, context_length: int, what: str) -> None:
+    """Refuse windows that are longer than the context of a model with this config."""
+    limit = getattr(config.get_text_config(), "max_position_embeddings", None)
+    if limit and context_length > limit:
+        raise FzError(
+            f"{what} has a context of {limit} tokens, and data.context_length is {context_length}. "
+            f"Set it to at most {limit}."
+        )
+
+
+def untrained_model(settings: ModelSettings, tokenizer: AnyTokenizer, context_length: int) -> Any:
+    """Return a stock model with weights from torch's seed."""
+    special_ids: dict[str, Any] = {"sep_id": tokenizer.sep_id, "pad_id": getattr(tokenizer, "pad_id", None)}
+    return stock_model(network_config(settings, tokenizer.vocab_size, context_length, **special_ids))
+
+
+def shared_vectors(model: Any, tokenizer: AnyTokenizer) -> SharedVectors:
+    """Return the vectors that the tokens share. They start at zero, so they change no trained model."""
+    num_rows, width = model.get_input_embeddings().weight.shape
+    traits = [token_traits(spelling) for spelling in token_spellings(tokenizer)]
+    return SharedVectors.of(traits + [set()] * (num_rows - len(traits)), width)
+
+
+def stored_parts(config: Mapping[str, Any], weights: Mapping[str, torch.Tensor]) -> tuple[Any, SharedVectors | None]:
+    """Return the stock model and the shared vectors of a checkpoint's `state_dict`, with their weights."""
+    model, shared = stock_model(config), None
+    if "shared.pairs" in weights:
+        shared = SharedVectors(weights["shared.pairs"].cpu(), *model.get_input_embeddings().weight.shape)
+    parts = {"model": model, "shared": shared} if shared else {"model": model}
+    torch.nn.ModuleDict(parts).load_state_dict(weights)
+    return model, shared
+
+
+def has_shape(
+    model: Any, shared: SharedVectors | None, config: Mapping[str, Any], weights: Mapping[str, torch.Tensor]
+) -> bool:
+    """Tell whether a checkpoint's `state_dict` can be loaded into these parts as they are."""
+    if shared and "shared.pairs" in weights:
+        same_sharing = torch.equal(shared.pairs.cpu(), weights["shared.pairs"].cpu())
+    else:
+        same_sharing = not shared and "shared.pairs" not in weights
+    return same_sharing and config.items() <= plain_config(model).items()

@@ -1,0 +1,62 @@
+"""Fit a trained model to another run: a shorter context, another dropout, another tokenizer."""
+
+from typing import Any
+
+import torch
+
+from fz.models.architectures import plain_config, stock_model
+from fz.models.embeddings import token_spellings
+from fz.tokenizers.bpe import Tokenizer
+from fz.tokenizers.hugging_face import AnyTokenizer
+
+_GPT2_POSITIONS = "transformer.wpe.weight"
+_DROPOUTS = ("embd_pdrop", "attn_pdrop", "resid_pdrop", "attention_dropout")
+
+
+def resized(model: Any, context_length: int, dropout: float) -> Any:
+    """Return a copy of `model` whose context and dropout are those of the run, where its config has them."""
+    config, weights = plain_config(model), model.state_dict()
+    config |= {name: dropout for name in _DROPOUTS if name in config}
+    if config["model_type"] == "gpt2":
+        config["n_positions"] = context_length
+        weights[_GPT2_POSITIONS] = weights[_GPT2_POSITIONS][:context_length]
+        if config["activation_function"] == "gelu_new":  # the same function, as one kernel
+            config["activation_function"] = "gelu_pytorch_tanh"
+    elif config["model_type"] == "qwen3":
+        config["max_position_embeddings"] = context_length
+    copy = stock_model(config)
+    copy.load_state_dict(weights)
+    return copy
+
+
+def transplant(model: Any, old: AnyTokenizer, new: AnyTokenizer) -> None:
+    """Give `model` the vocabulary of `new`. Each vector starts as the mean of the old tokens that spell it."""
+    spelled_by = [old.encode(text) for text in _surface_texts(new)]
+    spelled_by[new.sep_id] = [old.sep_id]
+
+    def vocabulary_weights() -> list[torch.Tensor]:
+        output = model.get_output_embeddings()
+        weights = [model.get_input_embeddings().weight, output.weight, getattr(output, "bias", None)]
+        return [weight for weight in weights if weight is not None]
+
+    with torch.no_grad():
+        moved = [_means(weight, spelled_by) for weight in vocabulary_weights()]
+        model.resize_token_embeddings(new.vocab_size, mean_resizing=False)
+        for weight, values in zip(vocabulary_weights(), moved, strict=True):
+            weight.copy_(values)
+    config = model.config.get_text_config()
+    config.bos_token_id = config.eos_token_id = new.sep_id
+    config.pad_token_id = getattr(new, "pad_id", None)
+
+
+def _surface_texts(tokenizer: AnyTokenizer) -> list[str]:
+    """Return each token's text with its operators applied. An operator alone has none."""
+    if isinstance(tokenizer, Tokenizer):
+        return [tokenizer.codec.decode(spelling, errors="ignore") for spelling in token_spellings(tokenizer)]
+    return token_spellings(tokenizer)
+
+
+def _means(weight: torch.Tensor, spelled_by: list[list[int]]) -> torch.Tensor:
+    """Tokens with no text start at the mean of all, where they are neither likely nor far from the others."""
+    centre = weight.mean(0)
+    return torch.stack([weight[tokens].mean(0) if tokens else centre for tokens in spelled_by])

@@ -1,0 +1,212 @@
+"""Work out how many processes a job has and who starts them, connect them, and end the job cleanly."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+import torch.distributed as dist
+import transformers
+from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
+from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import CUDAAccelerator
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.nn.parallel import DistributedDataParallel
+
+from fz.errors import FzError
+from fz.runtime.devices import check_gpus, choose_accelerator
+
+_STARTED_BY_FZ = "FZ_STARTED_BY"
+# Lightning's advice on loaders and resuming assumes a loader with epochs and without cursors.
+_IRRELEVANT_ADVICE = (
+    ".*does not have many workers",
+    ".*resuming from a checkpoint that ended before the epoch ended",
+    ".*`srun` command is available on your system",
+    ".*LeafSpec",
+    "GPU available but not used",
+)
+_SIGNS_OF_AN_UNUSABLE_GPU = ("busy or unavailable", "out of memory", "no kernel image", "uncorrectable ECC")
+
+
+class _DDPOnOneStream(DDPStrategy):
+    """Lightning wraps the model on a CUDA stream of its own, which only graph capture needs.
+
+    The nodes that accumulate gradients then stay on that stream, so torch warns, and waits for it in each pass.
+    """
+
+    def configure_ddp(self) -> None:
+        self.model = DistributedDataParallel(
+            self.model,
+            device_ids=self.determine_ddp_device_ids(),
+            gradient_as_bucket_view=True,
+            forward_sync_buffers=False,
+        )
+
+
+def placement(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any = "auto") -> dict[str, Any]:
+    """Return the Trainer arguments that say where to run. A launcher's layout fills in what is not set."""
+    if strategy not in ("auto", "ddp"):
+        name = strategy if isinstance(strategy, str) else type(strategy).__name__
+        raise FzError(f"fz does not support the strategy {name!r}. Use trainer.strategy auto or ddp.")
+    accelerator = choose_accelerator(accelerator, gpus=())
+    environment, processes, per_node = _launcher()
+    if environment:
+        devices = per_node if devices == "auto" else devices
+        num_nodes = processes // per_node if num_nodes == 1 else num_nodes
+    count = _count_devices(accelerator, devices)
+    if environment and count * num_nodes != processes:
+        raise FzError(
+            f"The launcher started {processes} process(es), but trainer.devices × trainer.num_nodes is "
+            f"{count} × {num_nodes}. Start one process for each device, or leave both settings out."
+        )
+    if accelerator == "cuda":
+        if environment:
+            _check_tasks_see_all_gpus(environment, per_node)
+        devices = _gpu_indices(devices, count)
+        check_gpus(devices)
+    if strategy == "ddp" or count * num_nodes > 1:
+        if accelerator == "mps":
+            raise FzError("Apple's GPU cannot work in several processes. Choose the accelerator cpu.")
+        strategy = _DDPOnOneStream()
+    return {
+        "accelerator": accelerator,
+        "devices": devices if accelerator == "cuda" else count,
+        "num_nodes": num_nodes,
+        "strategy": strategy,
+        "plugins": [environment or LightningEnvironment()],
+    }
+
+
+def starts_processes(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any = "auto") -> bool:
+    """Tell whether Lightning would start other processes for this layout, by running the program again."""
+    return placement(accelerator, devices, num_nodes, strategy)["strategy"] != "auto" and not _launcher()[0]
+
+
+def join_processes(strategy: Any) -> None:
+    """Start the other processes, unless a launcher has, and connect them all before any work begins."""
+    if strategy.launcher:
+        os.environ.setdefault(_STARTED_BY_FZ, str(os.getpid()))
+        strategy.launcher.launch(strategy.setup_environment)
+
+
+def join_for_evaluation(accelerator: str, devices: int) -> torch.device:
+    """Return this process's device, after starting and joining the others if there are several."""
+    if devices == 1 and not _launcher()[0]:
+        return torch.device(choose_accelerator(accelerator))
+    return join_layout(accelerator, devices if devices > 1 else "auto").strategy.root_device
+
+
+def join_layout(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any = "auto") -> Trainer:
+    """Start and join the processes of a layout, and return a bare Trainer that knows this one's place in it."""
+    try:
+        trainer = Trainer(**placement(accelerator, devices, num_nodes, strategy), barebones=True)
+    except MisconfigurationException as error:
+        raise FzError(f"Cannot use {devices} devices: {error}") from error
+    join_processes(trainer.strategy)
+    return trainer
+
+
+def reports_through_parent() -> bool:
+    """Tell whether fz started this process, so that its parent gives the message and the exit status."""
+    return os.environ.get(_STARTED_BY_FZ) == str(os.getppid())
+
+
+def _launcher() -> tuple[Any, int, int]:
+    """Return the launcher's Lightning environment or None, its processes, and those on each node."""
+    variables = os.environ
+    if TorchElasticEnvironment.detect():
+        return TorchElasticEnvironment(), int(variables["WORLD_SIZE"]), int(variables["LOCAL_WORLD_SIZE"])
+    # A batch script's own shell has the job's variables too, although it is one process and not `srun`'s.
+    in_script = variables.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in variables
+    processes = int(variables.get("SLURM_NTASKS", 1))
+    if processes == 1 or in_script or "SLURM_PROCID" not in variables or not SLURMEnvironment.detect():
+        return None, 1, 1
+    per_node, uneven = divmod(processes, int(variables.get("SLURM_NNODES", 1)))
+    if uneven:
+        raise FzError("fz needs the same number of tasks on each node. Give SLURM --ntasks-per-node.")
+    variables["SLURM_NTASKS_PER_NODE"] = str(per_node)  # Lightning insists on it, and `srun -n` does not set it
+    return SLURMEnvironment(auto_requeue=False), processes, per_node
+
+
+def _check_tasks_see_all_gpus(environment: Any, per_node: int) -> None:
+    """Each process picks its GPU by its rank on the node, and NCCL needs to see the others' too."""
+    visible = CUDAAccelerator.auto_device_count()
+    if visible >= per_node:
+        return
+    remedy = f"Start one process for each GPU: --nproc-per-node={visible}."
+    if isinstance(environment, SLURMEnvironment):
+        remedy = (
+            f"Write `#SBATCH --gpus-per-node={per_node}` and `#SBATCH --ntasks-per-node={per_node}`, and leave out "
+            "--gpus-per-task and --gpu-bind, which hide the other GPUs from a task."
+        )
+    raise FzError(f"This node runs {per_node} processes, but this one sees only {visible} GPU(s). {remedy}")
+
+
+def _gpu_indices(devices: Any, count: int) -> list[int]:
+    if isinstance(devices, list):
+        return devices
+    if "," not in str(devices):
+        return list(range(count))
+    try:
+        return [int(index) for index in devices.split(",") if index]
+    except ValueError as error:
+        raise FzError(f"A list of GPUs must be numbers such as 0,2, not {devices!r}.") from error
+
+
+def _count_devices(accelerator: str, devices: Any) -> int:
+    if isinstance(devices, list):
+        return len(devices)
+    if str(devices) in ("auto", "-1"):
+        return CUDAAccelerator.auto_device_count() if accelerator == "cuda" else 1
+    if "," in str(devices):
+        return len(list(filter(None, devices.split(","))))
+    if not str(devices).isdecimal() or not int(devices):
+        raise FzError(f"devices must be auto, a number from 1 or a list of GPUs, not {devices!r}.")
+    return int(devices)
+
+
+@contextmanager
+def quiet_libraries() -> Iterator[None]:
+    """Silence what Lightning and transformers say of themselves, and then leave their settings as they were."""
+    with warnings.catch_warnings(), ExitStack() as undo:
+        for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
+            logger = logging.getLogger(name)
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.WARNING)
+        undo.callback(transformers.logging.set_verbosity, transformers.logging.get_verbosity())
+        transformers.logging.set_verbosity_error()
+        if transformers.logging.is_progress_bar_enabled():
+            undo.callback(transformers.logging.enable_progress_bar)
+            transformers.logging.disable_progress_bar()
+        warnings.filterwarnings("ignore", category=DeprecationWarning, module="lightning")
+        for pattern in _IRRELEVANT_ADVICE:
+            warnings.filterwarnings("ignore", pattern)
+        yield
+
+
+@contextmanager
+def quiet_job() -> Iterator[None]:
+    """Run a job that may span several processes. A process group that the caller made stays."""
+    had_group = dist.is_available() and dist.is_initialized()
+    try:
+        with quiet_libraries():
+            yield
+    except torch.OutOfMemoryError as error:
+        remedy = "Lower data.micro_batch_size for training, or batch_size for generation."
+        raise FzError(f"The device ran out of memory. {remedy} ({str(error).partition('. ')[0]})") from error
+    except torch.AcceleratorError as error:
+        cause = str(error).partition("\n")[0]
+        if not any(sign in cause for sign in _SIGNS_OF_AN_UNUSABLE_GPU):
+            raise
+        remedy = "See with `nvidia-smi` what else runs on it, and choose other devices or the accelerator cpu."
+        raise FzError(f"The GPU cannot be used ({cause}). {remedy}") from error
+    except FzError:
+        if not reports_through_parent():
+            raise
+    finally:
+        if dist.is_available() and dist.is_initialized() and not had_group:
+            dist.destroy_process_group()

@@ -1,0 +1,321 @@
+"""Read and check a study file."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from fz.codec.codec import PRESETS, Codec
+from fz.data.sources.listing import list_files
+from fz.errors import FzError
+from fz.runtime.config_files import find_config, flatten, nest, read_config
+from fz.study.plan import LEARNING_RATE, TRIAL_SEED, Arm, Contest, Study, StudyBudget, StudyRun, as_number
+from fz.train.config import describe_run
+
+_KEYS = (
+    "base",
+    "sources",
+    "codecs",
+    "seeds",
+    "budget",
+    "settings",
+    "tune",
+    "scales",
+    "control",
+    "comparisons",
+    "margin_pct",
+)
+_DEFAULT_SETTINGS = {"evaluation.both_constraints": True, "evaluation.robustness": True}
+# Each run sets these for itself, whatever the base config says.
+_LEFT_TO_RUNS = {"data.codec": "baseline", "data.tokenizer": None, "init_from": None, "run_dir": None}
+_DEFAULT_CONTROL = "baseline"
+_DEFAULT_MARGIN_PCT = 0.5
+_LARGEST_SEED = 2**32 - 1
+# The `fz fit` settings that a study decides, and where the user gives each instead.
+_RESERVED = {
+    "seed_everything": "`seeds`",
+    "data.source": "`sources`",
+    "data.codec": "`codecs`",
+    "data.tokenizer": "`codecs`",
+    "data.tuning": "`tune`",
+    "trainer.max_steps": "`budget`",
+    "budget": "`budget`",
+    "run_dir": "--run_dir",
+}
+_OWN_KEYS = ("name", "codec", "tokenizer", "vocab_size", "seed_offset")
+_LARGEST_OFFSET = 1_000_000
+_FOLDER_NAME = re.compile(r"[^\W_][\w-]{0,79}")
+
+
+def load_study(
+    config: str,
+    run_dir: Path | None = None,
+    *,
+    sources: Sequence[Any] | None = None,
+    codecs: Sequence[Any] | None = None,
+    seeds: Sequence[int] | None = None,
+    control: str | None = None,
+    budget: StudyBudget | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Study:
+    """Return the study in the file, or the shipped study, `config`.
+
+    The keyword arguments replace the file's entries, except that `settings` adds to them. A name in `sources`
+    or `codecs` that the file defines means that definition.
+    """
+    path = find_config(config, "studies")
+    file = read_config(path)
+    check_keys(file, _KEYS, f"the study file {path}")
+    scales = _read_scales(file, budget)
+    given = _read_settings(settings)
+    arms = [read_arm(entry) for entry in _entries(file, "codecs", codecs)]
+    contests = [
+        _read_contest(file, source, scale, given, budget, path.parent)
+        for source in _entries(file, "sources", sources)
+        for scale in scales
+    ]
+    names = [arm.name for arm in arms]
+    check_distinct([contest.name for contest in contests], "source")
+    check_distinct(names, "codec")
+
+    control = control or file.get("control", _DEFAULT_CONTROL)
+    if control != _DEFAULT_CONTROL and control not in names:
+        raise FzError(f"The control {control!r} is not one of the arms. Give --control one of: {', '.join(names)}.")
+    study = Study(
+        name=path.stem,
+        folder=run_dir or Path("runs", path.stem),
+        contests=tuple(contests),
+        arms=tuple(arms),
+        seeds=tuple(_entries(file, "seeds", seeds)),
+        control=control,
+        extra_pairs=_read_pairs(file, names, are_chosen=codecs is not None),
+        margin_pct=_read_margin(file.get("margin_pct", _DEFAULT_MARGIN_PCT)),
+    )
+    _check_seeds(study)
+    return study
+
+
+def _entries(file: Mapping[str, Any], key: str, chosen: Sequence[Any] | None = None) -> list[Any]:
+    entries = file.get(key)
+    if chosen is not None:
+        listed = entries if isinstance(entries, list) else []
+        defined = {str(entry.get("name")): entry for entry in listed if isinstance(entry, dict)}
+        entries = [defined.get(name, name) if isinstance(name, str) else name for name in chosen]
+    if not isinstance(entries, list) or not entries:
+        raise FzError(f"The study's `{key}` must be a list with at least one entry, as in `{key}: [a, b]`.")
+    return entries
+
+
+def _check_seeds(study: Study) -> None:
+    for seed in study.seeds:
+        if type(seed) is not int or not 0 <= seed <= _LARGEST_SEED:
+            raise FzError(f"A seed must be a whole number from 0 to {_LARGEST_SEED}, not {seed!r}.")
+    check_distinct([str(seed) for seed in study.seeds], "seed")
+    if TRIAL_SEED in study.seeds and any(contest.rates for contest in study.contests):
+        raise FzError(f"The seed {TRIAL_SEED} is the one that tunes the learning rate. Choose another.")
+
+
+def _read_settings(settings: Any) -> dict[str, Any]:
+    if not isinstance(settings, Mapping | None):
+        raise FzError("`settings` must map settings of `fz fit` to values, as in `model.size: tiny`.")
+    flat = flatten(settings or {})
+    for name in flat:
+        for reserved, place in _RESERVED.items():
+            if f"{name}.".startswith(f"{reserved}."):
+                raise FzError(f"A study sets {name} for each run. Take it out of the settings; use {place}.")
+    return flat
+
+
+def _read_scales(file: Mapping[str, Any], budget: StudyBudget | None) -> list[dict[str, Any]]:
+    """Return the entries of `scales`. A study without them has one scale, which changes nothing."""
+    if "scales" not in file:
+        return [{}]
+    scales = _entries(file, "scales")
+    for scale in scales:
+        if not isinstance(scale, dict):
+            raise FzError(f"A scale looks like `{{name: large, budget: {{flops: 4.0e+13}}}}`, not {scale!r}.")
+        check_keys(scale, ("name", "budget", "tune", "settings"), "a scale")
+        check_name(scale.get("name"), "A scale")
+        if budget and "budget" in scale:
+            raise FzError(f"The scale {scale['name']} has a budget of its own. Change that, and leave out --budget.")
+    check_distinct([scale["name"] for scale in scales], "scale")
+    return scales
+
+
+def _read_contest(
+    file: Mapping[str, Any],
+    source: Any,
+    scale: Mapping[str, Any],
+    given: dict[str, Any],
+    budget: StudyBudget | None,
+    beside: Path,
+) -> Contest:
+    source = source if isinstance(source, dict) else {"source": source}
+    check_keys(source, ("source", "name", "base", "settings"), "a source")
+    location = source.get("source")
+    if not isinstance(location, str | list) or not location:
+        raise FzError(f"A source must be a name or a path, or have one under `source`, not {location!r}.")
+    default_name = folder_name(location) if isinstance(location, str) else None
+    name = check_name(source.get("name", default_name), f"The source {location}")
+
+    stated: dict[str, Any] = {}
+    for layer in (file, source, scale):
+        stated |= _read_settings(layer.get("settings"))
+    stated |= given
+    rates = _read_rates(scale.get("tune", file.get("tune")))
+    if rates and LEARNING_RATE in stated:
+        raise FzError(f"The study tunes {LEARNING_RATE}, and its settings also give one. Remove that, or `tune`.")
+    bases = _read_bases(source.get("base", file.get("base")), name, beside)
+    budget = budget or StudyBudget.parse(scale.get("budget", file.get("budget")))
+    origins = [layer["init_from"] for layer in (*map(read_config, bases), stated) if "init_from" in layer]
+    decided = _LEFT_TO_RUNS | budget.settings | {"data.source": location}
+    try:
+        settings = describe_run(*bases, nest(_DEFAULT_SETTINGS | stated | decided))
+    except FzError as error:
+        raise FzError(f"Cannot train on {name}: {error}") from error
+    init_from = str(origins[-1]) if origins and origins[-1] else None
+    return Contest(name, scale.get("name"), location, bases, settings, budget, init_from, rates)
+
+
+def _read_bases(entry: Any, source: str, beside: Path) -> tuple[Path, ...]:
+    names = entry if isinstance(entry, list) else [entry]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise FzError(f"The source {source} has no base config. Add one, as in `base: quickstart`, or a list of them.")
+    return tuple(beside / name if (beside / name).is_file() else find_config(name) for name in names)
+
+
+def _read_rates(entry: Any) -> tuple[float, ...]:
+    if entry is None:
+        return ()
+    tuned = flatten(entry) if isinstance(entry, dict) else {}
+    example = f"as in `tune: {{{LEARNING_RATE}: [0.001, 0.002, 0.004]}}`"
+    if list(tuned) != [LEARNING_RATE] or not isinstance(tuned[LEARNING_RATE], list):
+        raise FzError(f"`tune` takes a list of learning rates and nothing else, {example}.")
+    rates = [as_number(rate) for rate in tuned[LEARNING_RATE]]
+    if not all(type(rate) in (int, float) and 0 < rate < math.inf for rate in rates):
+        raise FzError(f"The rates to tune must be positive numbers, {example}.")
+    distinct = {float(f"{rate:g}") for rate in rates}  # as precise as the names of their folders
+    if len(distinct) < 2:
+        raise FzError(f"Tuning needs at least two different rates, {example}.")
+    return tuple(sorted(distinct))
+
+
+def _read_pairs(file: Mapping[str, Any], names: list[str], *, are_chosen: bool) -> tuple[tuple[str, str], ...]:
+    """Return the further comparisons, less those whose arms the command has left out."""
+    pairs = []
+    for entry in _entries(file, "comparisons") if "comparisons" in file else []:
+        if not isinstance(entry, dict) or set(entry) != {"arm", "control"} or entry["arm"] == entry["control"]:
+            raise FzError(f"A comparison names two arms, as in `{{arm: dense, control: phrases}}`, not {entry!r}.")
+        absent = [name for name in entry.values() if name not in names]
+        if absent and not are_chosen:
+            raise FzError(f"A comparison names {absent[0]!r}, which is no arm. Choose from: {', '.join(names)}.")
+        if not absent:
+            pairs.append((entry["arm"], entry["control"]))
+    return tuple(pairs)
+
+
+def _read_margin(entry: Any) -> float:
+    margin = as_number(entry)
+    if type(margin) not in (int, float) or not 0 <= margin < 100:
+        raise FzError(f"margin_pct must be a number from 0 to below 100, such as 0.5 for 0.5%, not {entry!r}.")
+    return margin
+
+
+def read_arm(entry: Any) -> Arm:
+    """Return the arm that an entry of a study's `codecs` describes."""
+    if not isinstance(entry, dict):
+        return Arm(entry, Codec.preset(entry))
+    offset, vocab_size = entry.get("seed_offset", 0), entry.get("vocab_size")
+    if type(offset) is not int or not 0 <= offset <= _LARGEST_OFFSET:
+        raise FzError(f"seed_offset must be a whole number from 0 to {_LARGEST_OFFSET}, not {offset!r}.")
+    if vocab_size is not None and (type(vocab_size) is not int or vocab_size < 1):
+        raise FzError(f"An arm's vocab_size must be a positive whole number, not {vocab_size!r}.")
+    if "tokenizer" in entry:
+        return _outside_arm(entry, offset)
+
+    flags = {flag: value for flag, value in entry.items() if flag not in _OWN_KEYS}
+    is_preset_name = entry.get("name") in tuple(PRESETS)
+    start: Any = entry.get("codec", entry["name"] if is_preset_name and not flags else "paper")
+    codec = Codec.parse(asdict(Codec.parse(start)) | flags)
+    name = check_name(entry.get("name", None if codec.name == "custom" else codec.name), f"Codec {entry}")
+    if name in PRESETS and Codec.preset(name) != codec:
+        raise FzError(f"The codec named {name} has other flags than the preset {name}. Rename it.")
+    return Arm(name, codec, vocab_size=vocab_size, seed_offset=offset)
+
+
+def _outside_arm(entry: dict[str, Any], seed_offset: int) -> Arm:
+    tokenizer = entry["tokenizer"]
+    if not isinstance(tokenizer, str) or not tokenizer:
+        raise FzError(f"An arm's tokenizer must be a name on the hub or a path, not {tokenizer!r}.")
+    if others := [key for key in entry if key not in ("name", "tokenizer", "seed_offset")]:
+        raise FzError(f"The tokenizer {tokenizer} is used as it is, so its arm cannot set {others[0]}. Remove one.")
+    name = check_name(entry.get("name", folder_name(tokenizer)), f"The tokenizer {tokenizer}")
+    if name in PRESETS:
+        raise FzError(f"The arm with the tokenizer {tokenizer} has the name of the preset {name}. Rename it.")
+    return Arm(name, tokenizer=tokenizer, seed_offset=seed_offset)
+
+
+def check_keys(mapping: Mapping[str, Any], known: Sequence[str], where: str) -> None:
+    """Refuse a key that is not `known`."""
+    if unknown := [key for key in mapping if key not in known]:
+        raise FzError(
+            f"Unknown key {unknown[0]!r} in {where}. Choose from: {', '.join(known)}. "
+            "Settings of `fz fit` go under `settings`."
+        )
+
+
+def check_distinct(names: Sequence[str], what: str) -> None:
+    """Refuse a name that comes twice."""
+    folded = [name.casefold() for name in names]  # names become folders, and some file systems ignore case
+    if repeated := [name for name in names if folded.count(name.casefold()) > 1]:
+        remedy = "List it once" if what == "seed" else "List it once, or give each its own `name` in the file"
+        raise FzError(f"The study has the {what} {repeated[0]} twice. {remedy}.")
+
+
+def check_name(name: Any, what: str) -> str:
+    """Return `name` if it can be that of a folder."""
+    if not isinstance(name, str) or not _FOLDER_NAME.fullmatch(name):
+        raise FzError(f"{what} needs a `name` of up to 80 letters, digits, - and _ for its folder, not {name!r}.")
+    return name
+
+
+def folder_name(location: str) -> str:
+    """Return the last part of a path that has a name, without its extensions: `data/*.txt` gives `data`."""
+    for part in reversed(location.split("/")):
+        if words := re.findall(r"[^\W_]+", part.split(".")[0]):
+            return "-".join(words)[:80]
+    return "source"
+
+
+def check_trainable(study: Study) -> None:
+    """Refuse what keeps a run that is still to be trained from being trained as the study says."""
+    pending = {(run.contest.name, run.arm.name): run for run in study.runs if not run.finished}
+    listed = set()
+    for run in pending.values():
+        data = run.describe().data
+        try:
+            if run.contest.init_from:
+                _check_own_tokenizer(run)
+            for source, _ in data.sources():
+                if source.is_local() and source not in listed:
+                    listed.add(source)
+                    list_files(source)
+        except FzError as error:
+            origin = " with init_from" if run.contest.init_from else ""
+            raise FzError(f"Cannot train {run.arm.name} on {run.contest.name}{origin}: {error}") from error
+
+
+def _check_own_tokenizer(run: StudyRun) -> None:
+    """Refuse an `init_from` whose tokenizer would replace that of the run's arm."""
+    wanted = run.describe()
+    given = describe_run(wanted.as_config()).data
+    if run.arm.codec is None:
+        return
+    has_own_size = run.arm.vocab_size in (None, given.vocab_size)
+    if given.tokenizer or Codec.parse(given.codec) != run.arm.codec or not has_own_size:
+        raise FzError(
+            f"The tokenizer would come from {run.contest.init_from}, so the arms would share it, and the study "
+            "would compare a codec with itself. Take init_from out of the study and its base config."
+        )

@@ -1,0 +1,213 @@
+"""Gather a study's results, compare its arms, and find what a reader must be warned of."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from fz.errors import FzError
+from fz.study.plan import Contest, Study
+from fz.study.records import check_unchanged, runs_left_out
+from fz.study.results import MEASURES, PRIMARY, Result, read_result
+from fz.study.scaling import Reach, Trend, compute_to_match, find_trends
+from fz.study.tuning import Tuning, read_tuning
+from fz.study.verdicts import Comparison, Side, compare_sides, corrected
+
+_RESCORE = "Add --rescore to score all runs alike."
+_RETRAIN = "Run the study again in a new folder."
+_NOT_OF_THE_TEXT = ("batch_size", "both_constraints", "robustness", "stride")
+
+# What must be equal: its name in prose, how to find it, and the remedy.
+_Fact = tuple[str, Callable[[Result], Any], str]
+
+
+@dataclass(frozen=True)
+class Findings:
+    """All that a report shows. `warnings` must be read before the verdict is trusted.
+
+    `primary` are the comparisons in bits per byte, which are the study's verdict. `tunings` go by contest and arm.
+    """
+
+    study: Study
+    results: list[Result]
+    tunings: dict[str, dict[str, Tuning]]
+    primary: list[Comparison]
+    secondary: list[Comparison]
+    trends: list[Trend]
+    warnings: list[str]
+
+    @property
+    def missing(self) -> list[Result]:
+        """The runs that give no score."""
+        return [result for result in self.results if result.state != "finished"]
+
+    def finished(self, contest: Contest) -> list[Result]:
+        """Return the finished runs of one contest."""
+        return _finished(self.results, contest)
+
+    def sides(self, contest: Contest) -> list[Side]:
+        """Return the arms that have a finished run in one contest."""
+        sides = [_side(self.finished(contest), arm.name) for arm in self.study.arms]
+        return [side for side in sides if side.results]
+
+    def reach(self, comparison: Comparison) -> Reach | None:
+        """Return the compute that a comparison's arm needs to reach its control's score, if the runs show it."""
+        all_scales = [
+            other
+            for other in self.primary
+            if other.contest.source == comparison.contest.source
+            if (other.arm.name, other.control.name) == (comparison.arm.name, comparison.control.name)
+        ]
+        return compute_to_match(comparison, all_scales)
+
+
+def gather(study: Study) -> Findings:
+    """Read the runs of `study` that exist and compare their arms."""
+    check_unchanged(study)
+    results = [read_result(run) for run in study.runs]
+    comparisons: list[Comparison] = []
+    warnings: list[str] = []
+    for contest in study.contests:
+        comparisons += _compare_arms(study, contest, _finished(results, contest), warnings)
+    tunings = _read_tunings(study, warnings)
+    warnings += _coverage_warnings(study, results)
+    primary = corrected([comparison for comparison in comparisons if comparison.measure is PRIMARY])
+    secondary = corrected([comparison for comparison in comparisons if comparison.measure is not PRIMARY])
+    return Findings(study, results, tunings, primary, secondary, find_trends(primary), warnings)
+
+
+def _finished(results: list[Result], contest: Contest) -> list[Result]:
+    return [result for result in results if result.run.contest is contest and result.state == "finished"]
+
+
+def _side(results: list[Result], arm: str) -> Side:
+    return Side(arm, [result for result in results if result.run.arm.name == arm])
+
+
+def _compare_arms(study: Study, contest: Contest, results: list[Result], warnings: list[str]) -> list[Comparison]:
+    """Return a contest's comparisons in each metric that its runs have, and add to `warnings`."""
+    obstacle = generation_obstacle = ""
+    if mismatch := likelihood_mismatch(results):
+        obstacle = "the runs were not trained and scored alike"
+        warnings.append(f"The runs on {contest.name} are NOT COMPARABLE and get no verdict: {mismatch}")
+    elif mismatch := generation_mismatch(results):
+        generation_obstacle = "the runs did not generate alike"
+        warnings.append(f"The generations on {contest.name} are NOT COMPARABLE and get no verdict: {mismatch}")
+    if not obstacle and not all(result.losses for result in results):
+        warnings.append(
+            f"Runs on {contest.name} have no places.csv, so their intervals cover the seeds but not the text. "
+            "Add --rescore to score them again."
+        )
+
+    names = [arm.name for arm in study.arms]
+    measures = [m for m in MEASURES if m is PRIMARY or any(m.key in result.values for result in results)]
+    comparisons = []
+    for measure in measures:
+        unlike = obstacle or (generation_obstacle if measure.is_of_generation else "")
+        for arm, control in study.pairs:
+            comparison = compare_sides(
+                contest,
+                _side(results, arm),
+                _side(results, control),
+                measure,
+                obstacle=unlike if control in names else f"the study has no {control}",
+                margin_pct=study.margin_pct if measure is PRIMARY else 0.0,
+            )
+            comparisons.append(comparison)
+    return comparisons
+
+
+def _read_tunings(study: Study, warnings: list[str]) -> dict[str, dict[str, Tuning]]:
+    tunings: dict[str, dict[str, Tuning]] = {contest.name: {} for contest in study.contests}
+    for run in study.first_runs:
+        if not run.contest.rates:
+            continue
+        try:
+            tuning = tunings[run.contest.name][run.arm.name] = read_tuning(run)
+        except FzError as error:
+            warnings.append(str(error))
+            continue
+        if tuning.is_at_an_end:
+            warnings.append(
+                f"On {run.contest.name}, the best learning rate of {run.arm.name}, {tuning.best:g}, is still at an end "
+                "of those tried, so the arm may not be at its best. Move the list in `tune` that way."
+            )
+    return tunings
+
+
+def _coverage_warnings(study: Study, results: list[Result]) -> list[str]:
+    warnings = []
+    num_finished = sum(result.state == "finished" for result in results)
+    if num_finished < len(results):
+        warnings.append(f"Only {num_finished} of {len(results)} runs have a score, so the verdict is provisional.")
+    if left_out := runs_left_out(study):
+        warnings.append(f"The folder holds other finished runs, which this report leaves out: {', '.join(left_out)}.")
+    if not study.pairs:
+        warnings.append(f"The study has no arm to compare with {study.control}, so there is no verdict.")
+    return warnings
+
+
+def _trained_on(key: str) -> Callable[[Result], Any]:
+    return lambda result: (result.evaluation.get("trained_on") or {}).get(key)
+
+
+_LEARNING_RATE: _Fact = ("learning rate", lambda result: result.values.get("learning_rate"), _RETRAIN)
+_ORDER: _Fact = ("order of the training text", _trained_on("order"), "Delete that seed's runs, or leave it out.")
+_PRECISION: _Fact = ("precision", _trained_on("precision"), f"Set trainer.precision. {_RETRAIN}")
+_LIKELIHOOD_FACTS: tuple[_Fact, ...] = (
+    ("scoring rules", lambda result: result.evaluation.get("scoring_version", 1), _RESCORE),
+    ("training text", _trained_on("corpus"), _RETRAIN),
+    ("share of the training text", _trained_on("tuning"), _RETRAIN),
+    ("validation text", lambda result: result.evaluation.get("text_digest"), _RETRAIN),
+    ("stride", lambda result: result.evaluation.get("stride"), _RESCORE),
+)
+
+
+def likelihood_mismatch(results: Sequence[Result]) -> str | None:
+    """Return why the scores of a contest's finished runs cannot be compared, and the remedy, or None if they can."""
+    if any(result.shares_tokenizer for result in results):
+        return "they all took their tokenizer from init_from, so each arm would be compared with itself."
+    for result in results:
+        training, budget = result.evaluation.get("training") or {}, result.run.contest.budget
+        if training.get("stopped_early"):
+            return f"{result.run.name} stopped before it had used its {budget}. Take out early stopping. {_RETRAIN}"
+        if training.get("extended"):
+            return f"{result.run.name} was trained beyond its {budget}. Delete its folder, and run the study again."
+    checks: list[tuple[Sequence[Result], Sequence[_Fact]]] = [(results, _LIKELIHOOD_FACTS)]
+    # Release 0.1 did not record the precision that it chose.
+    checks.append(([result for result in results if _trained_on("precision")(result)], [_PRECISION]))
+    checks += [(of_arm, [_LEARNING_RATE]) for of_arm in _grouped(results, lambda result: result.run.arm.name)]
+    # The order varies with the seed anyway, so a study that release 0.1 began can take more seeds.
+    of_seeds = _grouped(results, lambda result: result.run.seed - result.run.arm.seed_offset)
+    checks += [(of_seed, [_ORDER]) for of_seed in of_seeds]
+    return next(filter(None, (_mismatch(*check) for check in checks)), None)
+
+
+def generation_mismatch(results: Sequence[Result]) -> str | None:
+    """Return why the generations of a contest's finished runs cannot be compared, or None if they can."""
+    generated = [result for result in results if result.evaluation.get("prompts_digest")]
+    facts: list[_Fact] = [("prompts", lambda result: result.evaluation["prompts_digest"], _RESCORE)]
+    names = {name for result in generated for name in result.evaluation.get("settings") or {}}
+    facts += [_setting_fact(name) for name in sorted(names) if name not in (*_NOT_OF_THE_TEXT, "constraint")]
+    return _mismatch(generated, facts)
+
+
+def _setting_fact(name: str) -> _Fact:
+    remedy = f"Set evaluation.{name} for the whole study, and add --rescore."
+    return f"evaluation.{name}", lambda result: (result.evaluation.get("settings") or {}).get(name), remedy
+
+
+def _mismatch(results: Sequence[Result], facts: Sequence[_Fact]) -> str | None:
+    for what, find, remedy in facts:
+        groups = _grouped(results, find)
+        if len(groups) > 1:
+            usual, *others = sorted(groups, key=len, reverse=True)
+            odd = ", ".join(result.run.name for group in others for result in group)
+            return f"{odd} did not have the same {what} as {usual[0].run.name}. {remedy}"
+    return None
+
+
+def _grouped(results: Sequence[Result], find: Callable[[Result], Any]) -> list[list[Result]]:
+    groups: dict[str, list[Result]] = {}
+    for result in results:
+        groups.setdefault(repr(find(result)), []).append(result)
+    return list(groups.values())

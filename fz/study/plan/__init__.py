@@ -1,3 +1,0 @@
-"""What a study consists of, read from its file and checked."""
-
-__all__: list[str] = []

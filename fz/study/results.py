@@ -1,0 +1,236 @@
+"""Read what the runs of a study left in their folders. It needs neither a checkpoint nor the corpus."""
+
+import csv
+import json
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from fz.errors import FzError
+from fz.eval.breakdown import KINDS
+from fz.eval.tasks.likelihood import VARIANTS
+from fz.runtime.run_files import RunFiles
+from fz.runtime.storage import check_version, read_json
+from fz.study.plan import LEARNING_RATE, StudyRun
+from fz.study.records import read_record, run_state
+
+UNCONSTRAINED = "unconstrained_"
+NUM_SAMPLES = 4
+_EVALUATION_VERSION = 1
+
+
+@dataclass(frozen=True)
+class Measure:
+    """One metric. `key` is its column in `results.csv`. One with no `better` side says why in `untested`.
+
+    A metric of generation is tested only where each run's evaluation lists it as independent of token length.
+    """
+
+    key: str
+    label: str
+    decimals: int
+    better: Literal["lower", "higher"] | None = None
+    untested: str = ""
+    is_of_generation: bool = False
+
+
+_PER_TOKEN = "not comparable across tokenizers"
+
+PRIMARY = Measure("bits_per_byte", "Bits per byte", 4, "lower")
+LIKELIHOOD = (
+    Measure("token_loss", "Token loss", 4, untested=_PER_TOKEN),
+    Measure("token_ppl", "Token PPL", 2, untested=_PER_TOKEN),
+    Measure("char_ppl", "Char PPL", 4, untested="restates bits per byte"),
+    PRIMARY,
+)
+GENERATION = (
+    Measure("tokens_pre_collapse", "Tokens before collapse", 1, untested=_PER_TOKEN),
+    Measure("chars_pre_collapse", "Chars before collapse", 1, untested=_PER_TOKEN),
+    Measure("empty_pct", "Empty %", 1, "lower"),
+    Measure("collapsed_pct", "Collapsed %", 1, untested=_PER_TOKEN),
+    Measure("repetition_pct", "Repetition %", 1, "lower"),
+    Measure("repetition_matched_pct", "Repetition in 32 words %", 1, "lower"),
+    Measure("syntax_success_pct", "Syntax success %", 2, untested=_PER_TOKEN),
+    Measure("valid_lines", "Valid lines", 2, "higher"),
+    Measure("malformed_pct", "Malformed %", 1, untested=_PER_TOKEN),
+    Measure("text_collapsed_pct", "Text collapsed %", 1, "lower"),
+    Measure("chars_pre_text_collapse", "Chars before text collapse", 1, untested="neither direction is better"),
+    Measure("text_syntax_success_pct", "Text syntax success %", 2, "higher"),
+    Measure("token_limited_pct", "Cut short by tokens %", 1, untested=_PER_TOKEN),
+)
+GENERATION_BY_CONSTRAINT = {
+    constraint: tuple(replace(measure, key=prefix + measure.key, is_of_generation=True) for measure in GENERATION)
+    for constraint, prefix in (("grammar", ""), ("none", UNCONSTRAINED))
+}
+MEASURES = (*LIKELIHOOD, *GENERATION_BY_CONSTRAINT["grammar"], *GENERATION_BY_CONSTRAINT["none"])
+
+# Facts about a run that are not scores: from the top of `evaluation.json`, and from its `training`.
+SIZES = ("vocab_size", "parameters", "chars_per_token", "num_documents", "num_chars", "num_prompts")
+TRAINING = ("steps", "chars_seen", "tokens_seen", "flops", "seconds")
+# Each kind of text's part of the bits per byte, which add up to them, and its share of the bytes.
+BREAKDOWN = tuple(f"{kind}_{figure}" for kind in KINDS for figure in ("part", "share"))
+ROBUSTNESS = tuple(f"{variant}_{figure}" for variant in VARIANTS for figure in ("bits_per_byte", "bits_ratio"))
+
+
+class CurvePoint(NamedTuple):
+    """One validation during training."""
+
+    step: float
+    chars_seen: float
+    seconds: float
+    bits_per_byte: float
+
+
+class Sample(NamedTuple):
+    """One generation."""
+
+    prompt: str
+    text: str
+    stop_reason: str
+
+
+@dataclass(frozen=True)
+class Result:
+    """What is known of one run. Only a run whose `state` is `finished` has more than its `reason`.
+
+    `evaluation` is the stored one. `losses` are the nats on each scored document, and `length_independent` the keys
+    of `values` that are of generation and blind to the length of tokens.
+    """
+
+    run: StudyRun
+    state: str
+    reason: str = ""
+    values: Mapping[str, float] = field(default_factory=dict)
+    evaluation: Mapping[str, Any] = field(default_factory=dict)
+    losses: Mapping[str, float] = field(default_factory=dict)
+    length_independent: frozenset[str] = frozenset()
+    shares_tokenizer: bool = False
+    curve: tuple[CurvePoint, ...] = ()
+    samples: tuple[Sample, ...] = ()
+
+
+def read_result(run: StudyRun) -> Result:
+    """Return the result of `run`. One that cannot be read is `damaged`, and does not hide the others."""
+    state, reason = run_state(run)
+    if state != "finished":
+        return Result(run, state, reason)
+    try:
+        return _read_finished(run)
+    except FzError as error:
+        return Result(run, "damaged", str(error))
+
+
+def _read_finished(run: StudyRun) -> Result:
+    files = RunFiles(run.folder)
+    evaluation = _read_evaluation(files.evaluation)
+    values = _numbers(evaluation, [*SIZES, *(measure.key for measure in LIKELIHOOD)])
+    if not values.get(PRIMARY.key, 0) > 0:
+        raise FzError(f"The evaluation in {run.folder} has no finite {PRIMARY.key}. Check its training loss.")
+    record = read_record(run.beside(".json"))
+    values |= _numbers(evaluation.get("training"), TRAINING) | _parts(evaluation)
+    values["learning_rate"] = record.settings[LEARNING_RATE]
+    generation, length_independent = _read_generation(run.folder, evaluation)
+    return Result(
+        run,
+        "finished",
+        values=values | generation,
+        evaluation=evaluation,
+        losses=_read_losses(files.places, values[PRIMARY.key]),
+        length_independent=length_independent,
+        shares_tokenizer=record.shares_tokenizer,
+        curve=_read_curve(files.metrics),
+        samples=_read_samples(files.generations),
+    )
+
+
+def _read_evaluation(path: Path) -> dict[str, Any]:
+    evaluation = read_json(path, "evaluation")
+    check_version(evaluation, _EVALUATION_VERSION, str(path))
+    return evaluation
+
+
+def _read_generation(folder: Path, main: dict[str, Any]) -> tuple[dict[str, float], frozenset[str]]:
+    """Return the figures under both constraints, and the keys of those that are blind to the length of tokens."""
+    values: dict[str, float] = {}
+    length_independent = set()
+    for constraint, measures in GENERATION_BY_CONSTRAINT.items():
+        path = RunFiles(folder).under_constraint(constraint).evaluation
+        evaluation = main if main.get("constraint") == constraint else _read_evaluation(path) if path.is_file() else {}
+        columns = {stored.key: measure.key for stored, measure in zip(GENERATION, measures, strict=True)}
+        values |= {columns[key]: value for key, value in _numbers(evaluation, list(columns)).items()}
+        length_independent |= {columns[key] for key in columns if key in (evaluation.get("length_independent") or ())}
+    return values, frozenset(length_independent)
+
+
+def _parts(evaluation: dict[str, Any]) -> dict[str, float]:
+    """Return the figures on kinds of text and on changed text."""
+    values: dict[str, float] = {}
+    num_bytes = _numbers(evaluation, ["num_bytes"]).get("num_bytes")
+    for kind in KINDS:
+        part = _numbers(_within(evaluation, "breakdown", kind), ["bits", "num_bytes"])
+        if len(part) == 2 and num_bytes:
+            values |= {f"{kind}_part": part["bits"] / num_bytes, f"{kind}_share": part["num_bytes"] / num_bytes}
+    for variant in VARIANTS:
+        scores = _numbers(_within(evaluation, "robustness", variant), ["bits_per_byte", "bits_ratio"])
+        values |= {f"{variant}_{key}": value for key, value in scores.items()}
+    return values
+
+
+def _within(evaluation: dict[str, Any], group: str, key: str) -> Any:
+    return evaluation[group].get(key) if isinstance(evaluation.get(group), dict) else None
+
+
+def _numbers(stored: Any, keys: list[str] | tuple[str, ...]) -> dict[str, float]:
+    """Return the finite numbers under `keys` in `stored`."""
+    stored = stored if isinstance(stored, dict) else {}
+    return {key: stored[key] for key in keys if isinstance(stored.get(key), int | float) and math.isfinite(stored[key])}
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError, TypeError, csv.Error) as error:
+        raise FzError(f"Cannot read {path} ({error!r}). Restore it from a copy, or delete it.") from error
+
+
+def _read_rows(path: Path) -> list[dict[str, str]]:
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file))
+
+
+def _read_losses(path: Path, bits_per_byte: float) -> dict[str, float]:
+    if not path.is_file():
+        return {}
+    losses: dict[str, float] = defaultdict(float)
+    num_bytes = 0
+    with _reading(path):
+        for row in _read_rows(path):
+            losses[row["cluster"]] += float(row["nll_nats"])
+            num_bytes += int(row["bytes"])
+    if not losses or not math.isclose(sum(losses.values()), bits_per_byte * num_bytes * math.log(2), rel_tol=1e-6):
+        raise FzError(f"{path} does not add up to the run's score. Restore it from a copy, or use --rescore.")
+    return dict(losses)
+
+
+def _read_curve(path: Path) -> tuple[CurvePoint, ...]:
+    if not path.is_file():
+        return ()
+    columns = ("step", "train/chars_seen", "train/seconds", "val/bits_per_byte")
+    with _reading(path):
+        rows = [[row.get(column) or "" for column in columns] for row in _read_rows(path)]
+        points = [CurvePoint(*map(float, row)) for row in rows if all(row)]
+    return tuple(point for point in points if all(map(math.isfinite, point)))
+
+
+def _read_samples(path: Path) -> tuple[Sample, ...]:
+    if not path.is_file():
+        return ()
+    with _reading(path), path.open("rb") as file:
+        lines = [json.loads(line) for line in islice(file, NUM_SAMPLES)]
+        return tuple(Sample(*(str(line[key]) for key in Sample._fields)) for line in lines)

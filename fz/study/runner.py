@@ -1,0 +1,191 @@
+"""Train the runs of a study, each as an ordinary `fz fit` by one job at a time, or score them again."""
+
+import signal
+import statistics
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
+
+import yaml
+
+from fz.errors import FzError
+from fz.runtime.child_process import Exit, run_command
+from fz.runtime.formatting import duration
+from fz.runtime.locks import Lock
+from fz.runtime.run_files import RunFiles
+from fz.runtime.storage import write_text
+from fz.runtime.terminal import note
+from fz.study.plan import LEARNING_RATE, Study, StudyRun
+from fz.study.records import check_unchanged, is_settled, read_record, write_record
+from fz.study.tuning import read_tuning
+
+_STOP_STATUSES = (128 + signal.SIGINT, 128 + signal.SIGTERM)
+
+
+@dataclass
+class Outcome:
+    """What a pass over runs came to. `stop_status` is the exit status to give if it was cut short."""
+
+    failures: dict[str, str] = field(default_factory=dict)
+    stop_status: int | None = None
+
+
+class Forecast:
+    """Learns from the wall-clock time of the runs that this job trains from start to end."""
+
+    def __init__(self, study: Study) -> None:
+        self._study = study
+        self._timed: list[tuple[StudyRun, float]] = []
+
+    def add(self, run: StudyRun, seconds: float) -> None:
+        """Take note that the whole of `run` took `seconds`."""
+        self._timed.append((run, seconds))
+
+    def sentence(self) -> str | None:
+        """Say how long one job needs for the runs that are known to be left, if any are."""
+        left = [run for run in self._study.runs if not run.finished]
+        trials = [trial for run in self._study.first_runs if run.contest.rates for trial in read_tuning(run).pending]
+        if not left or not self._timed:
+            return None
+        seconds = sum(map(self._expected_seconds, left + trials))
+        more = ", and more if a best learning rate lies at an end of the list" if trials else ""
+        return f"Expected time: about {duration(seconds)} for the {len(left + trials)} run(s) left{more}."
+
+    def _expected_seconds(self, run: StudyRun) -> float:
+        """Return the mean time of the timed runs that are most like `run`, in proportion to the budgets."""
+        by_likeness = defaultdict(list)
+        for other, seconds in self._timed:
+            budget, other_budget = run.contest.budget, other.contest.budget
+            factor = budget.amount / other_budget.amount if budget.unit == other_budget.unit else 1
+            likeness = (other.contest.scale == run.contest.scale, other.is_trial == run.is_trial)
+            by_likeness[likeness].append(seconds * factor)
+        return statistics.mean(by_likeness[max(by_likeness)])
+
+
+def train(study: Study, runs: Sequence[StudyRun]) -> Outcome:
+    """Train those of `runs` that are not finished, after the trials that choose their learning rates.
+
+    A failure does not stop the others; a signal does. A job waits only for a run that a living job is training, and
+    only when it has nothing else to do, so jobs can share a study and start in any order.
+    """
+    outcome = Outcome()
+    forecast = Forecast(study) if len(runs) > 1 else None
+    while outcome.stop_status is None and (ready := _ready(runs, outcome)):
+        for run in ready:
+            if _attempt(study, run, outcome, forecast, wait=False):
+                break
+        else:
+            _attempt(study, ready[0], outcome, forecast, wait=True)
+    return outcome
+
+
+def _ready(runs: Sequence[StudyRun], outcome: Outcome) -> list[StudyRun]:
+    """Return what can be trained now on the way to `runs`. Those that can get no learning rate become failures."""
+    ready = []
+    for run in runs:
+        if is_settled(run) or run.name in outcome.failures:
+            continue
+        if not run.awaits_rate:
+            ready.append(run)
+            continue
+        tuning = read_tuning(run)
+        if tuning.best is not None:
+            ready.append(replace(run, learning_rate=tuning.best))
+        elif not tuning.pending:
+            outcome.failures[run.name] = "Training diverged at every learning rate tried. List lower ones in `tune`."
+        elif failed := [trial.name for trial in tuning.pending if trial.name in outcome.failures]:
+            outcome.failures[run.name] = f"It has no learning rate, since {failed[0]} failed."
+        else:
+            ready += tuning.pending
+    return ready
+
+
+def _attempt(study: Study, run: StudyRun, outcome: Outcome, forecast: Forecast | None, *, wait: bool) -> bool:
+    """Train `run`, unless another job has done so. Return False if another job is still at it."""
+    with claim(run, wait=wait) as is_ours:
+        if not is_ours:
+            return False
+        if is_settled(run):
+            return True
+        done = sum(map(is_settled, study.tasks))
+        rate = f" at learning rate {run.learning_rate:g}" if run.learning_rate and not run.is_trial else ""
+        note(f"Training {run.name}{rate} ({done} of {len(study.tasks)} runs finished)")
+        is_new, started = not RunFiles(run.folder).last.exists(), time.monotonic()
+        _take_note(run, _fit(study, run), outcome)
+    if forecast and is_new and run.finished:
+        forecast.add(run, time.monotonic() - started)
+        if sentence := forecast.sentence():
+            note(sentence)
+    return True
+
+
+def _fit(study: Study, run: StudyRun) -> Exit:
+    check_unchanged(study)  # another job may have worked here since this one began
+    write_record(run)
+    config = run.beside(".yaml")
+    write_text(config, yaml.safe_dump(run.describe().as_config(), sort_keys=False))
+    return run_command(["fit", "--config", str(config), "--run_dir", str(run.folder)])
+
+
+def _take_note(run: StudyRun, ended: Exit, outcome: Outcome) -> None:
+    if ended.stop_signal:
+        # SIGUSR1 is SLURM's warning, after which a run that has requeued its job exits with 0.
+        requeued = ended.stop_signal == signal.SIGUSR1 and ended.status == 0
+        outcome.stop_status = 0 if requeued else 128 + ended.stop_signal
+    elif ended.status in _STOP_STATUSES or (ended.status == 0 and not run.finished):
+        outcome.stop_status = ended.status
+    elif not run.finished:
+        write_record(run, ended.reason)
+        if not is_settled(run):
+            outcome.failures[run.name] = ended.reason
+
+
+@contextmanager
+def claim(run: StudyRun, *, wait: bool) -> Iterator[bool]:
+    """Keep other jobs off `run`, and yield whether that worked. A dead job's claim lapses, so no wait is for ever."""
+    lock = Lock(run.folder.with_name(f".{run.folder.name}.study-lock"), run.name)
+    try:
+        yield _acquire(lock, run, wait=wait) and _is_idle(run, wait=wait)
+    finally:
+        lock.release()
+
+
+def _is_idle(run: StudyRun, *, wait: bool) -> bool:
+    """Tell whether no `fz fit` is at work in the run folder, as one that outlived a killed study would be."""
+    if not run.folder.is_dir():
+        return True
+    lock = Lock(run.folder / ".lock", run.name)
+    try:
+        return _acquire(lock, run, wait=wait)
+    finally:
+        lock.release()
+
+
+def _acquire(lock: Lock, run: StudyRun, *, wait: bool) -> bool:
+    try:
+        return lock.acquire(wait=wait)
+    except OSError as error:
+        raise FzError(f"Cannot write in {run.study_folder}: {error.strerror}. Choose another --run_dir.") from error
+
+
+def rescore(study: Study) -> None:
+    """Replace the evaluation of each finished run. The trials stay, since the rates that they chose do."""
+    from fz.eval.evaluate import score_again
+
+    check_unchanged(study, evaluation_may_change=True)
+    finished = [run for run in study.runs if run.finished]
+    records = {run.name: read_record(run.beside(".json")) for run in finished}
+    for run in finished:  # before any is replaced, so that a refusal leaves the runs alike
+        if not RunFiles(run.folder).last.is_file():
+            raise FzError(
+                f"{run.folder} has no checkpoint to score. Restore it, or use --report_only without --rescore."
+            )
+        if records[run.name].shares_tokenizer:
+            raise FzError(f"The arms of {run.contest.name} share the tokenizer of init_from. Run a study without it.")
+    for done, run in enumerate(finished):
+        note(f"Scoring {run.name} again ({done} of {len(finished)} done)")
+        with claim(run, wait=True):
+            score_again(run.folder, source=run.contest.location, **asdict(run.describe().evaluation))
+            write_record(replace(run, learning_rate=records[run.name].settings[LEARNING_RATE]))

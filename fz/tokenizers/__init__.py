@@ -1,0 +1,3 @@
+"""Text <-> token ids. Imports no torch."""
+
+__all__: list[str] = []

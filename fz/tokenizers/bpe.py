@@ -1,0 +1,205 @@
+"""The tokenizer: NFC, the Llama split, the codec, BPE, then phrases."""
+
+import unicodedata
+import warnings
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from fz.codec.codec import LATER_FLAGS, Codec, codec_flags, operators_of, visible
+from fz.codec.decoder import MalformedStreamError, bracket_operators
+from fz.codec.split import split_pattern
+from fz.codec.unicode import normalized
+from fz.errors import FzError
+from fz.runtime.storage import check_version, read_json, write_json
+from fz.tokenizers.first_stage import FirstStage
+from fz.tokenizers.learning import learn_vocabulary, read_training_text
+from fz.tokenizers.phrases import SecondStage
+from fz.tokenizers.vocabulary import FIRST_TEXT_ID, PAD_ID, SEP_ID, Vocabulary
+
+FORMAT_VERSION = 2
+FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries would read without the codec
+
+
+class Tokenizer:
+    """Maps text to ids and back. Make one with `train` or `load`.
+
+    Attributes:
+        codec: The codec in front of BPE.
+        normalize: Whether text is put in NFC first.
+        pad_id: The id of `[PAD]`.
+        sep_id: The id of `[SEP]`, which ends a document.
+    """
+
+    pad_id = PAD_ID
+    sep_id = SEP_ID
+
+    def __init__(self, codec: Codec, vocabulary: Vocabulary, normalize: bool = True) -> None:
+        self.codec, self.normalize, self._vocabulary = codec, normalize, vocabulary
+        self._unicode_version = unicodedata.unidata_version
+        names = vocabulary.first_stage_names()
+        self._first_stage = FirstStage(codec, vocabulary)
+        self._second_stage = SecondStage(names, vocabulary.phrases) if vocabulary.phrases else None
+        self._tokens = [*names, *map("".join, vocabulary.phrases)]
+        self._ids = np.arange(len(self._tokens)).astype(object)  # one object for each id, however often it is returned
+
+    @classmethod
+    def train(
+        cls, texts: Iterable[str], codec: Codec | str = "paper", vocab_size: int = 16_000, normalize: bool = True
+    ) -> "Tokenizer":
+        """Learn `vocab_size` entries from `texts`, or fewer if they run out of merges."""
+        codec = Codec.parse(codec)
+        text = read_training_text(texts, codec, nfc=normalize)
+        return cls(codec, learn_vocabulary(text, codec, vocab_size), normalize)
+
+    @property
+    def vocab_size(self) -> int:
+        """The number of ids, special and byte tokens included."""
+        return len(self._tokens)
+
+    def encode(self, text: str) -> list[int]:
+        """Return the ids of `text`, with no special token added."""
+        text = normalized(text, nfc=self.normalize)
+        if self._second_stage:
+            first_stage_ids = self._first_stage.encode(text)
+            return self._second_stage.join(first_stage_ids, self._ids.take(first_stage_ids).tolist())
+        ids: list[int] = []
+        for block in self._first_stage.encode_blocks(text):
+            ids += self._ids.take(block).tolist()
+        return ids
+
+    def decode(self, ids: Iterable[int], errors: Literal["strict", "ignore"] = "strict") -> str:
+        """Return the text of `ids`, without special tokens. With `errors="ignore"`, drop what is malformed."""
+        data = stream_bytes(self, ids, errors)
+        try:
+            stream = data.decode(errors="ignore" if errors == "ignore" else "strict")
+        except UnicodeDecodeError as error:
+            cut_short = error.reason == "unexpected end of data"
+            try:
+                self.codec.decode(data[: error.start].decode())
+            except MalformedStreamError as earlier:
+                if not earlier.cut_short:
+                    raise
+            raise MalformedStreamError(
+                f'The byte tokens at byte {error.start} spell no character. Drop them with errors="ignore".', cut_short
+            ) from error
+        return self.codec.decode(stream, errors)
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the tokenizer into `folder`, as one JSON file."""
+        write_json(Path(folder) / FILE_NAME, tokenizer_state(self))
+
+    @classmethod
+    def load(cls, folder: str | PathLike[str]) -> "Tokenizer":
+        """Read what `save` wrote, from its folder or from the run folder above that."""
+        path = Path(folder)
+        if (path / "tokenizer" / FILE_NAME).is_file():
+            path /= "tokenizer"
+        path = path if path.is_file() else path / FILE_NAME
+        return restore_tokenizer(read_json(path, "fz tokenizer"), f"The tokenizer at {path}")
+
+    @cached_property
+    def _bytes(self) -> dict[int, bytes]:
+        single = [bytes([byte]) for byte in range(256)]
+        return dict(enumerate([b"", b"", *single, *map(str.encode, self._tokens[FIRST_TEXT_ID:])]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore_tokenizer, (tokenizer_state(self), "The pickled tokenizer")
+
+    def __repr__(self) -> str:
+        return f"Tokenizer(codec={self.codec.name}, vocab_size={self.vocab_size})"
+
+
+def token_names(tokenizer: Tokenizer) -> list[str]:
+    """Return each id's part of the operator stream, or its name below `FIRST_TEXT_ID`."""
+    return tokenizer._tokens
+
+
+def token_parts(tokenizer: Tokenizer) -> list[tuple[int, ...]]:
+    """Return, for each id, the first-stage ids that it is made of: several for a phrase, and else itself."""
+    second_stage = tokenizer._second_stage
+    return second_stage.parts if second_stage else [(index,) for index in range(tokenizer.vocab_size)]
+
+
+def dropped_flags(tokenizer: Tokenizer) -> tuple[str, ...]:
+    """Return the flags whose operators did not pay on the training text, so that the tokenizer does without them."""
+    return tokenizer._vocabulary.dropped
+
+
+def format_version(codec: Codec) -> int:
+    """Return the oldest format that holds a tokenizer of `codec`, so that release 0.1 reads all that it can use."""
+    return 1 if codec_flags(codec).keys().isdisjoint(LATER_FLAGS) else FORMAT_VERSION
+
+
+def stream_bytes(tokenizer: Tokenizer, ids: Iterable[int], errors: str = "strict") -> bytes:
+    """Return the operator stream that `ids` spell, as UTF-8."""
+    table = tokenizer._bytes
+    if errors == "ignore":
+        return b"".join([table.get(int(index), b"") for index in ids])
+    try:
+        return b"".join(map(table.__getitem__, map(int, ids)))
+    except KeyError as error:
+        raise FzError(f"Token id {error} is outside this vocabulary of {len(table)} entries.") from None
+
+
+def tokenizer_state(tokenizer: Tokenizer) -> dict[str, Any]:
+    """Return the stored form of a tokenizer, in plain values."""
+    codec, vocabulary = tokenizer.codec, tokenizer._vocabulary
+    version = format_version(codec)
+    state = {
+        "format_version": version,
+        "codec": codec_flags(codec),
+        "normalize": tokenizer.normalize,
+        "split": split_pattern(codec.join_marks),
+        "unicode_version": tokenizer._unicode_version,
+        "alphabet": vocabulary.alphabet,
+        "merges": [list(pair) for pair in vocabulary.merges],
+        "fused": sorted(vocabulary.fused),
+    }
+    if version > 1:
+        state.update(phrases=[list(pair) for pair in vocabulary.phrases], dropped=list(vocabulary.dropped))
+    return state
+
+
+def restore_tokenizer(state: Mapping[str, Any], what: str) -> Tokenizer:
+    """Invert `tokenizer_state`. `what` names the origin in messages."""
+    version = check_version(state, FORMAT_VERSION, what)
+    try:
+        codec = Codec.parse(state["codec"])
+        if state["split"] != split_pattern(codec.join_marks):
+            raise ValueError("its split pattern is unknown")
+        merges = tuple((left, right) for left, right in state["merges"])
+        phrases = tuple((left, right) for left, right in state["phrases"]) if version > 1 else ()
+        dropped = tuple(state["dropped"]) if version > 1 else ()
+        vocabulary = Vocabulary(state["alphabet"], merges, frozenset(state["fused"]), phrases, dropped)
+        tokenizer = Tokenizer(codec, vocabulary, state["normalize"])
+        tokenizer._unicode_version = state["unicode_version"]
+    except Exception as error:  # `tokenizers` raises a bare Exception for a merge of unknown tokens
+        raise FzError(f"{what} is damaged ({error!r}). Restore it from a copy.") from error
+    if tokenizer._unicode_version != unicodedata.unidata_version:
+        warnings.warn(
+            f"{what} was learned under Unicode {tokenizer._unicode_version}, and this Python has "
+            f"{unicodedata.unidata_version}. Characters that only one of them knows may get other ids.",
+            stacklevel=3,
+        )
+    return tokenizer
+
+
+def explain_tokens(tokenizer: Tokenizer, text: str) -> list[str]:
+    """Return a line for each token: its id, its text with the operators named, and the parts of a phrase."""
+    names, parts = token_names(tokenizer), token_parts(tokenizer)
+    has_operators = bool(operators_of(tokenizer.codec))
+
+    def show(token: int) -> str:
+        return visible(bracket_operators(names[token]) if has_operators else names[token])
+
+    width = len(str(tokenizer.vocab_size - 1))
+    lines = []
+    for token in tokenizer.encode(text):
+        made_of = " + ".join(map(show, parts[token]))
+        lines.append(f"{token:>{width}}  {show(token)}" + (f"  =  {made_of}" if len(parts[token]) > 1 else ""))
+    return lines

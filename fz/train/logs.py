@@ -1,0 +1,80 @@
+"""What a run says as it trains: a summary at the start, and `metrics.csv`, with each step once however it resumes."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from lightning.pytorch import Trainer
+
+from fz.data.datamodule import TextDataModule
+from fz.data.summary import describe_passes
+from fz.errors import FzError
+from fz.models.module import LanguageModel
+from fz.models.schedule import Budget, Spent
+from fz.runtime.storage import write_text
+from fz.runtime.terminal import note
+from fz.tokenizers.bpe import Tokenizer
+
+COLUMNS = (
+    "step",
+    "train/loss",
+    "train/learning_rate",
+    "train/grad_norm",
+    "train/tokens_per_second",
+    "train/chars_per_second",
+    "train/chars_seen",
+    "train/seconds",
+    "train/peak_memory_mb",
+    "val/token_loss",
+    "val/char_ppl",
+    "val/bits_per_byte",
+    "train/flops",
+    "train/mfu",
+)
+_SAMPLE_CHARS = 200_000
+
+
+def rewind_log(path: Path, step: int) -> None:
+    """Drop the rows after `step`, which will be trained again, and a row that a kill cut short."""
+    lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")[1:-1] if path.exists() else []
+    kept = [line for line in lines if (first := line.partition(",")[0]).isdecimal() and int(first) <= step]
+    kept = [line.rstrip() + "," * (len(COLUMNS) - 1 - line.count(",")) for line in kept]  # 0.1 had fewer columns
+    write_text(path, "\n".join([",".join(COLUMNS), *kept, ""]))
+
+
+def append_row(path: Path, row: Mapping[str, float]) -> None:
+    """Add one step's figures."""
+    cells = [f"{row[column]:.13g}" if column in row else "" for column in COLUMNS]
+    try:
+        with path.open("a", encoding="utf-8", newline="") as file:
+            file.write(",".join(cells) + "\n")
+    except OSError as error:
+        raise FzError(f"Cannot write {path}: {error.strerror}. Free some space, and run again to resume.") from error
+
+
+def announce(module: LanguageModel, trainer: Trainer, budget: Budget) -> None:
+    """Tell the user."""
+    note(_describe(module, trainer))
+    data: TextDataModule = trainer.datamodule  # type: ignore[attr-defined]
+    step = _usual_step(module, data)
+    for line in describe_passes(data.corpus, chars_per_step=step.chars_seen, num_steps=budget.expected_steps(step)):
+        note(line)
+
+
+def _usual_step(module: LanguageModel, data: TextDataModule) -> Spent:
+    """Return what one step will spend, apart from time."""
+    sample, length = list(data.corpus.train.documents(_SAMPLE_CHARS)), data.settings.context_length
+    chars_per_token = sum(map(len, sample)) / sum(len(module.tokenizer.encode(text)) + 1 for text in sample)
+    num_tokens = data.settings.global_batch_size * length
+    num_chars = max(round(num_tokens * chars_per_token), 1)
+    return Spent(steps=1, chars_seen=num_chars, flops=num_tokens * module.flops_per_token(length))
+
+
+def _describe(module: LanguageModel, trainer: Trainer) -> str:
+    tokenizer, model_type = module.tokenizer, module.model.config.model_type
+    kind = {"gpt2": "GPT-2", "qwen3": "Modern model (Qwen3)"}.get(model_type, type(module.model).__name__)
+    size = f"{module.model.num_parameters() / 1e6:.1f} M parameters"
+    if module.shared:
+        size += f" and {module.shared.weight.numel() / 1e6:.1f} M in shared vectors"
+    tokens = f"{tokenizer.codec.name} codec" if isinstance(tokenizer, Tokenizer) else "an outside tokenizer"
+    devices = f"{trainer.world_size} × {trainer.strategy.root_device.type}, {trainer.precision}"
+    return f"{kind} with {size}, {tokens}, {tokenizer.vocab_size:,} tokens; {devices}"

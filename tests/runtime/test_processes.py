@@ -1,0 +1,151 @@
+"""Jobs of two processes, on this machine's loopback interface."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from commands import FZ, MODERN, checkpoint, fit_arguments, fit_keywords, logged, run_process
+from mishaps import Signal, at_step
+
+import fz as package
+from fz import FzError
+from fz.cli import main
+
+SAME_RUN = {"model__dropout": 0, "evaluation__prompts": 5, "evaluation__max_new_tokens": 8, "evaluation__batch_size": 2}
+
+
+@pytest.fixture(autouse=True)
+def _loopback_only(monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]), prepend=os.pathsep)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        monkeypatch.setenv("MASTER_PORT", str(free.getsockname()[1]))
+
+
+@pytest.fixture(scope="module")
+def single(tmp_path_factory, corpus_file):
+    run_dir = tmp_path_factory.mktemp("single")
+    assert main(fit_arguments(corpus_file, run_dir, **SAME_RUN)) == 0
+    return run_dir
+
+
+def run_together(commands, environments=({}, {})):
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    processes = [
+        subprocess.Popen(c, env=os.environ | e, **options) for c, e in zip(commands, environments, strict=True)
+    ]
+    try:
+        outputs = [process.communicate(timeout=300)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.terminate()
+    return [process.returncode for process in processes], outputs
+
+
+def slurm_tasks(arguments):
+    job = {
+        "SLURM_JOB_ID": "41",
+        "SLURM_JOB_NAME": "fz",
+        "SLURM_NTASKS": "2",
+        "SLURM_NNODES": "1",
+        "SLURM_NODEID": "0",
+    }
+    return run_together([[*FZ, *arguments]] * 2, [job | {"SLURM_PROCID": r, "SLURM_LOCALID": r} for r in "01"])
+
+
+def assert_same_training(run_dir, expected):
+    assert logged(run_dir, "train/chars_seen") == logged(expected, "train/chars_seen")
+    assert checkpoint(run_dir)["TextDataModule"] == checkpoint(expected)["TextDataModule"]
+    for column in ("train/loss", "val/token_loss"):
+        found, wanted = (dict(logged(folder, column)) for folder in (run_dir, expected))
+        assert found == pytest.approx(wanted, abs=1e-4)
+
+
+def test_python_moves_a_modern_run_from_one_process_to_two_and_back(fz, corpus_file, tmp_path, monkeypatch, capsys):
+    def fit(run_dir="run", **changes):
+        return package.fit(run_dir=run_dir, **fit_keywords(corpus_file, **SAME_RUN | MODERN | changes))
+
+    whole = fit("whole")
+    with pytest.raises(FzError, match="SIGTERM"):
+        fit(trainer__callbacks=[Signal(3, "SIGTERM")])
+    monkeypatch.delattr("fz.train.fit.complete_run")  # in this process, Lightning would start pytest again
+    only_rank_one = json.loads(at_step(Signal, 7, name="SIGTERM", rank=1))
+    with pytest.raises(FzError, match="143"):
+        fit(trainer__devices=2, data__num_workers=2, data__micro_batch_size=1, trainer__callbacks=only_rank_one)
+    messages = capsys.readouterr().err
+    assert (messages.count("2 × cpu"), messages.count("Stopped and saved at step 7")) == (1, 1)
+    run = fit(trainer__strategy="ddp")
+    assert run.evaluation["bits_per_byte"] == pytest.approx(whole.evaluation["bits_per_byte"], abs=1e-4)
+    assert_same_training(tmp_path / "run", tmp_path / "whole")
+
+
+def test_fz_check_passes_with_two_processes_and_speaks_once(corpus_file, tmp_path):
+    _, *options = fit_arguments(corpus_file, tmp_path / "run", trainer__devices=2, data__cache_dir=tmp_path / "cache")
+    result = run_process(["check", *options])
+    assert result.returncode == 0, result.stderr
+    assert [result.stdout.count(words) for words in ("2 × cpu", "resumed", "This machine will do")] == [1, 1, 1]
+    assert not list(tmp_path.iterdir())
+
+
+def test_two_torchrun_nodes_train_and_evaluate_one_model(corpus_file, single, tmp_path):
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nnodes=2",
+        "--nproc-per-node=1",
+        "--master-addr=127.0.0.1",
+    ]
+    launcher.append(f"--master-port={os.environ['MASTER_PORT']}")
+    arguments = fit_arguments(corpus_file, tmp_path / "run", data__cache_dir=tmp_path / "cache", **SAME_RUN)
+    statuses, outputs = run_together([[*launcher, f"--node-rank={node}", "-m", "fz", *arguments] for node in "01"])
+    assert statuses == [0, 0], outputs
+    assert [("Staging" in output, "Learning" in output, "Run folder" in output) for output in outputs] == [
+        (True,) * 3,
+        (False,) * 3,
+    ]
+    assert_same_training(tmp_path / "run", single)
+    assert (tmp_path / "run" / "generations.jsonl").read_text() == (single / "generations.jsonl").read_text()
+
+
+def test_slurms_warning_saves_on_all_ranks_and_requeues_once(corpus_file, tmp_path, monkeypatch):
+    scontrol = tmp_path / "scontrol"
+    scontrol.write_text(f'#!/bin/sh\necho "$@" >> "{tmp_path}/calls"\n')
+    scontrol.chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    warning = at_step(Signal, 3, name="SIGUSR1", rank=1)
+    statuses, outputs = slurm_tasks(fit_arguments(corpus_file, tmp_path / "run", trainer__callbacks=warning))
+    assert statuses == [0, 0], outputs
+    assert (tmp_path / "calls").read_text() == "requeue 41\n"
+    assert checkpoint(tmp_path / "run")["global_step"] == 3
+
+
+def test_all_ranks_stop_when_staging_fails(tmp_path):
+    statuses, outputs = slurm_tasks(fit_arguments(tmp_path / "missing.txt", tmp_path / "run"))
+    assert statuses == [2, 2]
+    assert all("missing.txt" in output and "Traceback" not in output for output in outputs)
+
+
+def test_two_processes_give_the_figures_of_one_even_with_a_single_document(fz, finished_run, tmp_path):
+    (tmp_path / "one.py").write_text("".join(f"def getName{n}(value):\n    return value\n" for n in range(3)))
+    arguments = ["evaluate", finished_run, "--source=one.py", "--split=all", "--json", "--accelerator=cpu"]
+    arguments += ["--max_new_tokens=8", "--batch_size=2", "--temperature=1"]
+    one, two = json.loads(fz(*arguments).out), run_process([*arguments, "--devices=2"])
+    assert two.returncode == 0, two.stderr
+    two = json.loads(two.stdout)
+    assert (one["num_documents"], one["num_prompts"], one.keys()) == (1, 3, two.keys())
+    numbers = [key for key, value in one.items() if isinstance(value, float | int)]
+    assert [two[key] for key in numbers] == pytest.approx([one[key] for key in numbers], rel=1e-9)
+
+
+def test_a_command_in_a_batch_script_without_srun_runs_alone(fz, corpus_file, monkeypatch):
+    script = {"ENVIRONMENT": "BATCH", "SLURM_NTASKS": "2", "SLURM_NTASKS_PER_NODE": "2", "SLURM_PROCID": "0"}
+    for name, value in script.items():
+        monkeypatch.setenv(name, value)
+    assert "1 × cpu" in fz(*fit_arguments(corpus_file, "run", trainer__max_steps=1, trainer__devices=None)).err
+    assert fz("evaluate", "run", "--prompts=0").status == 0
