@@ -1,6 +1,6 @@
 """How often a capped score's intervals cover the uncapped score: `python -m benchmarks.intervals SOURCE`.
 
-A place's score is a piece of its document's, so a model that gives each byte a fixed cost can stand in for a
+A span's score is a piece of its document's, so a model that gives each byte a fixed cost can stand in for a
 network. This one predicts a byte from the three before it, with counts from the source's training split.
 """
 
@@ -9,10 +9,10 @@ import sys
 import numpy as np
 
 from fz.data.sources.source import Source
-from fz.data.spans import sample_places
+from fz.data.spans import sample_spans
 from fz.data.staged.corpus import Corpus, Split
 from fz.data.staged.staging import stage
-from fz.eval.likelihood import PLACE_COLUMNS, bits_per_byte, cluster_moments
+from fz.eval.likelihood import SPAN_COLUMNS, bits_per_byte, cluster_moments
 from fz.eval.tasks.likelihood import uncapped_interval
 from fz.tokenizers.alignment import code_points
 
@@ -43,13 +43,13 @@ def running_costs(corpus: Corpus) -> list[np.ndarray]:
 
 
 def scored(split: Split, costs: list[np.ndarray], cap: int | None, seed: int = 0) -> np.ndarray:
-    """Return the rows of the places that an evaluation would score."""
-    columns = [PLACE_COLUMNS.index(name) for name in ("cluster", "nll_nats", "bytes")]
-    places = list(sample_places(split, cap, seed=seed))
-    rows = np.zeros((len(places), len(PLACE_COLUMNS)))
-    for row, place in zip(rows, places, strict=True):
-        running = costs[place.document]
-        row[columns] = place.cluster, *(running[place.start + len(place)] - running[place.start])
+    """Return the rows of the spans that an evaluation would score."""
+    columns = [SPAN_COLUMNS.index(name) for name in ("cluster", "nll_nats", "bytes")]
+    spans = list(sample_spans(split, cap, seed=seed))
+    rows = np.zeros((len(spans), len(SPAN_COLUMNS)))
+    for row, span in zip(rows, spans, strict=True):
+        running = costs[span.document]
+        row[columns] = span.cluster, *(running[span.start + len(span)] - running[span.start])
     return rows
 
 

@@ -1,4 +1,4 @@
-"""Small models and outside tokenizers that the tests make for themselves."""
+"""Small models and Hugging Face tokenizers that the tests make for themselves."""
 
 from functools import cache
 
@@ -7,7 +7,7 @@ from samples import python_documents
 from tokenizers import ByteLevelBPETokenizer, SentencePieceBPETokenizer
 from transformers import GPT2Config, GPT2LMHeadModel, PreTrainedTokenizerFast
 
-from fz.tokenizers.hugging_face import ForeignTokenizer
+from fz.tokenizers.hugging_face import HuggingFaceTokenizer
 
 OUTSIDE = {"bytes": ByteLevelBPETokenizer, "sentencepiece": SentencePieceBPETokenizer}
 
@@ -16,7 +16,7 @@ OUTSIDE = {"bytes": ByteLevelBPETokenizer, "sentencepiece": SentencePieceBPEToke
 def outside_tokenizer(name):
     learner = OUTSIDE[name]()
     learner.train_from_iterator(python_documents(30), 500, special_tokens=["<unk>", "</s>"], show_progress=False)
-    return ForeignTokenizer(PreTrainedTokenizerFast(tokenizer_object=learner, eos_token="</s>"))
+    return HuggingFaceTokenizer(PreTrainedTokenizerFast(tokenizer_object=learner, eos_token="</s>"))
 
 
 @cache

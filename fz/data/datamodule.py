@@ -11,11 +11,11 @@ from fz.data.loader import StepLoader
 from fz.data.mixture import AnyCorpus, Mixture, corpora_of
 from fz.data.settings import DataSettings
 from fz.data.sources.source import Source, checked_entries
-from fz.data.spans import document_batches, scored_places
+from fz.data.spans import document_batches, scored_spans
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage, staged_by_earlier_release
 from fz.data.staged.tuning_split import for_tuning
-from fz.data.streams import BlockOrder, Blocks, Cursor, Lane, MixedOrder, Order, SegmentOrder
+from fz.data.streams import BlockOrder, Blocks, Cursor, DataStream, MixedOrder, Order, SegmentOrder
 from fz.data.tokenizer_cache import learn_tokenizer
 from fz.errors import FzError
 from fz.runtime import ranks
@@ -77,7 +77,7 @@ class TextDataModule(LightningDataModule):
         """The tokenizer. The first use learns it, unless it was given or the cache has it."""
         if self._tokenizer is None:
             name = self.settings.tokenizer
-            self._tokenizer = self._outside_tokenizer(name) if name else learn_tokenizer(self.corpus, self.settings)
+            self._tokenizer = self._given_tokenizer(name) if name else learn_tokenizer(self.corpus, self.settings)
         return self._tokenizer
 
     @tokenizer.setter
@@ -100,8 +100,8 @@ class TextDataModule(LightningDataModule):
     def train_dataloader(self) -> StepLoader:
         """Return the endless training batches."""
         self._loader = StepLoader(
-            partial(Lane, self._reading_order(), self.tokenizer),
-            lambda: {lane: self._cursors[lane] for lane in self._own_lanes()},
+            partial(DataStream, self._reading_order(), self.tokenizer),
+            lambda: {stream: self._cursors[stream] for stream in self._own_streams()},
             context_length=self.settings.context_length,
             num_workers=self.settings.num_workers,
             pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
@@ -111,7 +111,7 @@ class TextDataModule(LightningDataModule):
     def val_dataloader(self) -> DataLoader[list[str]]:
         """Return this process's validation documents. Empty lists even out the number of batches."""
         corpus, cap = self.corpus, self.settings.max_validation_chars
-        documents = scored_places(corpus, cap) if self.order == "blocks" else corpus.validation.documents(cap)
+        documents = scored_spans(corpus, cap) if self.order == "blocks" else corpus.validation.documents(cap)
         batches: Any = list(document_batches(documents))
         batches += [[]] * (-len(batches) % ranks.world_size())
         sampler: Any = DistributedSampler(batches, ranks.world_size(), ranks.rank(), shuffle=False)
@@ -120,13 +120,13 @@ class TextDataModule(LightningDataModule):
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         """Move the cursors. Lightning calls this for the batch that it trains on, never for a prefetched one."""
         if isinstance(batch, dict):
-            for lane, cursor in zip(self._own_lanes(), batch["cursors"].tolist(), strict=True):
-                self._cursors[lane] = Cursor.of(cursor)
+            for stream, cursor in zip(self._own_streams(), batch["cursors"].tolist(), strict=True):
+                self._cursors[stream] = Cursor.of(cursor)
         return batch
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the cursors of all lanes. Every process must call this."""
-        shares = ranks.gather([self._cursors[lane].as_numbers() for lane in self._own_lanes()])
+        """Return the cursors of all streams. Every process must call this."""
+        shares = ranks.gather([self._cursors[stream].as_numbers() for stream in self._own_streams()])
         cursors = [cursor for share in shares for cursor in share]
         text = {"corpus": self.corpus.fingerprint, "order": self.order, **self._behind_the_cursors()}
         return {"format_version": _FORMAT_VERSION, **text, "cursors": cursors}
@@ -158,7 +158,7 @@ class TextDataModule(LightningDataModule):
         """Return the settings under which a cursor would stand for other text."""
         return {"tuning": self.settings.tuning, "seed": self.seed, "context_length": self.settings.context_length}
 
-    def _outside_tokenizer(self, name: str) -> AnyTokenizer:
+    def _given_tokenizer(self, name: str) -> AnyTokenizer:
         tokenizer = open_tokenizer(name)
         if lost := describe_losses(tokenizer, self.corpus.train.documents(SAMPLE_CHARS)):
             ranks.note_once(
@@ -189,15 +189,15 @@ class TextDataModule(LightningDataModule):
             )
 
     def _reading_order(self) -> Order:
-        corpus, num_lanes = self.corpus, self.settings.global_batch_size
+        corpus, num_streams = self.corpus, self.settings.global_batch_size
         if self.order == "segments" and isinstance(corpus, Corpus):
-            return SegmentOrder(corpus.train, num_lanes, self.seed)
+            return SegmentOrder(corpus.train, num_streams, self.seed)
         blocks = [Blocks(part.train, self.settings.context_length) for part in corpora_of(corpus)]
-        orders = [BlockOrder(of_part, num_lanes, self.seed) for of_part in blocks]
+        orders = [BlockOrder(of_part, num_streams, self.seed) for of_part in blocks]
         return MixedOrder(orders, corpus.shares) if isinstance(corpus, Mixture) else orders[0]
 
-    def _own_lanes(self) -> range:
-        share = self.settings.lanes_per_process(ranks.world_size())
+    def _own_streams(self) -> range:
+        share = self.settings.streams_per_process(ranks.world_size())
         return range(ranks.rank() * share, (ranks.rank() + 1) * share)
 
     def _label(self) -> str:

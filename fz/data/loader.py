@@ -1,4 +1,4 @@
-"""Share one process's lanes among loader workers, and join their windows into one batch a step."""
+"""Share one process's streams among loader workers, and join their windows into one batch a step."""
 
 import atexit
 import signal
@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from fz.data.streams import Cursor, Lane
+from fz.data.streams import Cursor, DataStream
 from fz.runtime.signals import STOP_SIGNALS
 
 _PREFETCH_STEPS = 4
@@ -19,9 +19,9 @@ _Share = tuple[np.ndarray, np.ndarray, int]  # windows, cursors, characters
 
 
 class Batch(TypedDict):
-    """One process's part of an optimizer step: a row for each of its lanes.
+    """One process's part of an optimizer step: a row for each of its streams.
 
-    `targets` are `inputs` shifted by one already. `cursors` say where each lane goes on after this batch.
+    `targets` are `inputs` shifted by one already. `cursors` say where each stream goes on after this batch.
     """
 
     inputs: torch.Tensor
@@ -31,17 +31,17 @@ class Batch(TypedDict):
 
 
 class _Shares(IterableDataset[_Share]):
-    def __init__(self, open_lane: Callable[..., Lane], cursors: dict[int, Cursor], length: int) -> None:
-        self._open_lane, self._cursors, self._length = open_lane, cursors, length
+    def __init__(self, open_stream: Callable[..., DataStream], cursors: dict[int, Cursor], length: int) -> None:
+        self._open_stream, self._cursors, self._length = open_stream, cursors, length
 
     def __iter__(self) -> Iterator[_Share]:
         indices = list(self._cursors)
         if worker := get_worker_info():
             indices = np.array_split(indices, worker.num_workers)[worker.id].tolist()
-        lanes = [self._open_lane(index=index, cursor=self._cursors[index]) for index in indices]
+        streams = [self._open_stream(index=index, cursor=self._cursors[index]) for index in indices]
         while True:
-            windows, chars = zip(*[lane.next_window(self._length) for lane in lanes], strict=True)
-            cursors = np.array([lane.cursor.as_numbers() for lane in lanes])
+            windows, chars = zip(*[stream.next_window(self._length) for stream in streams], strict=True)
+            cursors = np.array([stream.cursor.as_numbers() for stream in streams])
             yield np.array(windows, dtype=np.int32), cursors, sum(chars)
 
 
@@ -50,7 +50,7 @@ class StepLoader:
 
     def __init__(
         self,
-        open_lane: Callable[..., Lane],
+        open_stream: Callable[..., DataStream],
         get_cursors: Callable[[], dict[int, Cursor]],
         *,
         context_length: int,
@@ -58,7 +58,7 @@ class StepLoader:
         pin_memory: bool = False,
         start_method: str | None = None,
     ) -> None:
-        self._open_lane, self._get_cursors, self._length = open_lane, get_cursors, context_length
+        self._open_stream, self._get_cursors, self._length = open_stream, get_cursors, context_length
         self._num_workers, self._pin_memory, self._start_method = num_workers, pin_memory, start_method
         self._batches: Generator[Batch, None, None] | None = None
 
@@ -85,7 +85,7 @@ class StepLoader:
             warnings.filterwarnings("ignore", "This DataLoader will create")
             shares = iter(
                 DataLoader(
-                    _Shares(self._open_lane, cursors, self._length),
+                    _Shares(self._open_stream, cursors, self._length),
                     batch_size=None,
                     collate_fn=_as_is,
                     num_workers=num_workers,

@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 
 from fz.codec.unicode import normalized
-from fz.data.spans import Place, scored_places
+from fz.data.spans import EvaluationSpan, scored_spans
 from fz.data.staged.corpus import Corpus, Split
 from fz.runtime.terminal import Progress
 
@@ -24,12 +24,12 @@ def repeated_line_share(corpus: Corpus) -> float:
     """
     chars_by_line: dict[str, int] = {}
     num_chars = 0
-    for place in scored_places(corpus, SAMPLE_CHARS):
-        num_chars += len(place)
-        lines = place.split("\n")
-        whole_lines = [*lines]  # a place may begin and end inside a line
-        whole_lines[0] = place.before.rpartition("\n")[2] + whole_lines[0]
-        whole_lines[-1] += place.after.partition("\n")[0]
+    for span in scored_spans(corpus, SAMPLE_CHARS):
+        num_chars += len(span)
+        lines = span.split("\n")
+        whole_lines = [*lines]  # a span may begin and end inside a line
+        whole_lines[0] = span.before.rpartition("\n")[2] + whole_lines[0]
+        whole_lines[-1] += span.after.partition("\n")[0]
         for number, (line, whole) in enumerate(zip(lines, whole_lines, strict=True), 1):
             if len(key := _line_key(whole)) >= LONG_LINE_CHARS:
                 chars_by_line[key] = chars_by_line.get(key, 0) + len(line) + (number < len(lines))
@@ -39,17 +39,17 @@ def repeated_line_share(corpus: Corpus) -> float:
     return repeated / num_chars if num_chars else 0.0
 
 
-def trained_share(places: Iterable[Place], *trains: Split) -> float:
-    """Return the share of `places`, from 0 to 1, that `trains` hold too, however each is cut into documents.
+def trained_share(spans: Iterable[EvaluationSpan], *trains: Split) -> float:
+    """Return the share of `spans`, from 0 to 1, that `trains` hold too, however each is cut into documents.
 
     That is text in a common passage of 100 characters, white space aside. A shorter document counts if the other
     side has it as a document or as a line.
     """
-    wanted = [_Wanted(place) for place in places]
-    hashes = np.unique(np.concatenate([np.zeros(0, np.int64), *(place.hashes for place in wanted)]))
+    wanted = [_Wanted(span) for span in spans]
+    hashes = np.unique(np.concatenate([np.zeros(0, np.int64), *(span.hashes for span in wanted)]))
     is_found = np.zeros(len(hashes), bool)
-    lines = {line for place in wanted for line in place.short_lines}
-    short_documents = {place.visible for place in wanted if place.is_short}
+    lines = {line for span in wanted for line in span.short_lines}
+    short_documents = {span.visible for span in wanted if span.is_short}
     found_lines: set[str] = set()
     pending: list[int] = []
 
@@ -75,18 +75,18 @@ def trained_share(places: Iterable[Place], *trains: Split) -> float:
                 look_up()
             progress.advance(len(text))
     look_up()
-    shared = sum(place.shared_chars(is_found[hashes.searchsorted(place.hashes)], found_lines) for place in wanted)
-    return shared / max(sum(place.num_chars for place in wanted), 1)
+    shared = sum(span.shared_chars(is_found[hashes.searchsorted(span.hashes)], found_lines) for span in wanted)
+    return shared / max(sum(span.num_chars for span in wanted), 1)
 
 
 class _Wanted:
-    """A place without its white space, and the hash of every passage that touches it."""
+    """A span without its white space, and the hash of every passage that touches it."""
 
-    def __init__(self, place: Place) -> None:
-        before, after = _visible(place.before[-_CONTEXT_CHARS:])[-_PASSAGE_CHARS:], _visible(place.after)
-        self.visible, self.num_chars = before + _visible(place) + after, len(place)
+    def __init__(self, span: EvaluationSpan) -> None:
+        before, after = _visible(span.before[-_CONTEXT_CHARS:])[-_PASSAGE_CHARS:], _visible(span.after)
+        self.visible, self.num_chars = before + _visible(span) + after, len(span)
         self._own = slice(len(before), len(self.visible) - len(after))
-        self._lines = [_visible(line) for line in place.split("\n")]
+        self._lines = [_visible(line) for line in span.split("\n")]
         self.short_lines = {line for line in self._lines if 0 < len(line) < _PASSAGE_CHARS}
         self.is_short = 0 < len(self.visible) < _PASSAGE_CHARS
         starts = range(len(self.visible) - _PASSAGE_CHARS + 1)

@@ -70,7 +70,7 @@ class DataSettings(TokenizerSettings):
         """Return the one source, or each of a mixture."""
         return weighted_sources(vars(self))
 
-    def lanes_per_process(self, num_processes: int) -> int:
+    def streams_per_process(self, num_processes: int) -> int:
         """Return each process's share of the global batch, and refuse a layout that does not divide it."""
         batch = self.global_batch_size
         if batch % num_processes:
@@ -80,14 +80,14 @@ class DataSettings(TokenizerSettings):
                 f"global_batch_size {batch} cannot be shared evenly among {num_processes} devices. "
                 f"Use {_nearest_divisors(batch, num_processes)} devices, or a global_batch_size of {sizes}."
             )
-        lanes = batch // num_processes
-        if self.micro_batch_size and lanes % self.micro_batch_size:
+        streams = batch // num_processes
+        if self.micro_batch_size and streams % self.micro_batch_size:
             raise FzError(
                 f"micro_batch_size {self.micro_batch_size} on {num_processes} device(s) does not divide "
                 f"global_batch_size {batch}. Use a micro_batch_size of "
-                f"{_nearest_divisors(lanes, self.micro_batch_size)}."
+                f"{_nearest_divisors(streams, self.micro_batch_size)}."
             )
-        return lanes
+        return streams
 
 
 def _nearest_divisors(number: int, near: int) -> str:

@@ -1,4 +1,4 @@
-"""Choose the places of a split that are scored: all of it, or under a cap a sample that stands for all of it.
+"""Choose the spans of a split that are scored: all of it, or under a cap a sample that stands for all of it.
 
 The split's documents, end to end, are divided into equal strata, and each gives one stretch from a seeded
 position. A stretch that passes the end of its stratum goes on at the start, so every character is as likely to
@@ -26,14 +26,14 @@ _BATCH_CHARS = 50_000
 _Text = TypeVar("_Text", bound=str)
 
 
-class Place(str):
+class EvaluationSpan(str):
     """A stretch of one document, which is its text and also knows what surrounds it.
 
     Attributes:
-        number: Its position among the places of one sample.
+        number: Its position among the spans of one sample.
         source: The name of its source, in a mixture.
         document: The index of its document in that source.
-        cluster: Shared by the places that an interval takes as one draw.
+        cluster: Shared by the spans that an interval takes as one draw.
         start: Its first character, counted from the start of its document.
         before: The text that leads up to it. It is context, and is not scored.
         after: A little of the text that follows, which may decide its last token. Empty where the document ends.
@@ -48,36 +48,36 @@ class Place(str):
     after: str = ""
 
     def __new__(cls, text: str, **facts: int | str) -> Self:
-        place = super().__new__(cls, text)
-        vars(place).update(facts)
-        return place
+        span = super().__new__(cls, text)
+        vars(span).update(facts)
+        return span
 
 
-def scored_places(corpus: AnyCorpus, max_chars: int | None, split: SplitName = "validation") -> Iterator[Place]:
-    """Yield the places that validation and evaluation score."""
+def scored_spans(corpus: AnyCorpus, max_chars: int | None, split: SplitName = "validation") -> Iterator[EvaluationSpan]:
+    """Yield the spans that validation and evaluation score."""
     if isinstance(corpus, Mixture):
-        return _mixed_places(corpus, max_chars, split)
-    return sample_places(corpus.whole if split == "all" else corpus.validation, max_chars)
+        return _mixed_spans(corpus, max_chars, split)
+    return sample_spans(corpus.whole if split == "all" else corpus.validation, max_chars)
 
 
-def _mixed_places(mixture: Mixture, max_chars: int | None, split: SplitName) -> Iterator[Place]:
-    """Yield each source's share of the places, with its name, and with numbers and clusters that no other has."""
+def _mixed_spans(mixture: Mixture, max_chars: int | None, split: SplitName) -> Iterator[EvaluationSpan]:
+    """Yield each source's share of the spans, with its name, and with numbers and clusters that no other has."""
     side, numbers = mixture.whole if split == "all" else mixture.validation, count()
     for index, quota in enumerate(side.quotas(max_chars)):
-        for place in sample_places(side.splits[index], quota):
-            place.number, place.source = next(numbers), mixture.names[index]
-            place.cluster = place.cluster * len(side.splits) + index
-            yield place
+        for span in sample_spans(side.splits[index], quota):
+            span.number, span.source = next(numbers), mixture.names[index]
+            span.cluster = span.cluster * len(side.splits) + index
+            yield span
 
 
-def sample_places(split: Split, max_chars: int | None, *, seed: int = 0) -> Iterator[Place]:
-    """Yield places that together hold at most `max_chars`. If the split fits, they are its documents."""
+def sample_spans(split: Split, max_chars: int | None, *, seed: int = 0) -> Iterator[EvaluationSpan]:
+    """Yield spans that together hold at most `max_chars`. If the split fits, they are its documents."""
     if not split.num_chars:
         return
     is_one_document = split.locate_part(0)[0] == split.locate_part(len(split.parts) - 1)[0]
     for number, (part, start, stop) in enumerate(_spans(split, max_chars, seed)):
         document, part_start = split.locate_part(part)
-        yield Place(
+        yield EvaluationSpan(
             split.read_part(part, start, stop),
             number=number,
             document=document,
@@ -89,7 +89,7 @@ def sample_places(split: Split, max_chars: int | None, *, seed: int = 0) -> Iter
 
 
 def _spans(split: Split, max_chars: int | None, seed: int) -> Iterator[tuple[int, int, int]]:
-    """Yield each place as a part of the split, with its first character there and the one after its last."""
+    """Yield each span as a part of the split, with its first character there and the one after its last."""
     if max_chars is None or max_chars >= split.num_chars:
         yield from ((part, 0, split.part_chars(part)) for part in split.order())
         return
@@ -137,7 +137,7 @@ class _Walk:
 
 
 def document_batches(documents: Iterable[_Text]) -> Iterator[list[_Text]]:
-    """Yield consecutive documents or places, in lists of roughly equal length in characters."""
+    """Yield consecutive documents or spans, in lists of roughly equal length in characters."""
     batch: list[_Text] = []
     num_chars = 0
     for document in documents:

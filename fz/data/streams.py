@@ -1,8 +1,8 @@
 """Pack blocks of text into windows, in an order that does not depend on the hardware.
 
-The seeded passes over the corpus form one endless list of blocks. Of L lanes, lane i takes entries i,
+The seeded passes over the corpus form one endless list of blocks. Of L streams, stream i takes entries i,
 i + L, i + 2L and so on, puts a `[SEP]` after each, and cuts their tokens into windows. An optimizer step takes
-one window from each lane. In a mixture each source has a list of its own, and a lane takes from them in turn.
+one window from each stream. In a mixture each source has a list of its own, and a stream takes from them in turn.
 """
 
 import re
@@ -59,12 +59,12 @@ class Blocks:
         even = num_chars * number // num_pieces
         if number in (0, num_pieces):
             return even
-        reach = (num_chars // num_pieces - 1) // 2
-        return even - reach + cut_near(self._split.read_part(part, even - reach, even + reach), reach)
+        shift = (num_chars // num_pieces - 1) // 2
+        return even - shift + cut_near(self._split.read_part(part, even - shift, even + shift), shift)
 
 
 class Cursor(NamedTuple):
-    """Where a lane's next window begins: after this many of its blocks, and this many tokens more.
+    """Where a stream's next window begins: after this many of its blocks, and this many tokens more.
 
     In a mixture, `tally` counts those blocks for each source, and then their characters for each.
     """
@@ -103,7 +103,7 @@ def shuffled_index(position: int, size: int, seed: int) -> int:
 
 
 class Reading(NamedTuple):
-    """The text that a lane reads next, whether a `[SEP]` stands before it and after it, and the tally with it."""
+    """The text that a stream reads next, whether a `[SEP]` stands before it and after it, and the tally with it."""
 
     text: str
     opens: bool
@@ -111,7 +111,7 @@ class Reading(NamedTuple):
     tally: tuple[int, ...] = ()
 
 
-Order = Callable[[int, Cursor], Reading]  # from a lane's index and its place
+Order = Callable[[int, Cursor], Reading]  # from a stream's index and its place
 
 
 @dataclass(frozen=True)
@@ -119,27 +119,27 @@ class BlockOrder:
     """Shuffled blocks, so that text jumps only at a `[SEP]`."""
 
     blocks: Blocks
-    num_lanes: int
+    num_streams: int
     seed: int
 
-    def __call__(self, lane: int, cursor: Cursor) -> Reading:
+    def __call__(self, stream: int, cursor: Cursor) -> Reading:
         size, num_read = len(self.blocks), cursor.blocks
-        text = self.blocks[shuffled_index(lane + num_read * self.num_lanes, size, self.seed)]
-        if num_read or lane < size:
+        text = self.blocks[shuffled_index(stream + num_read * self.num_streams, size, self.seed)]
+        if num_read or stream < size:
             return Reading(text, opens=not num_read, closes=True)
-        # With more lanes than blocks, several begin in one block. In step, they would repeat each other's windows.
-        sharers = -(-self.num_lanes // size)
+        # With more streams than blocks, several begin in one block. In step, they would repeat each other's windows.
+        sharers = -(-self.num_streams // size)
         share = len(text) // sharers
-        earliest = max(share * (lane // size) - share // 2, 0)
+        earliest = max(share * (stream // size) - share // 2, 0)
         start = earliest + cut_near(text[earliest : earliest + share], share // 2)
         return Reading(text[start:], opens=False, closes=True)
 
 
 @dataclass(frozen=True)
 class MixedOrder:
-    """Each lane takes the next block of the source that is furthest behind its share of the lane's characters.
+    """Each stream takes the next block of the source that is furthest behind its share of the stream's characters.
 
-    A block falls due somewhere along its length, and lanes differ in where. So what they are ahead or behind by
+    A block falls due somewhere along its length, and streams differ in where. So what they are ahead or behind by
     cancels among them, even before each has read every source.
     """
 
@@ -147,14 +147,14 @@ class MixedOrder:
     shares: Sequence[float]
     _upcoming: dict[tuple[int, int], tuple[int, Reading]] = field(default_factory=dict)
 
-    def __call__(self, lane: int, cursor: Cursor) -> Reading:
+    def __call__(self, stream: int, cursor: Cursor) -> Reading:
         count = len(self.orders)
         tally = list(cursor.tally)
-        readings = [self._next_of(source, lane, tally[source]) for source in range(count)]
+        readings = [self._next_of(source, stream, tally[source]) for source in range(count)]
 
         def due(source: int) -> float:
-            num_lanes = self.orders[source].num_lanes
-            phase = ((lane + 0.5) / num_lanes + source / count) % 1
+            num_streams = self.orders[source].num_streams
+            phase = ((stream + 0.5) / num_streams + source / count) % 1
             return (tally[count + source] + phase * len(readings[source].text)) / self.shares[source]
 
         chosen = min(range(count), key=due)
@@ -163,10 +163,10 @@ class MixedOrder:
         tally[count + chosen] += len(text)
         return Reading(text, opens and not cursor.blocks, closes, tuple(tally))
 
-    def _next_of(self, source: int, lane: int, num_read: int) -> Reading:
-        known = self._upcoming.get((source, lane))
+    def _next_of(self, source: int, stream: int, num_read: int) -> Reading:
+        known = self._upcoming.get((source, stream))
         if known is None or known[0] != num_read:
-            known = self._upcoming[source, lane] = num_read, self.orders[source](lane, Cursor(num_read))
+            known = self._upcoming[source, stream] = num_read, self.orders[source](stream, Cursor(num_read))
         return known[1]
 
 
@@ -175,16 +175,16 @@ class SegmentOrder:
     """Shuffled storage segments, which splice unrelated text. Runs that release 0.1 began go on in this order."""
 
     split: Split
-    num_lanes: int
+    num_streams: int
     seed: int
 
-    def __call__(self, lane: int, cursor: Cursor) -> Reading:
-        index = shuffled_index(lane + cursor.blocks * self.num_lanes, len(self.split), self.seed)
+    def __call__(self, stream: int, cursor: Cursor) -> Reading:
+        index = shuffled_index(stream + cursor.blocks * self.num_streams, len(self.split), self.seed)
         text, ends_document = self.split.segment(index)
         return Reading(text, opens=not cursor.blocks, closes=ends_document)
 
 
-class Lane:
+class DataStream:
     """One endless stream of windows, which can start from any cursor without replaying anything."""
 
     def __init__(self, order: Order, tokenizer: AnyTokenizer, *, index: int, cursor: Cursor) -> None:
@@ -221,7 +221,7 @@ class Lane:
         reading = self._order(self._index, block)
         text = normalized(reading.text, nfc=self._tokenizer.normalize)
         self._ids = self._tokenizer.encode(text)
-        if reading.opens:  # context for the lane's first token, so that it is predicted too
+        if reading.opens:  # context for the stream's first token, so that it is predicted too
             self._ids.insert(0, self._tokenizer.sep_id)
         if reading.closes:
             self._ids.append(self._tokenizer.sep_id)

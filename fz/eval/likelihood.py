@@ -1,6 +1,6 @@
 """Score text under a model, per character and per byte, so that tokenizers can be compared (Table 3).
 
-A document is read from `[SEP]`, in windows. A place is scored in the windows that its document would have, so its
+A document is read from `[SEP]`, in windows. A span is scored in the windows that its document would have, so its
 score is a piece of the document's: it has its true context, and a closing `[SEP]` only where the document ends.
 """
 
@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 
 from fz.codec.unicode import normalized
-from fz.data.spans import Place
+from fz.data.spans import EvaluationSpan
 from fz.errors import FzError
 from fz.eval.breakdown import KINDS, OTHER, bytes_by_kind, nats_by_kind
 from fz.eval.statistics import Estimate, Moments, SumMetric
@@ -29,7 +29,7 @@ _LARGEST_EXPONENT = 700.0
 _LONGEST_WORD = 256
 _NLL, _TOKENS, _CHARS, _BYTES = range(4)
 
-PLACE_COLUMNS = (
+SPAN_COLUMNS = (
     *("place", "cluster", "nll_nats", "tokens", "chars", "bytes"),
     *(f"{kind}_nll_nats" for kind in KINDS),
     *(f"{kind}_bytes" for kind in KINDS),
@@ -46,8 +46,8 @@ class DocumentScore(NamedTuple):
     num_bytes: int
 
 
-class PlaceScore(DocumentScore):
-    """The score of a `Place`. `row` holds all that is known of it, as `PLACE_COLUMNS`."""
+class SpanScore(DocumentScore):
+    """The score of a `EvaluationSpan`. `row` holds all that is known of it, as `SPAN_COLUMNS`."""
 
     row: list[float]
 
@@ -96,7 +96,7 @@ def score_documents(
 
 def _encode(tokenizer: AnyTokenizer, document: str) -> _Passage:
     nfc = tokenizer.normalize
-    if not isinstance(document, Place):
+    if not isinstance(document, EvaluationSpan):
         text = normalized(document, nfc=nfc)
         ids = [*with_start(tokenizer, text), tokenizer.sep_id]
         return _Passage(text, range(len(text)), ids, range(1, len(ids)))
@@ -141,7 +141,7 @@ def _score_windows(model: Any, batch: list[_Window]) -> None:
 def _score(document: str, passage: _Passage) -> DocumentScore:
     text, chars, nats = passage.text, passage.chars, passage.nats
     totals = float(nats.sum()), len(nats), len(chars), len(text[chars.start : chars.stop].encode())
-    if not isinstance(document, Place) or passage.aligned is None:
+    if not isinstance(document, EvaluationSpan) or passage.aligned is None:
         return DocumentScore(*totals)
     skipped = max(chars.start - _LONGEST_WORD, 0)
     tokens = slice(passage.targets.start - 1, passage.targets.stop - 1)
@@ -149,7 +149,7 @@ def _score(document: str, passage: _Passage) -> DocumentScore:
     kind_nats = nats_by_kind(text[skipped:], starts, ends, nats[: len(starts)])
     kind_nats[OTHER] += float(nats[len(starts) :].sum())  # the closing [SEP]
     kind_bytes = bytes_by_kind(text[skipped:], chars.start - skipped, chars.stop - skipped)
-    score = PlaceScore(*totals)
+    score = SpanScore(*totals)
     score.row = [document.number, document.cluster, *totals, *kind_nats, *kind_bytes]
     return score
 
@@ -157,31 +157,31 @@ def _score(document: str, passage: _Passage) -> DocumentScore:
 class Likelihood(SumMetric):
     """`token_loss`, `token_ppl`, `char_ppl`, `bits_per_byte` and `chars_per_token`, with the totals behind them.
 
-    The intervals treat documents as the independent draws, so the places of one document count as one.
+    The intervals treat documents as the independent draws, so the spans of one document count as one.
     """
 
-    place_rows: list[torch.Tensor] | torch.Tensor
+    span_rows: list[torch.Tensor] | torch.Tensor
 
     def __init__(self, **options: Any) -> None:
         super().__init__(len(DocumentScore._fields), **options)
-        self.add_state("place_rows", [], "cat")
+        self.add_state("span_rows", [], "cat")
 
     def update(self, scores: Sequence[DocumentScore]) -> None:
         """Add the output of `score_documents`, which may be empty."""
-        self._add([score for score in scores if not isinstance(score, PlaceScore)])
-        # A document's places may come in several batches and processes, so they are joined only at the end.
-        if rows := [score.row for score in scores if isinstance(score, PlaceScore)]:
-            self.place_rows = [*self.place_rows, torch.tensor(rows, dtype=torch.float64).flatten()]
+        self._add([score for score in scores if not isinstance(score, SpanScore)])
+        # A document's spans may come in several batches and processes, so they are joined only at the end.
+        if rows := [score.row for score in scores if isinstance(score, SpanScore)]:
+            self.span_rows = [*self.span_rows, torch.tensor(rows, dtype=torch.float64).flatten()]
 
     def places(self) -> np.ndarray:
-        """Return a row of `PLACE_COLUMNS` for each place that any process has scored, in their order."""
+        """Return a row of `SPAN_COLUMNS` for each span that any process has scored, in their order."""
         with self._synced():
             rows = self._rows()
         return rows[rows[:, 0].argsort(kind="stable")]
 
     def _rows(self) -> np.ndarray:
-        pieces = [self.place_rows] if isinstance(self.place_rows, torch.Tensor) else self.place_rows
-        return np.concatenate([np.zeros(0), *(piece.numpy() for piece in pieces)]).reshape(-1, len(PLACE_COLUMNS))
+        pieces = [self.span_rows] if isinstance(self.span_rows, torch.Tensor) else self.span_rows
+        return np.concatenate([np.zeros(0), *(piece.numpy() for piece in pieces)]).reshape(-1, len(SPAN_COLUMNS))
 
     def _moments(self) -> Moments:
         return super()._moments().joined(cluster_moments(self._rows()))
@@ -202,8 +202,8 @@ class Likelihood(SumMetric):
 
 
 def cluster_moments(rows: np.ndarray) -> Moments:
-    """Return the moments of rows of `PLACE_COLUMNS`, with each cluster as one observation."""
-    clusters, which = np.unique(rows[:, PLACE_COLUMNS.index("cluster")], return_inverse=True)
+    """Return the moments of rows of `SPAN_COLUMNS`, with each cluster as one observation."""
+    clusters, which = np.unique(rows[:, SPAN_COLUMNS.index("cluster")], return_inverse=True)
     sums = np.zeros((len(clusters), len(DocumentScore._fields)))
     np.add.at(sums, which, rows[:, _SCORE_COLUMNS])
     return Moments(len(sums), sums.sum(0), sums.T @ sums)

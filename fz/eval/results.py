@@ -16,7 +16,7 @@ from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import check_version, read_json, write_json, write_text
 
 # 1: a cap took whole documents, and a malformed generation could pass the syntax test.
-# 2: a cap is spread over places, and intervals treat a document's places as one cluster.
+# 2: a cap is spread over spans, and intervals treat a document's spans as one cluster.
 SCORING_VERSION = 2
 FORMAT_VERSION = 1
 _ALWAYS_THERE = ("intervals", "source", "split", "constraint", "num_documents", "num_chars", "num_prompts")
@@ -44,20 +44,20 @@ _ROWS = {
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Figures by key, their 95% intervals, how they were made, and the places and generations behind them."""
+    """Figures by key, their 95% intervals, how they were made, and the spans and generations behind them."""
 
     figures: dict[str, float] = field(default_factory=dict)
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
     facts: dict[str, Any] = field(default_factory=dict)
     generations: list[Generation] = field(default_factory=list)
-    place_rows: np.ndarray | None = None
+    span_rows: np.ndarray | None = None
     places_csv: str = ""
 
     @classmethod
     def of(cls, metric: SumMetric) -> "Evaluation":
         """Return what `metric` has added up over all processes."""
         rows = metric.places() if isinstance(metric, Likelihood) else None
-        return cls(metric.compute(), metric.intervals(), place_rows=rows)
+        return cls(metric.compute(), metric.intervals(), span_rows=rows)
 
     def __or__(self, other: "Evaluation") -> "Evaluation":
         return Evaluation(
@@ -65,7 +65,7 @@ class Evaluation:
             self.intervals | other.intervals,
             self.facts | other.facts,
             self.generations + other.generations,
-            self.place_rows if other.place_rows is None else other.place_rows,
+            self.span_rows if other.span_rows is None else other.span_rows,
             other.places_csv or self.places_csv,
         )
 

@@ -13,7 +13,7 @@ from fz.data.mixture import AnyCorpus, Mixture, corpora_of, fingerprints_in
 from fz.data.overlap import SAMPLE_CHARS, trained_share
 from fz.data.settings import DataSettings
 from fz.data.sources.source import PYTHON_STDLIB, Source, weighted_sources
-from fz.data.spans import SplitName, scored_places
+from fz.data.spans import SplitName, scored_spans
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import find_staged, stage
 from fz.data.staged.tuning_split import for_tuning
@@ -153,7 +153,7 @@ def overlap_pct(
         if None in others:
             return _unknown("the text that this model was trained on is neither in the cache nor where it was")
         if trains := [corpus.train for corpus in others if corpus]:
-            share += weight * trained_share(scored_places(part, max(round(weight * max_chars), 1), split), *trains)
+            share += weight * trained_share(scored_spans(part, max(round(weight * max_chars), 1), split), *trains)
     began_elsewhere = record["config"].get("init_from")
     if not share:
         return (

@@ -65,11 +65,11 @@ class Moments(NamedTuple):
         if self.size < 2:
             return Estimate(value, None)
         error = math.sqrt(max(squared_residuals, 0.0) * self.size / (self.size - 1)) / weight
-        reach = student_reach(self.size) * error
-        return Estimate(value, (max(value - reach, 0.0), min(value + reach, ceiling)))
+        half_width = student_quantile(self.size) * error
+        return Estimate(value, (max(value - half_width, 0.0), min(value + half_width, ceiling)))
 
 
-def student_reach(num_draws: int) -> float:
+def student_quantile(num_draws: int) -> float:
     """Return how many standard errors a 95% interval reaches to each side."""
     return float(stdtrit(num_draws - 1, (1 + _CONFIDENCE) / 2))
 

@@ -30,7 +30,7 @@ def export(origin: str, folder: Path) -> None:
     """Write the model of a run, a checkpoint or an export into `folder`, which appears whole or not at all."""
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise FzError(f"{folder} exists and is not an empty folder. Remove it, or choose another.")
-    loaded = open_model(origin, foreign=False)
+    loaded = open_model(origin, hugging_face=False)
     folder = folder.resolve()
     draft = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.draft")
     try:
@@ -96,7 +96,7 @@ def export_record(loaded: LoadedModel) -> dict[str, Any]:
     record = loaded.record | {"config": _recipe(loaded.record.get("config") or {}), "format_version": EXPORT_VERSION}
     if loaded.run and loaded.run.evaluation.exists():
         record["evaluation"] = read_evaluation(loaded.run.evaluation)
-    longest_first = sorted(set(filter(_is_local, _named_places(record["config"]))), key=len, reverse=True)
+    longest_first = sorted(set(filter(_is_local, _named_locations(record["config"]))), key=len, reverse=True)
     return _without_paths(record, longest_first)
 
 
@@ -108,14 +108,14 @@ def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
     return recipe
 
 
-def _named_places(value: Any, key: str = "") -> Iterator[str]:
+def _named_locations(value: Any, key: str = "") -> Iterator[str]:
     """Yield each text that names a source, a tokenizer or a model, however deep it lies."""
     if isinstance(value, Mapping):
         for name, item in value.items():
-            yield from _named_places(item, name)
+            yield from _named_locations(item, name)
     elif isinstance(value, list | tuple):
         for item in value:
-            yield from _named_places(item, key)
+            yield from _named_locations(item, key)
     elif isinstance(value, str) and key in _MAY_BE_PATHS:
         yield value
 

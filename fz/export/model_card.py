@@ -39,7 +39,7 @@ _STOCK_NOTES = f"""The tokenizer is a stock `tokenizer.json`. The Python files a
 
 - It adds no special token. In training, `{STOCK_NAMES["[SEP]"]}` came between documents.
 - It pads on the right, for fine-tuning. To generate in batches, load it with `padding_side="left"`."""
-_FOREIGN_NOTES = "In training, text was put in NFC, and the tokenizer's end-of-text token came between documents."
+_HUGGING_FACE_NOTES = "In training, text was put in NFC, and the tokenizer's end-of-text token came between documents."
 
 
 def context_length(model: Any) -> int | None:
@@ -58,7 +58,7 @@ def model_card(name: str, model: Any, tokenizer: AnyTokenizer, record: dict[str,
         kind = f"a BPE over the `{tokenizer.codec.name}` setting of the Functionalizer codec (Makowski and Guter, 2026)"
         notes, code = (_STOCK_NOTES, _WITHOUT_CODE) if has_stock_form(tokenizer) else (_CODE_NOTES, _WITH_CODE)
     else:
-        kind, notes = "a Hugging Face tokenizer that fz did not learn", _FOREIGN_NOTES
+        kind, notes = "a Hugging Face tokenizer that fz did not learn", _HUGGING_FACE_NOTES
     parts = [
         f"---\nlibrary_name: transformers\npipeline_tag: text-generation\ntags: [{', '.join(tags)}]\n---",
         "# " + re.sub(r"[^\w. -]", "-", name),

@@ -14,7 +14,7 @@ from fz.errors import FzError
 from fz.generate.constraint import apply_masks
 from fz.generate.continuation import Generation, Prompt, StopReason, cycle_at_end, text_cycle
 from fz.generate.settings import Decoding
-from fz.generate.token_healing import Healer
+from fz.generate.token_healing import TokenHealer
 from fz.models.network import context_length, evaluating, make_cache
 from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.grammar import FREE, State
@@ -58,7 +58,7 @@ class Generator:
             raise FzError("mask_operators needs a model that fz trained: this one has no operators.")
         has_phrases = isinstance(tokenizer, Tokenizer) and tokenizer.codec.phrases > 0
         self.heals = has_phrases if decoding.heal is None else decoding.heal
-        self._healer = Healer(model, tokenizer, self._masked_ids) if self.heals else None
+        self._healer = TokenHealer(model, tokenizer, self._masked_ids) if self.heals else None
         self._accepted = set(inspect.signature(model.forward).parameters)
         self._has_kv_cache = "cache" in self._accepted and hasattr(
             model.config.get_text_config(), "num_attention_heads"
@@ -92,7 +92,7 @@ class Generator:
             self._append(row, first_token, on_token)
         return row
 
-    def _heal(self, healer: Healer, prompt: Prompt, random: np.random.Generator) -> tuple[Prompt, int | None]:
+    def _heal(self, healer: TokenHealer, prompt: Prompt, random: np.random.Generator) -> tuple[Prompt, int | None]:
         """Return the prompt in other ids, and the token that ends it, if that is also the first to add text."""
         temperature = self._decoding.temperature
         spellings = healer.spellings(prompt, _SPELLING_MARGIN_NATS * temperature)

@@ -41,7 +41,7 @@ class Spelling(NamedTuple):
     ids: list[int]
 
 
-class Healer:
+class TokenHealer:
     """Spells prompts anew for one model, which must be ready for inference. It never adds one of `banned_ids`."""
 
     def __init__(self, model: Any, tokenizer: AnyTokenizer, banned_ids: Collection[int]) -> None:

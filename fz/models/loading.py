@@ -19,7 +19,7 @@ from fz.runtime.devices import tune_process
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import check_version, read_json
 from fz.tokenizers.bpe import FILE_NAME
-from fz.tokenizers.hugging_face import AnyTokenizer, ForeignTokenizer, open_tokenizer, restored_tokenizer, same_ids
+from fz.tokenizers.hugging_face import AnyTokenizer, HuggingFaceTokenizer, open_tokenizer, restored_tokenizer, same_ids
 
 EXPORT_RECORD = "fz_export.json"
 EXPORT_VERSION = 1
@@ -48,12 +48,12 @@ class LoadedModel:
 
 def load_model(name: str | PathLike[str]) -> tuple[PreTrainedModel, AnyTokenizer]:
     """Return the stock `transformers` model and the tokenizer of a run folder, a checkpoint or an export."""
-    loaded = open_model(name, foreign=False)
+    loaded = open_model(name, hugging_face=False)
     return loaded.model, loaded.tokenizer
 
 
-def open_model(name: str | PathLike[str], *, foreign: bool = True) -> LoadedModel:
-    """Return whatever model `name` stands for; unless `foreign`, only one that fz trained."""
+def open_model(name: str | PathLike[str], *, hugging_face: bool = True) -> LoadedModel:
+    """Return whatever model `name` stands for; unless `hugging_face`, only one that fz trained."""
     path = Path(name).expanduser()
     run = RunFiles(path)
     if path.is_file():
@@ -64,11 +64,11 @@ def open_model(name: str | PathLike[str], *, foreign: bool = True) -> LoadedMode
         return _from_export(path)
     if run.config.is_file():
         raise FzError(f"The run in {path} has no checkpoints/last.ckpt. Train it with `fz fit`, or name a checkpoint.")
-    if not path.exists() and (not foreign or _looks_like_path(str(name))):
+    if not path.exists() and (not hugging_face or _looks_like_path(str(name))):
         raise FzError(f"{name} does not exist. Give a run folder, a checkpoint or a model folder.")
-    if not foreign or (path.is_dir() and not (path / "config.json").is_file()):
+    if not hugging_face or (path.is_dir() and not (path / "config.json").is_file()):
         raise FzError(f"{path} is no run folder, checkpoint or export of fz. Check the path.")
-    return LoadedModel(*foreign_model(str(path) if path.is_dir() else str(name)), {})
+    return LoadedModel(*hugging_face_model(str(path) if path.is_dir() else str(name)), {})
 
 
 def continued_model(origin: str, tokenizer: AnyTokenizer, context_length: int, dropout: float) -> Any:
@@ -122,10 +122,10 @@ def pretrained_model(name: str) -> Any:
     return model
 
 
-def foreign_model(name: str) -> tuple[Any, ForeignTokenizer]:
+def hugging_face_model(name: str) -> tuple[Any, HuggingFaceTokenizer]:
     """Return a model that fz did not train, with its tokenizer."""
     model = pretrained_model(name)
-    tokenizer = ForeignTokenizer(_load(AutoTokenizer, name))
+    tokenizer = HuggingFaceTokenizer(_load(AutoTokenizer, name))
     ids = tokenizer.encode(_PROBE)
     if len(ids) < 2:
         raise FzError(f"{name} has no tokenizer files. Save the model's tokenizer into the same folder.")

@@ -88,9 +88,9 @@ def compare(config: str | os.PathLike[str], **options: Any) -> StudyResult:
 
 
 def _scope(study: Study) -> str:
-    budgets = " or ".join(dict.fromkeys(str(contest.budget) for contest in study.contests))
+    budgets = " or ".join(dict.fromkeys(str(condition.budget) for condition in study.conditions))
     scope = f"{len(study.tasks)} runs of {budgets} each, in {study.folder}"
-    if num_tuned := sum(bool(run.contest.rates) for run in study.first_runs):
+    if num_tuned := sum(bool(run.condition.rates) for run in study.first_runs):
         scope += f". Tuning adds up to {MAX_EXTENSIONS * num_tuned} more, which have no index."
     return scope
 

@@ -11,7 +11,7 @@ from fz.codec.codec import PRESETS, Codec
 from fz.data.sources.listing import list_files
 from fz.errors import FzError
 from fz.runtime.config_files import find_config, flatten, nest, read_config
-from fz.study.plan import LEARNING_RATE, TRIAL_SEED, Arm, Contest, Study, StudyBudget, StudyRun, as_number
+from fz.study.plan import LEARNING_RATE, TRIAL_SEED, Arm, Condition, Study, StudyBudget, StudyRun, as_number
 from fz.train.config import describe_run
 
 _KEYS = (
@@ -71,13 +71,13 @@ def load_study(
     scales = _read_scales(file, budget)
     given = _read_settings(settings)
     arms = [read_arm(entry) for entry in _entries(file, "codecs", codecs)]
-    contests = [
-        _read_contest(file, source, scale, given, budget, path.parent)
+    conditions = [
+        _read_condition(file, source, scale, given, budget, path.parent)
         for source in _entries(file, "sources", sources)
         for scale in scales
     ]
     names = [arm.name for arm in arms]
-    check_distinct([contest.name for contest in contests], "source")
+    check_distinct([condition.name for condition in conditions], "source")
     check_distinct(names, "codec")
 
     control = control or file.get("control", _DEFAULT_CONTROL)
@@ -86,7 +86,7 @@ def load_study(
     study = Study(
         name=path.stem,
         folder=run_dir or Path("runs", path.stem),
-        contests=tuple(contests),
+        conditions=tuple(conditions),
         arms=tuple(arms),
         seeds=tuple(_entries(file, "seeds", seeds)),
         control=control,
@@ -113,7 +113,7 @@ def _check_seeds(study: Study) -> None:
         if type(seed) is not int or not 0 <= seed <= _LARGEST_SEED:
             raise FzError(f"A seed must be a whole number from 0 to {_LARGEST_SEED}, not {seed!r}.")
     check_distinct([str(seed) for seed in study.seeds], "seed")
-    if TRIAL_SEED in study.seeds and any(contest.rates for contest in study.contests):
+    if TRIAL_SEED in study.seeds and any(condition.rates for condition in study.conditions):
         raise FzError(f"The seed {TRIAL_SEED} is the one that tunes the learning rate. Choose another.")
 
 
@@ -144,14 +144,14 @@ def _read_scales(file: Mapping[str, Any], budget: StudyBudget | None) -> list[di
     return scales
 
 
-def _read_contest(
+def _read_condition(
     file: Mapping[str, Any],
     source: Any,
     scale: Mapping[str, Any],
     given: dict[str, Any],
     budget: StudyBudget | None,
     beside: Path,
-) -> Contest:
+) -> Condition:
     source = source if isinstance(source, dict) else {"source": source}
     check_keys(source, ("source", "name", "base", "settings"), "a source")
     location = source.get("source")
@@ -176,7 +176,7 @@ def _read_contest(
     except FzError as error:
         raise FzError(f"Cannot train on {name}: {error}") from error
     init_from = str(origins[-1]) if origins and origins[-1] else None
-    return Contest(name, scale.get("name"), location, bases, settings, budget, init_from, rates)
+    return Condition(name, scale.get("name"), location, bases, settings, budget, init_from, rates)
 
 
 def _read_bases(entry: Any, source: str, beside: Path) -> tuple[Path, ...]:
@@ -233,7 +233,7 @@ def read_arm(entry: Any) -> Arm:
     if vocab_size is not None and (type(vocab_size) is not int or vocab_size < 1):
         raise FzError(f"An arm's vocab_size must be a positive whole number, not {vocab_size!r}.")
     if "tokenizer" in entry:
-        return _outside_arm(entry, offset)
+        return _fixed_arm(entry, offset)
 
     flags = {flag: value for flag, value in entry.items() if flag not in _OWN_KEYS}
     is_preset_name = entry.get("name") in tuple(PRESETS)
@@ -245,7 +245,7 @@ def read_arm(entry: Any) -> Arm:
     return Arm(name, codec, vocab_size=vocab_size, seed_offset=offset)
 
 
-def _outside_arm(entry: dict[str, Any], seed_offset: int) -> Arm:
+def _fixed_arm(entry: dict[str, Any], seed_offset: int) -> Arm:
     tokenizer = entry["tokenizer"]
     if not isinstance(tokenizer, str) or not tokenizer:
         raise FzError(f"An arm's tokenizer must be a name on the hub or a path, not {tokenizer!r}.")
@@ -291,20 +291,20 @@ def folder_name(location: str) -> str:
 
 def check_trainable(study: Study) -> None:
     """Refuse what keeps a run that is still to be trained from being trained as the study says."""
-    pending = {(run.contest.name, run.arm.name): run for run in study.runs if not run.finished}
+    pending = {(run.condition.name, run.arm.name): run for run in study.runs if not run.finished}
     listed = set()
     for run in pending.values():
         data = run.describe().data
         try:
-            if run.contest.init_from:
+            if run.condition.init_from:
                 _check_own_tokenizer(run)
             for source, _ in data.sources():
                 if source.is_local() and source not in listed:
                     listed.add(source)
                     list_files(source)
         except FzError as error:
-            origin = " with init_from" if run.contest.init_from else ""
-            raise FzError(f"Cannot train {run.arm.name} on {run.contest.name}{origin}: {error}") from error
+            origin = " with init_from" if run.condition.init_from else ""
+            raise FzError(f"Cannot train {run.arm.name} on {run.condition.name}{origin}: {error}") from error
 
 
 def _check_own_tokenizer(run: StudyRun) -> None:
@@ -316,6 +316,6 @@ def _check_own_tokenizer(run: StudyRun) -> None:
     has_own_size = run.arm.vocab_size in (None, given.vocab_size)
     if given.tokenizer or Codec.parse(given.codec) != run.arm.codec or not has_own_size:
         raise FzError(
-            f"The tokenizer would come from {run.contest.init_from}, so the arms would share it, and the study "
+            f"The tokenizer would come from {run.condition.init_from}, so the arms would share it, and the study "
             "would compare a codec with itself. Take init_from out of the study and its base config."
         )

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from fz.errors import FzError
-from fz.study.plan import Contest, Study
+from fz.study.plan import Condition, Study
 from fz.study.records import check_unchanged, runs_left_out
 from fz.study.results import MEASURES, PRIMARY, Result, read_result
-from fz.study.scaling import Reach, Trend, compute_to_match, find_trends
+from fz.study.scaling import ComputeRatio, Trend, compute_to_match, find_trends
 from fz.study.tuning import Tuning, read_tuning
 from fz.study.verdicts import Comparison, Side, compare_sides, corrected
 
@@ -24,7 +24,7 @@ _Fact = tuple[str, Callable[[Result], Any], str]
 class Findings:
     """All that a report shows. `warnings` must be read before the verdict is trusted.
 
-    `primary` are the comparisons in bits per byte, which are the study's verdict. `tunings` go by contest and arm.
+    `primary` are the comparisons in bits per byte, which are the study's verdict. `tunings` go by condition and arm.
     """
 
     study: Study
@@ -40,21 +40,21 @@ class Findings:
         """The runs that give no score."""
         return [result for result in self.results if result.state != "finished"]
 
-    def finished(self, contest: Contest) -> list[Result]:
-        """Return the finished runs of one contest."""
-        return _finished(self.results, contest)
+    def finished(self, condition: Condition) -> list[Result]:
+        """Return the finished runs of one condition."""
+        return _finished(self.results, condition)
 
-    def sides(self, contest: Contest) -> list[Side]:
-        """Return the arms that have a finished run in one contest."""
-        sides = [_side(self.finished(contest), arm.name) for arm in self.study.arms]
+    def sides(self, condition: Condition) -> list[Side]:
+        """Return the arms that have a finished run in one condition."""
+        sides = [_side(self.finished(condition), arm.name) for arm in self.study.arms]
         return [side for side in sides if side.results]
 
-    def reach(self, comparison: Comparison) -> Reach | None:
+    def compute_ratio(self, comparison: Comparison) -> ComputeRatio | None:
         """Return the compute that a comparison's arm needs to reach its control's score, if the runs show it."""
         all_scales = [
             other
             for other in self.primary
-            if other.contest.source == comparison.contest.source
+            if other.condition.source == comparison.condition.source
             if (other.arm.name, other.control.name) == (comparison.arm.name, comparison.control.name)
         ]
         return compute_to_match(comparison, all_scales)
@@ -66,8 +66,8 @@ def gather(study: Study) -> Findings:
     results = [read_result(run) for run in study.runs]
     comparisons: list[Comparison] = []
     warnings: list[str] = []
-    for contest in study.contests:
-        comparisons += _compare_arms(study, contest, _finished(results, contest), warnings)
+    for condition in study.conditions:
+        comparisons += _compare_arms(study, condition, _finished(results, condition), warnings)
     tunings = _read_tunings(study, warnings)
     warnings += _coverage_warnings(study, results)
     primary = corrected([comparison for comparison in comparisons if comparison.measure is PRIMARY])
@@ -75,26 +75,26 @@ def gather(study: Study) -> Findings:
     return Findings(study, results, tunings, primary, secondary, find_trends(primary), warnings)
 
 
-def _finished(results: list[Result], contest: Contest) -> list[Result]:
-    return [result for result in results if result.run.contest is contest and result.state == "finished"]
+def _finished(results: list[Result], condition: Condition) -> list[Result]:
+    return [result for result in results if result.run.condition is condition and result.state == "finished"]
 
 
 def _side(results: list[Result], arm: str) -> Side:
     return Side(arm, [result for result in results if result.run.arm.name == arm])
 
 
-def _compare_arms(study: Study, contest: Contest, results: list[Result], warnings: list[str]) -> list[Comparison]:
-    """Return a contest's comparisons in each metric that its runs have, and add to `warnings`."""
+def _compare_arms(study: Study, condition: Condition, results: list[Result], warnings: list[str]) -> list[Comparison]:
+    """Return a condition's comparisons in each metric that its runs have, and add to `warnings`."""
     obstacle = generation_obstacle = ""
     if mismatch := likelihood_mismatch(results):
         obstacle = "the runs were not trained and scored alike"
-        warnings.append(f"The runs on {contest.name} are NOT COMPARABLE and get no verdict: {mismatch}")
+        warnings.append(f"The runs on {condition.name} are NOT COMPARABLE and get no verdict: {mismatch}")
     elif mismatch := generation_mismatch(results):
         generation_obstacle = "the runs did not generate alike"
-        warnings.append(f"The generations on {contest.name} are NOT COMPARABLE and get no verdict: {mismatch}")
+        warnings.append(f"The generations on {condition.name} are NOT COMPARABLE and get no verdict: {mismatch}")
     if not obstacle and not all(result.losses for result in results):
         warnings.append(
-            f"Runs on {contest.name} have no places.csv, so their intervals cover the seeds but not the text. "
+            f"Runs on {condition.name} have no places.csv, so their intervals cover the seeds but not the text. "
             "Add --rescore to score them again."
         )
 
@@ -105,7 +105,7 @@ def _compare_arms(study: Study, contest: Contest, results: list[Result], warning
         unlike = obstacle or (generation_obstacle if measure.is_of_generation else "")
         for arm, control in study.pairs:
             comparison = compare_sides(
-                contest,
+                condition,
                 _side(results, arm),
                 _side(results, control),
                 measure,
@@ -117,19 +117,19 @@ def _compare_arms(study: Study, contest: Contest, results: list[Result], warning
 
 
 def _read_tunings(study: Study, warnings: list[str]) -> dict[str, dict[str, Tuning]]:
-    tunings: dict[str, dict[str, Tuning]] = {contest.name: {} for contest in study.contests}
+    tunings: dict[str, dict[str, Tuning]] = {condition.name: {} for condition in study.conditions}
     for run in study.first_runs:
-        if not run.contest.rates:
+        if not run.condition.rates:
             continue
         try:
-            tuning = tunings[run.contest.name][run.arm.name] = read_tuning(run)
+            tuning = tunings[run.condition.name][run.arm.name] = read_tuning(run)
         except FzError as error:
             warnings.append(str(error))
             continue
         if tuning.is_at_an_end:
             warnings.append(
-                f"On {run.contest.name}, the best learning rate of {run.arm.name}, {tuning.best:g}, is still at an end "
-                "of those tried, so the arm may not be at its best. Move the list in `tune` that way."
+                f"On {run.condition.name}, the best learning rate of {run.arm.name}, {tuning.best:g}, is still at an "
+                "end of those tried, so the arm may not be at its best. Move the list in `tune` that way."
             )
     return tunings
 
@@ -163,11 +163,11 @@ _LIKELIHOOD_FACTS: tuple[_Fact, ...] = (
 
 
 def likelihood_mismatch(results: Sequence[Result]) -> str | None:
-    """Return why the scores of a contest's finished runs cannot be compared, and the remedy, or None if they can."""
+    """Return why the scores of a condition's finished runs cannot be compared, and the remedy, or None if they can."""
     if any(result.shares_tokenizer for result in results):
         return "they all took their tokenizer from init_from, so each arm would be compared with itself."
     for result in results:
-        training, budget = result.evaluation.get("training") or {}, result.run.contest.budget
+        training, budget = result.evaluation.get("training") or {}, result.run.condition.budget
         if training.get("stopped_early"):
             return f"{result.run.name} stopped before it had used its {budget}. Take out early stopping. {_RETRAIN}"
         if training.get("extended"):
@@ -183,7 +183,7 @@ def likelihood_mismatch(results: Sequence[Result]) -> str | None:
 
 
 def generation_mismatch(results: Sequence[Result]) -> str | None:
-    """Return why the generations of a contest's finished runs cannot be compared, or None if they can."""
+    """Return why the generations of a condition's finished runs cannot be compared, or None if they can."""
     generated = [result for result in results if result.evaluation.get("prompts_digest")]
     facts: list[_Fact] = [("prompts", lambda result: result.evaluation["prompts_digest"], _RESCORE)]
     names = {name for result in generated for name in result.evaluation.get("settings") or {}}

@@ -82,7 +82,7 @@ def as_number(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Arm:
-    """A codec to learn a tokenizer with, or else an outside `tokenizer`. `seed_offset` is added to each seed."""
+    """A codec to learn a tokenizer with, or else a fixed `tokenizer`. `seed_offset` is added to each seed."""
 
     name: str
     codec: Codec | None = None
@@ -100,11 +100,11 @@ class Arm:
 
 
 @dataclass(frozen=True)
-class Contest:
-    """One source at one scale, where the arms meet. Runs of different contests are never compared.
+class Condition:
+    """One source at one scale, where the arms meet. Runs of different conditions are never compared.
 
     `settings` are what its runs share. `location` and `init_from` are as the user wrote them, and need not exist on
-    this machine. `rates` are the learning rates that each arm tries, from low to high; an untuned contest has none.
+    this machine. `rates` are the learning rates that each arm tries, from low to high; an untuned condition has none.
     """
 
     source: str
@@ -118,7 +118,7 @@ class Contest:
 
     @property
     def name(self) -> str:
-        """The contest's folder within the study's."""
+        """The condition's folder within the study's."""
         return f"{self.source}@{self.scale}" if self.scale else self.source
 
 
@@ -126,10 +126,10 @@ class Contest:
 class StudyRun:
     """One training run: a seed of an arm, or a trial of a learning rate.
 
-    A seed of a tuned contest has no `learning_rate` until its arm's trials have chosen one.
+    A seed of a tuned condition has no `learning_rate` until its arm's trials have chosen one.
     """
 
-    contest: Contest
+    condition: Condition
     arm: Arm
     seed: int
     study_folder: Path
@@ -140,7 +140,7 @@ class StudyRun:
     def name(self) -> str:
         """The run's path within the study's folder."""
         own = f"rate-{self.learning_rate:g}" if self.is_trial else f"seed-{self.seed}"
-        return f"{self.contest.name}/{self.arm.name}/{own}"
+        return f"{self.condition.name}/{self.arm.name}/{own}"
 
     @property
     def folder(self) -> Path:
@@ -155,7 +155,7 @@ class StudyRun:
     @property
     def awaits_rate(self) -> bool:
         """Whether the run must not be trained as it stands, because its learning rate is still to be chosen."""
-        return bool(self.contest.rates) and self.learning_rate is None
+        return bool(self.condition.rates) and self.learning_rate is None
 
     def beside(self, suffix: str) -> Path:
         """Return the path of a file that the study keeps beside the run folder."""
@@ -164,22 +164,22 @@ class StudyRun:
     def trial(self, learning_rate: float) -> "StudyRun":
         """Return the run in which this run's arm tries a learning rate."""
         seed = TRIAL_SEED + self.arm.seed_offset
-        return StudyRun(self.contest, self.arm, seed, self.study_folder, learning_rate, is_trial=True)
+        return StudyRun(self.condition, self.arm, seed, self.study_folder, learning_rate, is_trial=True)
 
     def describe(self) -> RunSettings:
         """Return all of the run's settings."""
-        shared = self.contest.settings
+        shared = self.condition.settings
         try:
             data = replace(shared.data, **self.arm.data_settings, tuning=self.is_trial)
         except FzError as error:
-            raise FzError(f"Cannot train {self.arm.name} on {self.contest.name}: {error}") from error
+            raise FzError(f"Cannot train {self.arm.name} on {self.condition.name}: {error}") from error
         # Nothing reads a trial's curve, unless a callback does.
         skips_validation = self.is_trial and not shared.trainer.callbacks
         return replace(
             shared,
             trainer=replace(shared.trainer, limit_val_batches=0) if skips_validation else shared.trainer,
             seed_everything=self.seed,
-            init_from=self.contest.init_from,
+            init_from=self.condition.init_from,
             data=data,
             model=replace(shared.model, learning_rate=self.learning_rate or shared.model.learning_rate),
             evaluation=replace(shared.evaluation, **_TRIAL_EVALUATION) if self.is_trial else shared.evaluation,
@@ -188,7 +188,7 @@ class StudyRun:
 
 @dataclass(frozen=True)
 class Study:
-    """Every arm in every contest with every seed.
+    """Every arm in every condition with every seed.
 
     Each arm is set against `control`, and so is the first of each of `extra_pairs` against the second. A change
     within `margin_pct` counts as none.
@@ -196,7 +196,7 @@ class Study:
 
     name: str
     folder: Path
-    contests: tuple[Contest, ...]
+    conditions: tuple[Condition, ...]
     arms: tuple[Arm, ...]
     seeds: tuple[int, ...]
     control: str
@@ -219,7 +219,7 @@ class Study:
 
     @property
     def first_runs(self) -> list[StudyRun]:
-        """One run of each arm in each contest."""
+        """One run of each arm in each condition."""
         return self._runs_with(self.seeds[0])
 
     @property
@@ -228,7 +228,7 @@ class Study:
 
         Trials beyond the ends of the list have no number, so neither they nor a new seed move an index.
         """
-        trials = [run.trial(rate) for run in self.first_runs for rate in run.contest.rates]
+        trials = [run.trial(rate) for run in self.first_runs for rate in run.condition.rates]
         return trials + self.runs
 
     def task_at(self, index: int) -> StudyRun:
@@ -240,7 +240,7 @@ class Study:
 
     def _runs_with(self, seed: int) -> list[StudyRun]:
         return [
-            StudyRun(contest, arm, seed + arm.seed_offset, self.folder)
-            for contest in self.contests
+            StudyRun(condition, arm, seed + arm.seed_offset, self.folder)
+            for condition in self.conditions
             for arm in self.arms
         ]

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from fz.codec.codec import Codec, codec_setting
-from fz.data.sources.source import changed_places
+from fz.data.sources.source import changed_locations
 from fz.errors import FzError
 from fz.runtime.config_files import flatten, nest
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import check_version, read_json, write_json
-from fz.study.plan import LEARNING_RATE, Contest, Study, StudyRun
+from fz.study.plan import LEARNING_RATE, Condition, Study, StudyRun
 from fz.train.config import describe_run
 from fz.train.identity import deciding_settings
 from fz.train.settings import RunSettings
@@ -42,7 +42,7 @@ class Record:
 
 def write_record(run: StudyRun, failure: str | None = None) -> None:
     """Store the settings that `run` is given and, if its last attempt failed, why."""
-    record = {"settings": _settings_of(run), "rates": list(run.contest.rates), "failure": failure}
+    record = {"settings": _settings_of(run), "rates": list(run.condition.rates), "failure": failure}
     write_json(run.beside(".json"), {"format_version": FORMAT_VERSION, **record})
 
 
@@ -86,9 +86,9 @@ def check_unchanged(study: Study, *, evaluation_may_change: bool = False) -> Non
                 f"{run.folder} holds a run with no record of its settings beside it. "
                 "Move it away, or choose another --run_dir."
             )
-    for contest in study.contests:
-        for path, record in _binding_records(study.folder / contest.name):
-            changes = _changes(study, contest, path, record)
+    for condition in study.conditions:
+        for path, record in _binding_records(study.folder / condition.name):
+            changes = _changes(study, condition, path, record)
             of_training = [text for name, text in changes.items() if not name.startswith("evaluation.")]
             if of_training or (changes and not evaluation_may_change):
                 remedy = "choose another --run_dir" if of_training else "add --rescore to score the runs again"
@@ -112,7 +112,7 @@ def _dotted(settings: RunSettings) -> dict[str, Any]:
 
 def _settings_of(run: StudyRun) -> dict[str, Any]:
     """Return what decides a run's result. Paths stay as they were written, so that a study can move."""
-    return _dotted(run.describe()) | {"data.source": run.contest.location}
+    return _dotted(run.describe()) | {"data.source": run.condition.location}
 
 
 @lru_cache(maxsize=32)
@@ -136,28 +136,28 @@ def _holds_work(folder: Path) -> bool:
     return files.evaluation.is_file() or files.last.is_file()
 
 
-def _binding_records(contest_folder: Path) -> list[tuple[Path, Record]]:
+def _binding_records(condition_folder: Path) -> list[tuple[Path, Record]]:
     """Return the records of the runs that have something to lose. One that never trained binds nothing."""
     binding = []
-    for path in sorted([*contest_folder.glob("*/seed-*.json"), *contest_folder.glob("*/rate-*.json")]):
+    for path in sorted([*condition_folder.glob("*/seed-*.json"), *condition_folder.glob("*/rate-*.json")]):
         record = read_record(path)
         if _holds_work(path.with_suffix("")) or (_is_trial(path) and _tells_of_divergence(record.failure)):
             binding.append((path, record))
     return binding
 
 
-def _changes(study: Study, contest: Contest, path: Path, record: Record) -> dict[str, str]:
+def _changes(study: Study, condition: Condition, path: Path, record: Record) -> dict[str, str]:
     """Say, by name, in which settings the study now differs from the run whose record lies at `path`."""
     arm = next((arm for arm in study.arms if arm.name == path.parent.name), None)
-    wanted = _settings_of(StudyRun(contest, arm or study.arms[0], 0, study.folder))
+    wanted = _settings_of(StudyRun(condition, arm or study.arms[0], 0, study.folder))
     stored = dict(record.settings)
     ignored = {"seed_everything", "data.tuning", *_HARMLESS, *(() if arm else _OF_THE_ARM)}
-    if contest.rates or _is_trial(path):
+    if condition.rates or _is_trial(path):
         ignored.add(LEARNING_RATE)
     if _is_trial(path) or not RunFiles(path.with_suffix("")).evaluation.is_file():
         ignored |= {name for name in wanted if name.startswith("evaluation.")}
     if not _is_trial(path):
-        stored["tune"], wanted["tune"] = record.rates or None, list(contest.rates) or None
+        stored["tune"], wanted["tune"] = record.rates or None, list(condition.rates) or None
     if _has_moved(stored["data.source"], wanted["data.source"]):
         ignored.add("data.source")
     return {
@@ -169,7 +169,7 @@ def _changes(study: Study, contest: Contest, path: Path, record: Record) -> dict
 
 def _has_moved(before: Any, now: Any) -> bool:
     """Tell whether a source is gone from its old place. The evaluations tell whether the text is still the same."""
-    if places := changed_places(before, now):
+    if places := changed_locations(before, now):
         return all(_has_moved(*pair) for pair in places)
     if not isinstance(before, str) or not isinstance(now, str):
         return False

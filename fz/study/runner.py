@@ -46,7 +46,7 @@ class Forecast:
     def sentence(self) -> str | None:
         """Say how long one job needs for the runs that are known to be left, if any are."""
         left = [run for run in self._study.runs if not run.finished]
-        trials = [trial for run in self._study.first_runs if run.contest.rates for trial in read_tuning(run).pending]
+        trials = [trial for run in self._study.first_runs if run.condition.rates for trial in read_tuning(run).pending]
         if not left or not self._timed:
             return None
         seconds = sum(map(self._expected_seconds, left + trials))
@@ -57,9 +57,9 @@ class Forecast:
         """Return the mean time of the timed runs that are most like `run`, in proportion to the budgets."""
         by_likeness = defaultdict(list)
         for other, seconds in self._timed:
-            budget, other_budget = run.contest.budget, other.contest.budget
+            budget, other_budget = run.condition.budget, other.condition.budget
             factor = budget.amount / other_budget.amount if budget.unit == other_budget.unit else 1
-            likeness = (other.contest.scale == run.contest.scale, other.is_trial == run.is_trial)
+            likeness = (other.condition.scale == run.condition.scale, other.is_trial == run.is_trial)
             by_likeness[likeness].append(seconds * factor)
         return statistics.mean(by_likeness[max(by_likeness)])
 
@@ -183,9 +183,9 @@ def rescore(study: Study) -> None:
                 f"{run.folder} has no checkpoint to score. Restore it, or use --report_only without --rescore."
             )
         if records[run.name].shares_tokenizer:
-            raise FzError(f"The arms of {run.contest.name} share the tokenizer of init_from. Run a study without it.")
+            raise FzError(f"The arms of {run.condition.name} share the tokenizer of init_from. Run a study without it.")
     for done, run in enumerate(finished):
         note(f"Scoring {run.name} again ({done} of {len(finished)} done)")
         with claim(run, wait=True):
-            score_again(run.folder, source=run.contest.location, **asdict(run.describe().evaluation))
+            score_again(run.folder, source=run.condition.location, **asdict(run.describe().evaluation))
             write_record(replace(run, learning_rate=records[run.name].settings[LEARNING_RATE]))

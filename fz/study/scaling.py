@@ -19,14 +19,14 @@ from fz.study.verdicts import BETTER, NO_VERDICT, WORSE, Comparison
 SHRINKS, GROWS, REVERSES, UNCLEAR = "shrinks", "grows", "changes sign", "unclear"
 
 
-class Reach(NamedTuple):
+class ComputeRatio(NamedTuple):
     """The arm's compute as a multiple of the control's. It is an estimate, or else an upper bound."""
 
     ratio: float
     is_bound: bool
 
 
-def compute_to_match(comparison: Comparison, all_scales: Sequence[Comparison]) -> Reach | None:
+def compute_to_match(comparison: Comparison, all_scales: Sequence[Comparison]) -> ComputeRatio | None:
     """Return what the arm needs to reach the control's final score, or None if the runs do not show it.
 
     `all_scales` are the comparisons of the same two arms on the same source.
@@ -39,11 +39,11 @@ def compute_to_match(comparison: Comparison, all_scales: Sequence[Comparison]) -
     alike = [side for side in sides if side.results[0].evaluation.get("text_digest") == text]
     ends = [(side.mean("flops"), side.mean(PRIMARY.key)) for side in alike]
     if flops := _between_scales(sorted((f, score) for f, score in ends if f and score), target):
-        return Reach(flops / control_flops, is_bound=False)
+        return ComputeRatio(flops / control_flops, is_bound=False)
     flops = _along_curves(comparison) if comparison.verdict == BETTER else None
     if flops is None or math.isclose(flops, control_flops, rel_tol=0.01):  # the verdict has said that much
         return None
-    return Reach(flops / control_flops, is_bound=True)
+    return ComputeRatio(flops / control_flops, is_bound=True)
 
 
 def _between_scales(ends: list[tuple[float, float]], target: float) -> float | None:
@@ -80,12 +80,12 @@ def _crossing(result: Result, target: float) -> float | None:
 class Trend:
     """The comparisons of two arms on one source, by rising compute, and how the last differs from the first.
 
-    `shift_pct` is the change at the largest scale minus that at the smallest, give or take `reach_pct`.
+    `shift_pct` is the change at the largest scale minus that at the smallest, give or take `half_width_pct`.
     """
 
     comparisons: Sequence[Comparison]
     shift_pct: float
-    reach_pct: float
+    half_width_pct: float
     verdict: str
 
 
@@ -94,7 +94,7 @@ def find_trends(primary: Sequence[Comparison]) -> list[Trend]:
     series: dict[tuple[str, str, str], list[Comparison]] = {}
     for comparison in primary:
         if comparison.uncertainty and compute_of(comparison):
-            key = comparison.contest.source, comparison.arm.name, comparison.control.name
+            key = comparison.condition.source, comparison.arm.name, comparison.control.name
             series.setdefault(key, []).append(comparison)
     ordered = [sorted(comparisons, key=compute_of) for comparisons in series.values()]
     spanning = [found for found in ordered if compute_of(found[-1]) > 1.1 * compute_of(found[0])]
@@ -110,14 +110,14 @@ def _trend(comparisons: list[Comparison], risk: float) -> Trend:
     ends = comparisons[0], comparisons[-1]
     first, last = (end.in_pct(end.difference or 0.0) for end in ends)
     # The scales share seeds and text. Treating them as independent can only widen the interval.
-    reach = math.hypot(*(end.in_pct(end.uncertainty.reach(risk)) for end in ends if end.uncertainty))
-    if abs(last - first) <= reach:
+    half_width = math.hypot(*(end.in_pct(end.uncertainty.half_width(risk)) for end in ends if end.uncertainty))
+    if abs(last - first) <= half_width:
         verdict = UNCLEAR
     elif first * last < 0 and all(map(_excludes_zero, ends)):
         verdict = REVERSES
     else:
         verdict = SHRINKS if abs(last) < abs(first) else GROWS
-    return Trend(comparisons, last - first, reach, verdict)
+    return Trend(comparisons, last - first, half_width, verdict)
 
 
 def _excludes_zero(comparison: Comparison) -> bool:

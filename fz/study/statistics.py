@@ -35,7 +35,7 @@ class Spread(NamedTuple):
     error: float
     freedom: float
 
-    def reach(self, risk: float) -> float:
+    def half_width(self, risk: float) -> float:
         """Return the half-width of Student's interval that misses with probability `risk`."""
         return -float(special.stdtrit(self.freedom, risk / 2)) * self.error
 
@@ -47,17 +47,17 @@ class Uncertainty:
     seeds: tuple[Spread, ...]
     text: Spread | None = None
 
-    def reach(self, risk: float) -> float:
+    def half_width(self, risk: float) -> float:
         """Return the half-width of the interval that misses with probability `risk` at most."""
         shared_risk = risk / len(self.seeds)  # the price of taking the narrowest
-        from_seeds = min(spread.reach(shared_risk) for spread in self.seeds)
-        return math.hypot(from_seeds, self.text.reach(risk) if self.text else 0.0)
+        from_seeds = min(spread.half_width(shared_risk) for spread in self.seeds)
+        return math.hypot(from_seeds, self.text.half_width(risk) if self.text else 0.0)
 
     def p_value(self, difference: float) -> float:
         """Return the least risk at which the interval around `difference` excludes zero."""
 
         def excess(log_risk: float) -> float:
-            return self.reach(math.exp(log_risk)) - abs(difference)
+            return self.half_width(math.exp(log_risk)) - abs(difference)
 
         lowest = math.log(_SMALLEST_P)
         if excess(0.0) >= 0:

@@ -38,7 +38,7 @@ class Tuning:
 def read_tuning(run: StudyRun) -> Tuning:
     """Return how far the tuning of a run's arm has come."""
     scores: dict[float, float] = {}
-    rates = list(run.contest.rates)
+    rates = list(run.condition.rates)
     texts: set[str] = set()
     for _ in range(1 + MAX_EXTENSIONS):
         found = {rate: _score(run.trial(rate), texts) for rate in rates}

@@ -1,7 +1,7 @@
 """Compare an arm with its control, and decide what the seeds and the text allow one to say.
 
 There are two families of tests, each corrected as a whole by Holm's method. The primary family is bits per byte for
-every comparison in every contest, and it alone gives the study's verdict. The secondary family is every metric of
+every comparison in every condition, and it alone gives the study's verdict. The secondary family is every metric of
 generation that has a better side and is blind to the length of tokens.
 """
 
@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
-from fz.study.plan import Contest
+from fz.study.plan import Condition
 from fz.study.results import PRIMARY, Measure, Result
 from fz.study.statistics import (
     ALPHA,
@@ -35,7 +35,7 @@ _POWER = 0.8
 
 @dataclass(frozen=True)
 class Side:
-    """An arm's finished runs in one contest."""
+    """An arm's finished runs in one condition."""
 
     name: str
     results: Sequence[Result]
@@ -63,7 +63,7 @@ class Comparison:
     with probability `risk`.
     """
 
-    contest: Contest
+    condition: Condition
     arm: Side
     control: Side
     measure: Measure
@@ -79,8 +79,8 @@ class Comparison:
         """The ends of the difference's interval."""
         if self.uncertainty is None or self.difference is None:
             return None
-        reach = self.uncertainty.reach(self.risk)
-        return self.difference - reach, self.difference + reach
+        half_width = self.uncertainty.half_width(self.risk)
+        return self.difference - half_width, self.difference + half_width
 
     @property
     def verdict(self) -> str:
@@ -100,10 +100,10 @@ class Comparison:
 
 
 def compare_sides(
-    contest: Contest, arm: Side, control: Side, measure: Measure, *, obstacle: str = "", margin_pct: float = 0.0
+    condition: Condition, arm: Side, control: Side, measure: Measure, *, obstacle: str = "", margin_pct: float = 0.0
 ) -> Comparison:
     """Return a comparison as if it were the only one. A given `obstacle` rules out a verdict."""
-    comparison = Comparison(contest, arm, control, measure)
+    comparison = Comparison(condition, arm, control, measure)
     mean, control_mean = arm.mean(measure.key), control.mean(measure.key)
     if mean is None or control_mean is None:
         lacking = arm if mean is None else control
@@ -182,9 +182,9 @@ def seeds_needed(comparison: Comparison) -> int | None:
     count = min(len(comparison.arm.results), len(comparison.control.results))
     for more in range(count + 1, MOST_SEEDS + 1):
         spreads = [Spread(s.error * math.sqrt(count / more), s.freedom * (more - 1) / (count - 1)) for s in now.seeds]
-        reach = replace(now, seeds=tuple(spreads)).reach(comparison.risk)
+        half_width = replace(now, seeds=tuple(spreads)).half_width(comparison.risk)
         luck = float(ndtri(_POWER)) * min(spread.error for spread in spreads)
-        if reach + luck <= _room(comparison):
+        if half_width + luck <= _room(comparison):
             return more
     return None
 
@@ -192,7 +192,7 @@ def seeds_needed(comparison: Comparison) -> int | None:
 def is_limited_by_text(comparison: Comparison) -> bool:
     """Tell whether the spread between documents alone rules out a verdict, however many seeds there are."""
     text = comparison.uncertainty.text if comparison.uncertainty else None
-    return text is not None and text.reach(comparison.risk) >= _room(comparison)
+    return text is not None and text.half_width(comparison.risk) >= _room(comparison)
 
 
 def _room(comparison: Comparison) -> float:

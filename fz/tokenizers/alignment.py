@@ -8,7 +8,7 @@ import numpy as np
 from fz.codec.codec import operators_of
 from fz.codec.instructions import OPERATORS, RESERVED, Scope
 from fz.tokenizers.bpe import Tokenizer, stream_bytes
-from fz.tokenizers.hugging_face import AnyTokenizer, ForeignTokenizer
+from fz.tokenizers.hugging_face import AnyTokenizer, HuggingFaceTokenizer
 
 _REPEATS = re.compile(
     "|".join(op.char + "." * len(op.parameters) for op in OPERATORS.values() if op.scope is Scope.SPAN)
@@ -29,7 +29,7 @@ class Aligned(NamedTuple):
 
 def align(tokenizer: AnyTokenizer, text: str) -> Aligned:
     """Encode `text`, which is normalised already, and place its tokens in it."""
-    if isinstance(tokenizer, ForeignTokenizer):
+    if isinstance(tokenizer, HuggingFaceTokenizer):
         ids, stated_ends = tokenizer.encode_with_ends(text)
         # Stated starts may leave out a token's leading space, so each token begins where the last one ended.
         edges = np.maximum.accumulate([0, *stated_ends])

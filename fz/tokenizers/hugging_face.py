@@ -19,7 +19,7 @@ _CHECKED_CHARS = 2000  # at a time
 _EXAMPLE_CHARS = 30
 
 
-class ForeignTokenizer:
+class HuggingFaceTokenizer:
     """A `transformers` tokenizer, whose end-of-text token plays the part of `[SEP]`."""
 
     normalize = True
@@ -62,18 +62,18 @@ class ForeignTokenizer:
         _write_files(self.files, folder)
 
 
-AnyTokenizer = Tokenizer | ForeignTokenizer
+AnyTokenizer = Tokenizer | HuggingFaceTokenizer
 
 
 def with_start(tokenizer: AnyTokenizer, text: str) -> list[int]:
     """Return the ids of `text` after the token that begins a document."""
-    start = tokenizer.start_id if isinstance(tokenizer, ForeignTokenizer) else tokenizer.sep_id
+    start = tokenizer.start_id if isinstance(tokenizer, HuggingFaceTokenizer) else tokenizer.sep_id
     return [start, *tokenizer.encode(text)]
 
 
 def stored_tokenizer(tokenizer: AnyTokenizer) -> dict[str, Any]:
     """Return either kind of tokenizer in plain values, for a checkpoint."""
-    return {_FILES: tokenizer.files} if isinstance(tokenizer, ForeignTokenizer) else tokenizer_state(tokenizer)
+    return {_FILES: tokenizer.files} if isinstance(tokenizer, HuggingFaceTokenizer) else tokenizer_state(tokenizer)
 
 
 def restored_tokenizer(state: Mapping[str, Any], what: str) -> AnyTokenizer:
@@ -91,12 +91,12 @@ def same_ids(first: AnyTokenizer, second: AnyTokenizer) -> bool:
     """Tell whether each id means the same token in both."""
     if isinstance(first, Tokenizer) and isinstance(second, Tokenizer):
         return token_names(first) == token_names(second)
-    if isinstance(first, ForeignTokenizer) and isinstance(second, ForeignTokenizer):
+    if isinstance(first, HuggingFaceTokenizer) and isinstance(second, HuggingFaceTokenizer):
         return first.wrapped.get_vocab() == second.wrapped.get_vocab()
     return False
 
 
-def trainable_tokenizer(name: str) -> ForeignTokenizer:
+def trainable_tokenizer(name: str) -> HuggingFaceTokenizer:
     """Load a Hugging Face tokenizer for a model that fz trains, where one token both ends and begins a document."""
     from transformers import AutoTokenizer
 
@@ -114,7 +114,7 @@ def trainable_tokenizer(name: str) -> ForeignTokenizer:
         wrapped.add_special_tokens({"eos_token": "<|endoftext|>"})
     wrapped.eos_token = wrapped.eos_token or wrapped.sep_token
     wrapped.bos_token = wrapped.eos_token
-    return ForeignTokenizer(wrapped)
+    return HuggingFaceTokenizer(wrapped)
 
 
 def _write_files(files: Mapping[str, bytes], folder: Path) -> None:

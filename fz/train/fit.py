@@ -121,7 +121,7 @@ class _Job:
         with training_on(choose_accelerator(settings.trainer.accelerator, gpus=())), StopSignals() as signals:
             supervisor = Supervisor(self._module, folder, signals, settings, max_seconds=max_seconds(settings.trainer))
             trainer = make_trainer(settings.trainer, supervisor, folder.path)
-            settings.data.lanes_per_process(trainer.world_size)  # refuses a batch that the devices cannot share
+            settings.data.streams_per_process(trainer.world_size)  # refuses a batch that the devices cannot share
             try:
                 join_processes(trainer.strategy)
                 if warning := precision_warning(settings.trainer.precision, trainer.strategy.root_device):
@@ -200,7 +200,7 @@ class _Job:
             trainer.fit(self._module, datamodule=self._data, ckpt_path=self._folder.last if resumes else None)
         except MisconfigurationException as error:
             raise FzError(f"Lightning refuses these trainer settings: {error}") from error
-        if step := supervisor.course.get("stopped_early"):
+        if step := supervisor.history.get("stopped_early"):
             ranks.note_once(f"Stopped early at step {step:,}{_stopping_reason(trainer)} These weights are evaluated.")
 
     def _resume(self, checkpoint: dict[str, Any], supervisor: Supervisor) -> bool:
@@ -208,17 +208,17 @@ class _Job:
         module, budget = self._module, self._settings.limit
         module.on_load_checkpoint(checkpoint)
         spent = module.meter.spent
-        course = checkpoint["fz"].get("course", {})  # the steps at which the run was extended, or stopped early
-        supervisor.course = course
+        history = checkpoint["fz"].get("course", {})  # the steps at which the run was extended, or stopped early
+        supervisor.history = history
         earlier = RunSettings.from_config(checkpoint["fz"]["config"]).limit
         if earlier != budget and not budget.is_exhausted(spent):
-            supervisor.course = {"extended": [*course.get("extended", []), spent.steps]}  # this lifts an early stop
+            supervisor.history = {"extended": [*history.get("extended", []), spent.steps]}  # this lifts an early stop
             ranks.note_once(
                 f"The budget has grown, so the schedule now spans the larger one: the learning rate goes from "
                 f"{module.learning_rate(earlier):.3g} to {module.learning_rate(budget):.3g}, and falls to 0 at the "
                 "new end. The result will differ from that of a run that had this budget from the start."
             )
-        if budget.is_exhausted(spent) or "stopped_early" in supervisor.course:
+        if budget.is_exhausted(spent) or "stopped_early" in supervisor.history:
             return False
         ranks.note_once(f"Resuming from step {spent.steps:,}")
         return True
@@ -227,7 +227,7 @@ class _Job:
         module, data, settings = self._module.to(trainer.strategy.root_device), self._data, self._settings
         record = {
             "config": settings.as_config(),
-            "training": asdict(module.meter.spent) | supervisor.course,
+            "training": asdict(module.meter.spent) | supervisor.history,
             "corpus": data.corpus.fingerprint,
             "order": data.order,
             "precision": trainer.precision,

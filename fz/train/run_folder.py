@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from fz.data.sources.source import changed_places
+from fz.data.sources.source import changed_locations
 from fz.errors import FzError
 from fz.models.checkpoints import read_checkpoint
 from fz.runtime.config_files import read_config
@@ -109,7 +109,7 @@ class RunFolder(RunFiles):
 
     def _has_only_moved(self, name: str, old: Any, new: Any) -> bool:
         """Tell whether a setting names another place, but one that cannot change the run."""
-        if name == "data.source" and (places := changed_places(old, new)):
+        if name == "data.source" and (places := changed_locations(old, new)):
             return all(self._has_only_moved(name, *pair) for pair in places)
         if not (isinstance(old, str) and isinstance(new, str) and Path(old).is_absolute()):
             return False

@@ -27,7 +27,7 @@ class Supervisor(Callback):
     """Each decision here is one that all processes reach alike, so they save and stop at the same step.
 
     Attributes:
-        course: What the settings do not tell of the run: the step at which a callback `stopped_early`, and the
+        history: What the settings do not tell of the run: the step at which a callback `stopped_early`, and the
             steps from which it was `extended` to a larger budget.
     """
 
@@ -41,7 +41,7 @@ class Supervisor(Callback):
         max_seconds: float,
     ) -> None:
         self.checkpoint_io = SafeCheckpointIO()
-        self.course: dict[str, Any] = {}
+        self.history: dict[str, Any] = {}
         self._module, self._folder, self._signals, self._settings = module, folder, signals, settings
         self._budget = settings.limit
         self._deadline = time.monotonic() + max_seconds
@@ -56,7 +56,7 @@ class Supervisor(Callback):
         self._best_bits_per_byte = state_dict["best_bits_per_byte"]
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault("fz", {}).update(config=self._settings.as_config(), course=self.course)
+        checkpoint.setdefault("fz", {}).update(config=self._settings.as_config(), history=self.history)
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         module, spent = self._module, self._module.meter.spent
@@ -111,7 +111,7 @@ class Supervisor(Callback):
         logs = trainer.should_stop or validation or step % self._settings.trainer.log_every_n_steps == 0
         saves = trainer.should_stop or signalled or late or step % self._settings.checkpoint.every_steps == 0
         if trainer.should_stop and not self._budget.is_exhausted(module.meter.spent):
-            self.course["stopped_early"] = step
+            self.history["stopped_early"] = step
         if (logs or saves) and not validation:
             module.meter.wait_for(module.device)
         if logs or saves or module.device.type == "cpu":  # on a GPU, reading the loss would stall the queue

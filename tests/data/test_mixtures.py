@@ -15,7 +15,7 @@ from commands import SMALL_RUN, fit_arguments, logged
 from fz import FzError, evaluate
 from fz.cli.fit import parse_run
 from fz.data import TextDataModule
-from fz.data.spans import scored_places
+from fz.data.spans import scored_spans
 from fz.runtime.config_files import nest
 
 ALPHABETS = {"latin": "abcdefgh", "greek": "αβγδεζηθ", "cyril": "бгджзилп"}
@@ -59,20 +59,20 @@ def read(data, steps):
     return torch.cat(batches, dim=1)
 
 
-@pytest.mark.parametrize(("seed", "lanes"), [(1, 8), (2, 6), (3, 1)])
-def test_the_characters_follow_the_weights(seed, lanes, mixture):
-    data = TextDataModule(source=mixture, seed=seed, **SHAPE | {"global_batch_size": lanes})
+@pytest.mark.parametrize(("seed", "streams"), [(1, 8), (2, 6), (3, 1)])
+def test_the_characters_follow_the_weights(seed, streams, mixture):
+    data = TextDataModule(source=mixture, seed=seed, **SHAPE | {"global_batch_size": streams})
     texts = []
-    for lane in read(data, 24_000 // lanes).tolist():
-        ends = [-1, *(at for at, token in enumerate(lane) if token == data.tokenizer.sep_id), len(lane)]
-        texts += [data.tokenizer.decode(lane[a + 1 : b], errors="ignore") for a, b in pairwise(ends)]
+    for stream in read(data, 24_000 // streams).tolist():
+        ends = [-1, *(at for at, token in enumerate(stream) if token == data.tokenizer.sep_id), len(stream)]
+        texts += [data.tokenizer.decode(stream[a + 1 : b], errors="ignore") for a, b in pairwise(ends)]
     assert shares(texts) == pytest.approx([0.1, 0.6, 0.3], rel=0.02)
 
 
 def test_the_tokenizer_and_the_score_have_the_same_shares(mixture):
     corpus = TextDataModule(source=mixture, **SHAPE).corpus
     assert shares(corpus.train.documents()) == pytest.approx([0.1, 0.6, 0.3], rel=0.02)
-    places = list(scored_places(corpus, None))
+    places = list(scored_spans(corpus, None))
     assert shares(places) == pytest.approx([0.1, 0.6, 0.3], abs=0.02)
     assert [place.number for place in places] == list(range(len(places)))
     assert len({(place.source, place.cluster) for place in places}) == len({place.cluster for place in places})

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from fz.data import TextDataModule
 from fz.data.overlap import repeated_line_share, trained_share
 from fz.data.sources.source import Source
-from fz.data.spans import sample_places, scored_places
+from fz.data.spans import sample_spans, scored_spans
 from fz.data.staged.corpus import RunningTotal
 from fz.data.staged.staging import stage
-from fz.eval.likelihood import PLACE_COLUMNS
+from fz.eval.likelihood import SPAN_COLUMNS
 from fz.eval.tasks.likelihood import uncapped_interval
 
 
@@ -71,7 +71,7 @@ def test_places_keep_the_cap_never_overlap_and_know_where_they_are(cap, seed, ki
         "one line": ["".join(prose(1500, 0).split())],
     }[kind]
     split = staged(tmp_path_factory.mktemp("places"), documents, validation_fraction=0.4).train
-    places = list(sample_places(split, cap, seed=seed))
+    places = list(sample_spans(split, cap, seed=seed))
     assert min(cap, split.num_chars) * 0.85 <= sum(map(len, places)) <= cap
     assert [place.number for place in places] == list(range(len(places)))
     assert len(places) >= min(cap, 100) or cap >= split.num_chars
@@ -89,7 +89,7 @@ def test_the_start_and_the_end_of_a_document_are_scored_as_often_as_its_middle(t
     split = staged(tmp_path, [prose(20, seed)[:1000] for seed in range(64)]).whole  # each is four strata long
     counts = np.zeros(1000)
     for seed in range(40):
-        for place in sample_places(split, 16_000, seed=seed):
+        for place in sample_spans(split, 16_000, seed=seed):
             counts[place.start : place.start + len(place)] += 1
     assert counts.reshape(20, 50).mean(1) / (40 * 64) == pytest.approx([0.25] * 20, abs=0.025)
 
@@ -100,13 +100,13 @@ def test_the_interval_for_the_uncapped_score_covers_it_about_95_times_in_100(boo
     # Books differ, and within one the cost of a character drifts and is noisy.
     costs = [rng.uniform(1, 2) + np.linspace(0, 0.3, len(text)) + rng.normal(0, 2, len(text)) for text in documents]
     split, covered = corpus.validation, 0
-    held_out = [costs[place.document] for place in sample_places(split, None)]
+    held_out = [costs[place.document] for place in sample_spans(split, None)]
     truth = sum(map(np.sum, held_out)) / split.num_chars / np.log(2)
     for seed in range(100):
-        places = list(sample_places(split, 20_000, seed=seed))
-        rows = np.zeros((len(places), len(PLACE_COLUMNS)))
-        rows[:, PLACE_COLUMNS.index("nll_nats")] = [costs[p.document][p.start : p.start + len(p)].sum() for p in places]
-        rows[:, PLACE_COLUMNS.index("bytes")] = list(map(len, places))
+        places = list(sample_spans(split, 20_000, seed=seed))
+        rows = np.zeros((len(places), len(SPAN_COLUMNS)))
+        rows[:, SPAN_COLUMNS.index("nll_nats")] = [costs[p.document][p.start : p.start + len(p)].sum() for p in places]
+        rows[:, SPAN_COLUMNS.index("bytes")] = list(map(len, places))
         low, high = uncapped_interval(rows, 20_000 / split.num_chars)
         covered += low <= truth <= high
     assert 89 <= covered <= 99
@@ -114,8 +114,8 @@ def test_the_interval_for_the_uncapped_score_covers_it_about_95_times_in_100(boo
 
 def test_without_a_cap_the_places_are_the_documents(books):
     _, documents, corpus = books
-    assert list(scored_places(corpus, None)) == list(corpus.validation.documents())
-    assert list(scored_places(corpus, 10**9, "all")) == documents
+    assert list(scored_spans(corpus, None)) == list(corpus.validation.documents())
+    assert list(scored_spans(corpus, 10**9, "all")) == documents
 
 
 def test_trained_text_is_found_however_it_is_cut_or_spaced(tmp_path):
@@ -123,13 +123,13 @@ def test_trained_text_is_found_however_it_is_cut_or_spaced(tmp_path):
     trained, fresh = next(train.documents()), prose(200, 99)
 
     def share(documents, cap=None):
-        return trained_share(scored_places(staged(tmp_path, documents, "other"), cap, "all"), train)
+        return trained_share(scored_spans(staged(tmp_path, documents, "other"), cap, "all"), train)
 
     assert share([fresh]) == 0
     assert share([trained]) == share(trained.splitlines()) == share([trained.replace("\n", "  ")], 900) == 1
     assert share([fresh[:3000] + trained[1234:7234] + fresh[3000:6000]]) == pytest.approx(0.5, abs=0.01)
     by_line = staged(tmp_path, trained.splitlines(), "lines").whole
-    assert trained_share(scored_places(staged(tmp_path, [trained], "whole"), None, "all"), by_line) == 1
+    assert trained_share(scored_spans(staged(tmp_path, [trained], "whole"), None, "all"), by_line) == 1
 
 
 def test_only_long_lines_count_as_repeated(tmp_path):

@@ -16,7 +16,7 @@ from fz.data import TextDataModule
 from fz.data.loader import StepLoader
 from fz.data.settings import DataSettings
 from fz.data.staged.store import Store
-from fz.data.streams import BlockOrder, Blocks, Cursor, Lane, shuffled_index
+from fz.data.streams import BlockOrder, Blocks, Cursor, DataStream, shuffled_index
 from fz.runtime import ranks
 
 SHAPE = {"vocab_size": 800, "context_length": 32, "global_batch_size": 4}
@@ -48,7 +48,7 @@ def test_one_pass_decodes_to_the_training_text(num_workers, corpus_file):
     data = module(corpus_file, num_workers=num_workers)
     tokenizer, expected = data.tokenizer, list(data.corpus.train.documents())
     streams = [[] for _ in range(4)]
-    shares = [len(range(lane, len(expected), 4)) for lane in range(4)]
+    shares = [len(range(stream, len(expected), 4)) for stream in range(4)]
     for batch in data.train_dataloader():
         assert torch.equal(batch["inputs"][:, 1:], batch["targets"][:, :-1])
         for stream, inputs, targets in zip(streams, batch["inputs"].tolist(), batch["targets"].tolist(), strict=True):
@@ -84,18 +84,18 @@ def written(folder, documents):
 
 
 def stretches(data, counts):
-    """Return the first texts between two [SEP] of each lane, as many as `counts` says."""
-    lanes, sep = [[] for _ in counts], data.tokenizer.sep_id
+    """Return the first texts between two [SEP] of each stream, as many as `counts` says."""
+    streams, sep = [[] for _ in counts], data.tokenizer.sep_id
     for batch in data.train_dataloader():
-        for lane, inputs in zip(lanes, batch["inputs"].tolist(), strict=True):
-            lane += inputs
-        if all(lane.count(sep) > count for lane, count in zip(lanes, counts, strict=True)):
+        for stream, inputs in zip(streams, batch["inputs"].tolist(), strict=True):
+            stream += inputs
+        if all(stream.count(sep) > count for stream, count in zip(streams, counts, strict=True)):
             break
     data.teardown()
-    edges = [[at for at, token in enumerate(lane) if token == sep] for lane in lanes]
+    edges = [[at for at, token in enumerate(stream) if token == sep] for stream in streams]
     return [
-        data.tokenizer.decode(lane[start:stop])
-        for lane, seps, count in zip(lanes, edges, counts, strict=True)
+        data.tokenizer.decode(stream[start:stop])
+        for stream, seps, count in zip(streams, edges, counts, strict=True)
         for start, stop in pairwise(seps[: count + 1])
     ]
 
@@ -119,11 +119,11 @@ def test_text_jumps_only_at_a_sep_and_a_pass_reads_each_character_once(
     sizes, words_per_line, context, seed, tokenizers, tmp_path_factory
 ):
     documents = numbered(sizes, words_per_line)
-    path = written(tmp_path_factory.mktemp("lanes"), documents)
+    path = written(tmp_path_factory.mktemp("streams"), documents)
     num_blocks = len(Blocks(module(path, global_batch_size=1).corpus.train, context))
-    lanes = min(num_blocks, 3)
-    data = module(path, tokenizer=tokenizers["paper"], context_length=context, global_batch_size=lanes, seed=seed)
-    seen = stretches(data, [len(range(lane, num_blocks, lanes)) for lane in range(lanes)])
+    streams = min(num_blocks, 3)
+    data = module(path, tokenizer=tokenizers["paper"], context_length=context, global_batch_size=streams, seed=seed)
+    seen = stretches(data, [len(range(stream, num_blocks, streams)) for stream in range(streams)])
     parts = list(data.corpus.train.documents())
     assert all(any(text in part for part in parts) for text in seen)
     assert Counter("".join(seen)) == Counter("".join(parts))
@@ -132,7 +132,7 @@ def test_text_jumps_only_at_a_sep_and_a_pass_reads_each_character_once(
     assert max(map(len, seen)) <= 1.5 * 64 * context or words_per_line == 100
 
 
-def test_a_lane_never_splices_the_segments_of_a_long_document(tokenizers, tmp_path):
+def test_a_stream_never_splices_the_segments_of_a_long_document(tokenizers, tmp_path):
     documents = numbered([30_000] * 6, 9)
     for text in stretches(module(written(tmp_path, documents), tokenizer=tokenizers["baseline"]), [3] * 4):
         assert any(text in document for document in documents)
@@ -147,19 +147,21 @@ def test_blocks_grow_with_the_context_and_end_with_a_line(context, tmp_path):
     assert all(0.8 < len(text) / (64 * context) < 1.05 for text in texts)
 
 
-def test_more_lanes_than_blocks_do_not_repeat_each_others_text(tokenizers, tmp_path):
+def test_more_streams_than_blocks_do_not_repeat_each_others_text(tokenizers, tmp_path):
     path = written(tmp_path, numbered([7000] * 3, 3))
     data = module(path, tokenizer=tokenizers["baseline"], context_length=128, global_batch_size=12)
     assert len(Blocks(data.corpus.train, 128)) < 12
-    lanes = windows(data, 3).transpose(0, 1).flatten(1).tolist()
-    words = [word for lane in lanes for word in re.findall(r"d\d+w\d+\s", data.tokenizer.decode(lane))]
+    streams = windows(data, 3).transpose(0, 1).flatten(1).tolist()
+    words = [word for stream in streams for word in re.findall(r"d\d+w\d+\s", data.tokenizer.decode(stream))]
     assert len(set(words)) == len(words) > 500
 
 
-def test_a_lane_starts_from_a_late_cursor_by_reading_one_block(corpus_file):
+def test_a_stream_starts_from_a_late_cursor_by_reading_one_block(corpus_file):
     data, opened = module(corpus_file), []
     order = BlockOrder(Blocks(data.corpus.train, 32), 4, 1)
-    Lane(lambda *at: opened.append(at) or order(*at), data.tokenizer, index=2, cursor=Cursor(10**12, 3)).next_window(4)
+    DataStream(
+        lambda *at: opened.append(at) or order(*at), data.tokenizer, index=2, cursor=Cursor(10**12, 3)
+    ).next_window(4)
     assert opened == [(2, Cursor(10**12, 3))]
 
 
@@ -169,7 +171,9 @@ def test_a_state_of_release_0_1_keeps_its_order_and_its_validation_text(tokenize
     old.load_state_dict({"format_version": 1, "corpus": old.corpus.fingerprint, "cursors": [[0, 0]] * 4})
     again.load_state_dict(old.state_dict())
     train = old.corpus.train
-    openings = [old.tokenizer.encode(train.segment(shuffled_index(lane, len(train), 1))[0])[:31] for lane in range(4)]
+    openings = [
+        old.tokenizer.encode(train.segment(shuffled_index(stream, len(train), 1))[0])[:31] for stream in range(4)
+    ]
     assert windows(again, 1)[0, :, 1:].tolist() == openings != windows(new, 1)[0, :, 1:].tolist()
     assert list(again.val_dataloader()) == [list(old.corpus.validation.documents(900))]
 
@@ -194,8 +198,8 @@ def test_tuning_divides_the_training_split_and_never_reads_the_validation_split(
 def test_counted_characters_match_the_decoded_windows(corpus_file):
     data = module(corpus_file)
     batches = list(islice(data.train_dataloader(), 100))
-    lanes = torch.cat([batch["inputs"] for batch in batches], dim=1).tolist()
-    exact = sum(len(data.tokenizer.decode(lane, errors="ignore")) for lane in lanes)
+    streams = torch.cat([batch["inputs"] for batch in batches], dim=1).tolist()
+    exact = sum(len(data.tokenizer.decode(stream, errors="ignore")) for stream in streams)
     assert sum(batch["num_chars"] for batch in batches) == pytest.approx(exact, abs=exact / 100 / 4)
 
 
@@ -227,9 +231,9 @@ def test_workers_start_without_a_warning_after_the_tokenizer_was_used(start_meth
     data = module(corpus_file, vocab_size=700 + len(start_method))  # learned here, with threads
     expected = windows(data, 3)
     capfd.readouterr()
-    open_lane = partial(Lane, BlockOrder(Blocks(data.corpus.train, 32), 4, 1), data.tokenizer)
+    open_stream = partial(DataStream, BlockOrder(Blocks(data.corpus.train, 32), 4, 1), data.tokenizer)
     cursors = dict.fromkeys(range(4), Cursor())
-    loader = StepLoader(open_lane, lambda: cursors, context_length=32, num_workers=1, start_method=start_method)
+    loader = StepLoader(open_stream, lambda: cursors, context_length=32, num_workers=1, start_method=start_method)
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         found = torch.stack([batch["inputs"] for batch in islice(loader, 3)])
@@ -252,4 +256,4 @@ def test_the_tokenizer_never_sees_validation_text(tmp_path):
 )
 def test_an_uneven_layout_is_refused_with_the_nearest_even_ones(micro, processes, message):
     with pytest.raises(FzError, match=message):
-        DataSettings(micro_batch_size=micro).lanes_per_process(processes)
+        DataSettings(micro_batch_size=micro).streams_per_process(processes)

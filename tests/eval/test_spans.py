@@ -10,7 +10,7 @@ from small_models import OUTSIDE, outside_tokenizer, random_model
 
 from fz import FzError
 from fz.codec.unicode import normalized, without_accents
-from fz.data.spans import Place
+from fz.data.spans import EvaluationSpan
 from fz.eval import Likelihood, score_documents
 from fz.eval.breakdown import KINDS, kinds_of, nats_by_kind
 from fz.eval.likelihood import DocumentScore
@@ -24,15 +24,15 @@ CONTEXT = 48
 
 def cut_up(text, edges, **facts):
     return [
-        Place(text[start:stop], number=number, before=text[:start], after=text[stop:], **facts)
+        EvaluationSpan(text[start:stop], number=number, before=text[:start], after=text[stop:], **facts)
         for number, (start, stop) in enumerate(pairwise([0, *edges, len(text)]))
     ]
 
 
-def evaluated(tokenizer, places, **settings):
+def evaluated(tokenizer, spans, **settings):
     model = random_model(tokenizer.vocab_size)
     return evaluate_likelihood(
-        model, tokenizer, lambda: [places], EvaluationSettings(**settings), split_chars=1
+        model, tokenizer, lambda: [spans], EvaluationSettings(**settings), split_chars=1
     ).record()
 
 
@@ -58,16 +58,16 @@ def test_a_stride_that_would_skip_text_is_refused(tokenizers):
 @pytest.mark.parametrize("name", [*PRESETS, *OUTSIDE])
 def test_the_places_of_a_document_add_up_to_its_score_wherever_it_is_cut(name, stride, tokenizers):
     tokenizer = tokenizers.get(name) or outside_tokenizer(name)
-    places = cut_up(DOCUMENT, range(1, len(DOCUMENT), 37))
-    whole, *pieces = score_documents(random_model(tokenizer.vocab_size), tokenizer, [DOCUMENT, *places], stride=stride)
+    spans = cut_up(DOCUMENT, range(1, len(DOCUMENT), 37))
+    whole, *pieces = score_documents(random_model(tokenizer.vocab_size), tokenizer, [DOCUMENT, *spans], stride=stride)
     assert np.sum(pieces, axis=0) == pytest.approx(whole, rel=1e-6)
 
 
 def test_an_interval_takes_the_places_of_one_document_as_one_draw(tokenizers):
     tokenizer, documents = tokenizers["paper"], python_documents(4)
     model, by_place, by_document = random_model(tokenizer.vocab_size), Likelihood(), Likelihood()
-    places = [place for at, text in enumerate(documents) for place in cut_up(text, range(50, 400, 50), cluster=at)]
-    for batch in (places[::2], [], places[1::2]):
+    spans = [span for at, text in enumerate(documents) for span in cut_up(text, range(50, 400, 50), cluster=at)]
+    for batch in (spans[::2], [], spans[1::2]):
         by_place.update(score_documents(model, tokenizer, batch))
     by_document.update([DocumentScore(*score) for score in score_documents(model, tokenizer, documents)])
     assert by_place.compute() == pytest.approx(by_document.compute(), rel=1e-6)
@@ -134,8 +134,8 @@ def test_changed_text_scores_as_a_document_written_that_way(tokenizers):
 
 def test_places_that_name_their_source_are_also_scored_by_source(tokenizers):
     tokenizer, texts = tokenizers["paper"], {"code": DOCUMENT, "notes": "A short note."}
-    places = [Place(text, number=at, cluster=at, source=name) for at, (name, text) in enumerate(texts.items())]
-    found = evaluated(tokenizer, places)["by_source"]
+    spans = [EvaluationSpan(text, number=at, cluster=at, source=name) for at, (name, text) in enumerate(texts.items())]
+    found = evaluated(tokenizer, spans)["by_source"]
     assert {name: part["bits_per_byte"] for name, part in found.items()} == pytest.approx(
-        {name: evaluated(tokenizer, [Place(text)])["bits_per_byte"] for name, text in texts.items()}
+        {name: evaluated(tokenizer, [EvaluationSpan(text)])["bits_per_byte"] for name, text in texts.items()}
     )

@@ -43,7 +43,7 @@ def score(run):
     return json.loads((run / "evaluation.json").read_text())["bits_per_byte"]
 
 
-def test_a_run_keeps_its_outside_tokenizer_and_outlives_its_folder(fz, corpus_file, tmp_path):
+def test_a_run_keeps_its_given_tokenizer_and_outlives_its_folder(fz, corpus_file, tmp_path):
     theirs = hf.AutoTokenizer.from_pretrained(save_tokenizer(tmp_path / "theirs"))
     arguments = fit_arguments(corpus_file, "run", data__tokenizer="theirs", evaluation__prompts=2, **MODERN)
     assert "loses" not in fz(*arguments, "--trainer.max_time=00:00:00:00").err

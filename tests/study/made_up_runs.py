@@ -29,7 +29,7 @@ def write_study(folder, **entries):
 def finish(run, bits_per_byte, *, prompt="def f():\n", text="    pass", unconstrained=None, documents=None, **scores):
     """Leave what `fz fit` would for `run`. `documents` are each one's bits per byte, less the run's."""
     write_record(run)
-    budget = run.contest.budget
+    budget = run.condition.budget
     training = {"steps": 10, "chars_seen": 1000, "tokens_seen": 250, "flops": 1e9, "seconds": 5.0}
     evaluation = {
         "format_version": 1,

@@ -132,7 +132,7 @@ def test_a_tuned_study_at_two_scales_draws_its_rates_and_its_trend(tmp_path):
         if run.is_trial:
             finish(run, trials[run.arm.name][run.learning_rate])
         else:
-            gain = {"small": 0.2, "large": 0.1}[run.contest.scale] * (run.arm.name == "paper")
+            gain = {"small": 0.2, "large": 0.1}[run.condition.scale] * (run.arm.name == "paper")
             finish(replace(run, learning_rate=2), 2 - gain + (run.seed - 2) / 1000)
     page, _, rows = report(tmp_path)
     assert "paper is better by 5.0% to 10.0% throughout" in page.text

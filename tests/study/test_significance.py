@@ -11,7 +11,11 @@ from fz.study.verdicts import seeds_needed
 
 def interval_and_p(spread, sample, reference):
     difference, uncertainty = np.mean(sample) - np.mean(reference), Uncertainty((spread,))
-    return difference - uncertainty.reach(0.05), difference + uncertainty.reach(0.05), uncertainty.p_value(difference)
+    return (
+        difference - uncertainty.half_width(0.05),
+        difference + uncertainty.half_width(0.05),
+        uncertainty.p_value(difference),
+    )
 
 
 @pytest.mark.filterwarnings("ignore:Precision loss")
@@ -38,7 +42,9 @@ def test_paired_seeds_give_the_paired_test():
 
 def test_the_narrower_way_counts_at_half_the_risk_and_the_text_adds_in_squares():
     uncertainty = Uncertainty((Spread(1.0, 4), Spread(0.1, 2)), text=Spread(0.2, 10))
-    assert uncertainty.reach(0.05) == pytest.approx(math.hypot(6.205 * 0.1, 2.228 * 0.2), rel=1e-3)  # from t tables
+    assert uncertainty.half_width(0.05) == pytest.approx(
+        math.hypot(6.205 * 0.1, 2.228 * 0.2), rel=1e-3
+    )  # from t tables
 
 
 def test_documents_of_one_size_give_the_standard_error_of_their_ratios():

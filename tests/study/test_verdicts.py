@@ -22,7 +22,7 @@ def findings(tmp_path):
         study = load_study(write_study(tmp_path, **entries), tmp_path)
         for run in study.runs:
             scores = baseline if run.arm.name == "baseline" else paper
-            scores = scores[run.contest.scale] if isinstance(scores, dict) else scores
+            scores = scores[run.condition.scale] if isinstance(scores, dict) else scores
             if run.seed <= len(scores):
                 finish(run, scores[run.seed - 1], **more(run))
         return gather(study)
@@ -42,13 +42,13 @@ def test_verdicts_json_holds_the_change_its_interval_and_what_it_cost(findings, 
     training = {"steps": 10, "chars_seen": 1000, "flops": 2e9}
     write_data_files(findings(shifted(-0.02), more=for_paper(training=training)))
     stored = json.loads((tmp_path / "verdicts.json").read_text())
-    reach_pct = 2.7764 * 0.1 * math.sqrt(2 / 3)  # Student's t with 4 degrees of freedom, and deviations of 0.1%
+    half_width_pct = 2.7764 * 0.1 * math.sqrt(2 / 3)  # Student's t with 4 degrees of freedom, and deviations of 0.1%
     expected = {
         "source": "python-stdlib",
         "arm": "paper",
         "control": "baseline",
         "change_pct": pytest.approx(-1),
-        "interval_pct": pytest.approx([-1 - reach_pct, -1 + reach_pct], rel=1e-4),
+        "interval_pct": pytest.approx([-1 - half_width_pct, -1 + half_width_pct], rel=1e-4),
         "verdict": "better",
         "tuned": False,
         "learning_rate": 4e-4,
@@ -191,4 +191,4 @@ def test_scales_give_the_trend_and_an_estimate_of_the_compute(findings, large, t
     found = findings(paper, baseline={"small": BASELINE, "large": shifted(-0.4)}, scales=scales)
     assert [each.verdict for each in found.trends] == [trend]
     if large == -0.6:  # 1.6 lies 11/19 of the way from 1.875 to 1.4
-        assert tuple(found.reach(found.primary[0])) == (pytest.approx(16 ** (11 / 19) / 16), False)
+        assert tuple(found.compute_ratio(found.primary[0])) == (pytest.approx(16 ** (11 / 19) / 16), False)

@@ -186,7 +186,7 @@ def absolute_setting(source: str | Sequence[SourceEntry]) -> str | list[SourceEn
     return [entry | {"source": Source(source=entry["source"]).absolute_source()} for entry in checked_entries(source)]
 
 
-def changed_places(before: Any, now: Any) -> list[tuple[str, str]]:
+def changed_locations(before: Any, now: Any) -> list[tuple[str, str]]:
     """Return the old and the new place of each source that has another, if two mixtures differ in nothing else."""
     if not isinstance(before, list) or not isinstance(now, list) or len(before) != len(now):
         return []

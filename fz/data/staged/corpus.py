@@ -10,7 +10,7 @@ import numpy as np
 
 from fz.data.staged.segments import shorten
 from fz.data.staged.store import Store
-from fz.data.staged.tables import INDEX, SPAN, open_table, records
+from fz.data.staged.tables import INDEX, RANGE, open_table, records
 from fz.runtime.storage import check_version, read_json
 
 FORMAT_VERSION = 1
@@ -95,8 +95,8 @@ class Split:
 
     @cached_property
     def parts(self) -> np.ndarray:
-        """A `SPAN` for each part, in source order."""
-        return self._table("parts", SPAN)
+        """A `RANGE` for each part, in source order."""
+        return self._table("parts", RANGE)
 
     def order(self) -> Iterator[int]:
         """Yield the indices of the parts in a fixed pseudo-random order."""

@@ -17,14 +17,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fz.data.staged.store import Store
-from fz.data.staged.tables import INDEX, SPAN, TableWriter, open_table, records, write_key_order
+from fz.data.staged.tables import INDEX, RANGE, TableWriter, open_table, records, write_key_order
 
 _MAX_UNIT_CHARS = 1_000_000
 _OVERSHOOT = 1.25  # how far past its target the validation split may grow
 
 
-class Span(NamedTuple):
-    """Consecutive segments of one document: a record of `SPAN`."""
+class SegmentRange(NamedTuple):
+    """Consecutive segments of one document: a record of `RANGE`."""
 
     key: int
     first: int
@@ -36,37 +36,37 @@ class Span(NamedTuple):
         """Where its segments are in the store."""
         return slice(self.first, self.first + self.num_segments)
 
-    def segments(self, store: Store) -> Iterator["Span"]:
-        """Yield each of its segments as a span of its own."""
+    def segments(self, store: Store) -> Iterator["SegmentRange"]:
+        """Yield each of its segments as a range of its own."""
         for row, (key, _, size, _) in enumerate(records(store.segments[self.rows]), self.first):
-            yield Span(key, row, 1, size)
+            yield SegmentRange(key, row, 1, size)
 
 
-def spans_in(table: np.ndarray) -> Iterator[Span]:
-    """Yield the records of a table of `SPAN`."""
-    return map(Span._make, records(table))
+def ranges_in(table: np.ndarray) -> Iterator[SegmentRange]:
+    """Yield the records of a table of `RANGE`."""
+    return map(SegmentRange._make, records(table))
 
 
-def write_split(units: Iterable[Span], store: Store, tables: Path) -> tuple[int, int]:
+def write_split(units: Iterable[SegmentRange], store: Store, tables: Path) -> tuple[int, int]:
     """Write a split of `units`, which come in the store's order, and return its characters and its parts."""
     parts_path, chars, num_chars = tables.with_suffix(".parts.bin"), store.segments["chars"], 0
-    with TableWriter(tables.with_suffix(".rows.bin"), INDEX) as rows, TableWriter(parts_path, SPAN) as parts:
+    with TableWriter(tables.with_suffix(".rows.bin"), INDEX) as rows, TableWriter(parts_path, RANGE) as parts:
         for part in _joined(units, store.segments["last"]):
             parts.append(part)
             for row in range(part.first, part.rows.stop):
                 rows.append(row)
                 num_chars += int(chars[row])
-    written = open_table(parts_path, SPAN)
+    written = open_table(parts_path, RANGE)
     write_key_order(written, tables.with_suffix(".order.bin"))
     return num_chars, len(written)
 
 
-def _joined(units: Iterable[Span], ends_document: np.ndarray) -> Iterator[Span]:
+def _joined(units: Iterable[SegmentRange], ends_document: np.ndarray) -> Iterator[SegmentRange]:
     """Join the units that follow each other within a document. A part has the key of its first unit."""
     part = None
     for unit in units:
         if part and unit.first == part.rows.stop and not ends_document[unit.first - 1]:
-            part = Span(part.key, part.first, part.num_segments + unit.num_segments, part.size + unit.size)
+            part = SegmentRange(part.key, part.first, part.num_segments + unit.num_segments, part.size + unit.size)
             continue
         if part:
             yield part
@@ -84,23 +84,23 @@ def write_splits(folder: Path, fraction: float, own_validation_from: int | None)
     if own_validation_from is None:
         return _write_hashed_splits(folder, store, fraction)
     sides = {"train": store.documents[:own_validation_from], "validation": store.documents[own_validation_from:]}
-    return {name: _write_side(spans_in(documents), store, folder / name) for name, documents in sides.items()}
+    return {name: _write_side(ranges_in(documents), store, folder / name) for name, documents in sides.items()}
 
 
 def _write_hashed_splits(folder: Path, store: Store, fraction: float) -> dict[str, Any]:
     scratch = [folder / name for name in ("units.bin", "units.order.bin", "held.bin")]
     units_path, order_path, held_path = scratch
     total = int(store.documents["size"].sum())
-    with TableWriter(units_path, SPAN) as unit_table, TableWriter(held_path, np.dtype(bool)) as held_table:
+    with TableWriter(units_path, RANGE) as unit_table, TableWriter(held_path, np.dtype(bool)) as held_table:
         for unit in _units(store, min(total * fraction / 2, _MAX_UNIT_CHARS)):
             unit_table.append(unit)
             held_table.append(False)
-    units, held = open_table(units_path, SPAN), open_table(held_path, np.dtype(bool), writable=True)
+    units, held = open_table(units_path, RANGE), open_table(held_path, np.dtype(bool), writable=True)
     write_key_order(units, order_path)
     _hold_out(units, open_table(order_path, INDEX), held, total, total * fraction)
     counts = {
-        "train": _write_side(compress(spans_in(units), map(not_, records(held))), store, folder / "train"),
-        "validation": _write_side(compress(spans_in(units), records(held)), store, folder / "validation"),
+        "train": _write_side(compress(ranges_in(units), map(not_, records(held))), store, folder / "train"),
+        "validation": _write_side(compress(ranges_in(units), records(held)), store, folder / "validation"),
     }
     del units, held  # a mapped file cannot be deleted everywhere
     for path in scratch:
@@ -108,16 +108,16 @@ def _write_hashed_splits(folder: Path, store: Store, fraction: float) -> dict[st
     return counts
 
 
-def _units(store: Store, max_size: float) -> Iterator[Span]:
+def _units(store: Store, max_size: float) -> Iterator[SegmentRange]:
     """Yield each document, or its segments if it is longer than `max_size`."""
     # Copies that are equal only under NFC are cut at different places. They stay whole, or they would part.
     ways_to_cut = defaultdict(set)
-    for document in spans_in(store.documents):
+    for document in ranges_in(store.documents):
         if document.size > max_size:
             segment_keys = store.segments["key"][document.rows]
             ways_to_cut[document.key].add(hashlib.sha256(segment_keys.tobytes()).digest())
     to_divide = {key for key, ways in ways_to_cut.items() if len(ways) == 1}
-    for document in spans_in(store.documents):
+    for document in ranges_in(store.documents):
         if document.key in to_divide:
             yield from document.segments(store)
         else:
@@ -162,7 +162,7 @@ def _hold_out(units: np.ndarray, order: np.ndarray, held: np.ndarray, total: int
         held[order[smallest_left]] = True
 
 
-def _write_side(units: Iterable[Span], store: Store, tables: Path) -> dict[str, Any]:
+def _write_side(units: Iterable[SegmentRange], store: Store, tables: Path) -> dict[str, Any]:
     num_chars, num_parts = write_split(units, store, tables)
     with tables.with_suffix(".rows.bin").open("rb") as file:
         rows_hash = hashlib.file_digest(file, "sha256").hexdigest()

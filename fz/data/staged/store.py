@@ -11,7 +11,7 @@ from typing import Any, Self
 import numpy as np
 import pyarrow as pa
 
-from fz.data.staged.tables import SEGMENT, SPAN, Extent, GrowingFile, TableWriter, begins_with, open_table, records
+from fz.data.staged.tables import RANGE, SEGMENT, Extent, GrowingFile, TableWriter, begins_with, open_table, records
 
 _BATCH_ROWS = 512  # the same in every batch, so that a row is found by division
 _SCHEMA = pa.schema([("text", pa.string())])
@@ -41,7 +41,7 @@ class StoreWriter:
         self._sink = files.enter_context(closing(GrowingFile(folder / _TEXT, kept.get(_TEXT))))
         self._arrow = pa.ipc.new_file(pa.PythonFile(self._sink, mode="w"), _SCHEMA)
         self._segments = files.enter_context(TableWriter(folder / _SEGMENTS, SEGMENT, kept.get(_SEGMENTS)))
-        self._documents = files.enter_context(TableWriter(folder / _DOCUMENTS, SPAN, kept.get(_DOCUMENTS)))
+        self._documents = files.enter_context(TableWriter(folder / _DOCUMENTS, RANGE, kept.get(_DOCUMENTS)))
         if state:
             self._catch_up(folder, kept[_TEXT].num_bytes, state["pending"])
 
@@ -76,7 +76,7 @@ class StoreWriter:
         """Pass the stored text through the hashes and Arrow's writer again, since neither can save its state."""
         self._sink.skip_next(num_text_bytes)
         rows = open_table(folder / _SEGMENTS, SEGMENT)
-        open_from = int(open_table(folder / _DOCUMENTS, SPAN)["count"].sum())
+        open_from = int(open_table(folder / _DOCUMENTS, RANGE)["count"].sum())
         texts = chain(_unfinished_texts(folder / _TEXT) if num_text_bytes else (), pending)
         for text, is_last in zip(texts, records(rows["last"]), strict=True):
             if self.num_segments >= open_from:
@@ -128,7 +128,7 @@ class Store:
 
     def __init__(self, folder: Path) -> None:
         self.segments = open_table(folder / _SEGMENTS, SEGMENT)
-        self.documents = open_table(folder / _DOCUMENTS, SPAN)
+        self.documents = open_table(folder / _DOCUMENTS, RANGE)
         self._arrow = pa.ipc.open_file(pa.memory_map(str(folder / _TEXT)).read_buffer())
         self._latest: tuple[int, pa.Array] = (-1, None)
 

@@ -15,7 +15,7 @@ INDEX = np.dtype("<u8")
 # `key` is a hash of the text under NFC. `chars` counts the raw text and `size` the normalised one.
 SEGMENT = np.dtype([("key", "<u8"), ("chars", "<u4"), ("size", "<u4"), ("last", "?")])
 # Consecutive segments of one document.
-SPAN = np.dtype([("key", "<u8"), ("first", "<i8"), ("count", "<i8"), ("size", "<i8")])
+RANGE = np.dtype([("key", "<u8"), ("first", "<i8"), ("count", "<i8"), ("size", "<i8")])
 
 
 class Extent(NamedTuple):
@@ -115,13 +115,13 @@ def records(table: np.ndarray) -> Iterator[Any]:
         yield from table[start : start + _BLOCK_ROWS].tolist()
 
 
-def write_key_order(spans: np.ndarray, path: Path) -> None:
-    """Write the indices of `spans` in the order of their keys' leading bits, and by index within those."""
+def write_key_order(ranges: np.ndarray, path: Path) -> None:
+    """Write the indices of `ranges` in the order of their keys' leading bits, and by index within those."""
     # An index rides in its key's low bits, since only a plain array sorts in place.
-    mask = np.uint64((1 << len(spans).bit_length()) - 1)
+    mask = np.uint64((1 << len(ranges).bit_length()) - 1)
     with path.open("wb") as file:
-        for start in range(0, len(spans), _BLOCK_ROWS):
-            keys = spans["key"][start : start + _BLOCK_ROWS]
+        for start in range(0, len(ranges), _BLOCK_ROWS):
+            keys = ranges["key"][start : start + _BLOCK_ROWS]
             indices = np.arange(start, start + len(keys), dtype=INDEX)
             file.write((keys & ~mask | indices).astype(INDEX).tobytes())
     order = open_table(path, INDEX, writable=True)

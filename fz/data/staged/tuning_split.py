@@ -12,7 +12,7 @@ from filelock import FileLock
 
 from fz.data.sources.source import Source
 from fz.data.staged.corpus import Corpus, Split
-from fz.data.staged.holdout import Span, spans_in, write_split
+from fz.data.staged.holdout import SegmentRange, ranges_in, write_split
 from fz.data.staged.store import Store
 from fz.errors import FzError
 from fz.runtime.storage import digest, read_json, write_json
@@ -53,8 +53,8 @@ def _is_complete(folder: Path, manifest: Path) -> bool:
 def _write_splits(corpus: Corpus, target: float, folder: Path) -> dict[str, tuple[int, int]]:
     store, largest = Store(corpus.folder), target / _FEWEST_UNITS
 
-    def units() -> Iterator[Span]:
-        for part in spans_in(corpus.train.parts):
+    def units() -> Iterator[SegmentRange]:
+        for part in ranges_in(corpus.train.parts):
             yield from [part] if part.size <= largest else part.segments(store)
 
     sizes = np.zeros(_NUM_BUCKETS, np.int64)

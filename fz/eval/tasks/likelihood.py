@@ -14,13 +14,13 @@ import numpy as np
 
 from fz.codec.unicode import without_accents
 from fz.data.mixture import AnyCorpus, Mixture
-from fz.data.spans import Place, SplitName, document_batches, scored_places
+from fz.data.spans import EvaluationSpan, SplitName, document_batches, scored_spans
 from fz.errors import FzError
 from fz.eval.breakdown import KINDS
-from fz.eval.likelihood import PLACE_COLUMNS, Likelihood, bits_per_byte, cluster_moments, score_documents
+from fz.eval.likelihood import SPAN_COLUMNS, Likelihood, bits_per_byte, cluster_moments, score_documents
 from fz.eval.results import Evaluation
 from fz.eval.settings import EvaluationSettings
-from fz.eval.statistics import student_reach
+from fz.eval.statistics import student_quantile
 from fz.runtime import ranks
 from fz.runtime.formatting import spreadsheet_text
 from fz.runtime.terminal import Progress
@@ -33,14 +33,14 @@ _CHANGES: dict[str, Callable[[str], str]] = dict(zip(VARIANTS, (str.upper, str.l
 def evaluate_likelihood(
     model: Any,
     tokenizer: AnyTokenizer,
-    batches: Callable[[], Iterable[Sequence[Place]]],
+    batches: Callable[[], Iterable[Sequence[EvaluationSpan]]],
     settings: EvaluationSettings,
     *,
     split_chars: int,
     max_chars: int | None = None,
     known: Evaluation | None = None,
 ) -> Evaluation:
-    """Score the places that `batches` gives, alike at each call and in each process.
+    """Score the spans that `batches` gives, alike at each call and in each process.
 
     They come from `split_chars` characters, under a cap of `max_chars`. `known` is what a `Likelihood`
     made of them without a stride.
@@ -48,20 +48,20 @@ def evaluate_likelihood(
     num_chars = min(split_chars, max_chars or split_chars)
     score = partial(_score_all, model, tokenizer, num_chars=num_chars, stride=settings.stride)
 
-    def places() -> Iterator[Place]:
+    def spans() -> Iterator[EvaluationSpan]:
         return chain.from_iterable(batches())
 
-    hashed, num_places = sha256(), 0
-    for place in places():
-        hashed.update(place.encode() + b"\xff")
-        num_places += 1
-    is_known = known and known.place_rows is not None and len(known.place_rows) == num_places and not settings.stride
+    hashed, num_spans = sha256(), 0
+    for span in spans():
+        hashed.update(span.encode() + b"\xff")
+        num_spans += 1
+    is_known = known and known.span_rows is not None and len(known.span_rows) == num_spans and not settings.stride
     scores = known if known and is_known else score("Scoring", batches())
     variants = {}
     for variant in VARIANTS if settings.robustness else ():
-        changed_batches = ([changed(place, variant) for place in batch] for batch in batches())
-        variants[variant] = np.asarray(score(f"Scoring ({variant})", changed_batches).place_rows)
-    table = PlaceTable.of(places(), np.asarray(scores.place_rows), variants)
+        changed_batches = ([changed(span, variant) for span in batch] for batch in batches())
+        variants[variant] = np.asarray(score(f"Scoring ({variant})", changed_batches).span_rows)
+    table = SpanTable.of(spans(), np.asarray(scores.span_rows), variants)
     facts = table.summary() | {"text_digest": hashed.hexdigest()[:16], "stride": settings.stride}
     if num_chars < split_chars:
         facts["uncapped_interval"] = uncapped_interval(table.rows, num_chars / split_chars)
@@ -72,7 +72,7 @@ def _score_all(
     model: Any,
     tokenizer: AnyTokenizer,
     stage: str,
-    batches: Iterable[Sequence[Place]],
+    batches: Iterable[Sequence[EvaluationSpan]],
     *,
     num_chars: int,
     stride: int | None,
@@ -107,8 +107,8 @@ def assess_likelihood(
     if isinstance(corpus, Mixture):  # it has no one split that an `uncapped_interval` could speak of
         num_chars = min(num_chars, max_chars or num_chars)
 
-    def batches() -> Iterator[list[Place]]:
-        return document_batches(scored_places(corpus, max_chars, split))
+    def batches() -> Iterator[list[EvaluationSpan]]:
+        return document_batches(scored_spans(corpus, max_chars, split))
 
     scores = evaluate_likelihood(
         model, tokenizer, batches, settings, split_chars=num_chars, max_chars=max_chars, known=known
@@ -123,20 +123,20 @@ def assess_likelihood(
 
 
 @dataclass(frozen=True)
-class PlaceTable:
-    """A row of `PLACE_COLUMNS` for each place, where the places are, and their rows under each change of the text."""
+class SpanTable:
+    """A row of `SPAN_COLUMNS` for each span, where the spans are, and their rows under each change of the text."""
 
     rows: np.ndarray
     origins: list[tuple[str, int, int]]  # source, document, start
     variants: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, places: Iterable[Place], rows: np.ndarray, variants: dict[str, np.ndarray]) -> "PlaceTable":
-        """Return the table of `places`, which got the scores in `rows`."""
-        return cls(rows, [(place.source, place.document, place.start) for place in places], variants)
+    def of(cls, spans: Iterable[EvaluationSpan], rows: np.ndarray, variants: dict[str, np.ndarray]) -> "SpanTable":
+        """Return the table of `spans`, which got the scores in `rows`."""
+        return cls(rows, [(span.source, span.document, span.start) for span in spans], variants)
 
     def summary(self) -> dict[str, Any]:
-        """Return what `evaluation.json` says of the places."""
+        """Return what `evaluation.json` says of the spans."""
         facts = {
             "num_documents": len({(source, document) for source, document, _ in self.origins}),
             "num_places": len(self.rows),
@@ -183,9 +183,9 @@ class PlaceTable:
 
 
 def uncapped_interval(rows: np.ndarray, scored_share: float) -> tuple[float, float] | None:
-    """Return where the bits per byte of the whole split lie, with 95% confidence, given a sample of its places.
+    """Return where the bits per byte of the whole split lie, with 95% confidence, given a sample of its spans.
 
-    The documents are fixed here, and only the choice of places is chance. Each stratum gave one stretch, so the
+    The documents are fixed here, and only the choice of spans is chance. Each stratum gave one stretch, so the
     variance comes from the differences between neighbours.
     """
     if len(rows) < 2:
@@ -194,8 +194,8 @@ def uncapped_interval(rows: np.ndarray, scored_share: float) -> tuple[float, flo
     rate = float(bits.sum() / sizes.sum())
     steps = np.diff(bits - rate * sizes)
     variance = (1 - scored_share) * len(rows) * np.mean(steps**2) / 2
-    reach = student_reach(len(rows)) * math.sqrt(variance) / float(sizes.sum())
-    return max(rate - reach, 0.0), rate + reach
+    half_width = student_quantile(len(rows)) * math.sqrt(variance) / float(sizes.sum())
+    return max(rate - half_width, 0.0), rate + half_width
 
 
 def _rate(rows: np.ndarray) -> dict[str, Any]:
@@ -204,11 +204,11 @@ def _rate(rows: np.ndarray) -> dict[str, Any]:
 
 
 def _column(rows: np.ndarray, name: str) -> list[Any]:
-    values = rows[:, PLACE_COLUMNS.index(name)]
+    values = rows[:, SPAN_COLUMNS.index(name)]
     return (values if name.endswith("nats") else values.astype(np.int64)).tolist()
 
 
-def changed(place: Place, variant: str) -> Place:
-    """Return `place` as it would be if its whole document had the change that `variant` names."""
+def changed(span: EvaluationSpan, variant: str) -> EvaluationSpan:
+    """Return `span` as it would be if its whole document had the change that `variant` names."""
     change = _CHANGES[variant]
-    return Place(change(place), **vars(place) | {"before": change(place.before), "after": change(place.after)})
+    return EvaluationSpan(change(span), **vars(span) | {"before": change(span.before), "after": change(span.after)})

@@ -17,11 +17,11 @@ def write_data_files(findings: Findings) -> None:
     """Write both files into the study's folder."""
     trends = [
         {
-            "source": trend.comparisons[0].contest.source,
+            "source": trend.comparisons[0].condition.source,
             "arm": trend.comparisons[0].arm.name,
             "control": trend.comparisons[0].control.name,
             "shift_pct": trend.shift_pct,
-            "interval_pct": [trend.shift_pct - trend.reach_pct, trend.shift_pct + trend.reach_pct],
+            "interval_pct": [trend.shift_pct - trend.half_width_pct, trend.shift_pct + trend.half_width_pct],
             "trend": trend.verdict,
         }
         for trend in findings.trends
@@ -32,15 +32,15 @@ def write_data_files(findings: Findings) -> None:
 
 
 def verdict_entries(findings: Findings) -> list[dict[str, Any]]:
-    """Return an entry for each contest and comparison. What is not known is None."""
+    """Return an entry for each condition and comparison. What is not known is None."""
     return [_entry(findings, comparison) for comparison in findings.primary]
 
 
 def _entry(findings: Findings, comparison: Comparison) -> dict[str, Any]:
-    difference, interval, reach = comparison.difference, comparison.interval, findings.reach(comparison)
+    difference, interval, needed = comparison.difference, comparison.interval, findings.compute_ratio(comparison)
     entry = {
-        "source": comparison.contest.source,
-        "scale": comparison.contest.scale,
+        "source": comparison.condition.source,
+        "scale": comparison.condition.scale,
         "arm": comparison.arm.name,
         "control": comparison.control.name,
         "change_pct": None if difference is None else comparison.in_pct(difference),
@@ -49,7 +49,7 @@ def _entry(findings: Findings, comparison: Comparison) -> dict[str, Any]:
         "reason": comparison.obstacle or None,
         "corrected_p": comparison.corrected_p if interval else None,
         "covers_text": bool(comparison.uncertainty and comparison.uncertainty.text),
-        "tuned": bool(comparison.contest.rates),
+        "tuned": bool(comparison.condition.rates),
     }
     for key in ("learning_rate", "flops", "chars_seen", PRIMARY.key):
         entry |= {key: comparison.arm.mean(key), f"control_{key}": comparison.control.mean(key)}
@@ -57,21 +57,21 @@ def _entry(findings: Findings, comparison: Comparison) -> dict[str, Any]:
         "num_seeds": len(comparison.arm.results),
         "control_num_seeds": len(comparison.control.results),
         "seeds_needed": seeds_needed(comparison),
-        "compute_to_match": {"ratio": reach.ratio, "is_upper_bound": reach.is_bound} if reach else None,
+        "compute_to_match": {"ratio": needed.ratio, "is_upper_bound": needed.is_bound} if needed else None,
     }
 
 
 def _results_csv(results: list[Result]) -> str:
     keys = [*(measure.key for measure in MEASURES), *SIZES, *TRAINING, "learning_rate", *BREAKDOWN, *ROBUSTNESS]
     keys = [key for key in keys if any(key in result.values for result in results)]
-    has_scales = any(result.run.contest.scale for result in results)
+    has_scales = any(result.run.condition.scale for result in results)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     labels = ["source", *(["scale"] if has_scales else []), "codec", "seed", "state"]
     writer.writerow([*labels, *keys, "folder", "problem", "sample_prompt", "sample_text"])
     for result in results:
         run = result.run
-        row: list[Any] = [run.contest.source, *([run.contest.scale] if has_scales else [])]
+        row: list[Any] = [run.condition.source, *([run.condition.scale] if has_scales else [])]
         row += [run.arm.name, run.seed, result.state, *(result.values.get(key) for key in keys)]
         row += [run.name, result.reason]
         row += [result.samples[0].prompt, result.samples[0].text] if result.samples else ["", ""]

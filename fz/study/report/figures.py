@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
 from fz.study.findings import Findings
-from fz.study.plan import Contest
+from fz.study.plan import Condition
 from fz.study.scaling import Trend, compute_of
 from fz.study.verdicts import NO_VERDICT, Comparison
 
@@ -32,12 +32,12 @@ class Panel(NamedTuple):
 
 
 def verdict_panels(findings: Findings) -> list[Panel]:
-    """Return a plot of the changes in bits per byte for each contest that has a verdict."""
+    """Return a plot of the changes in bits per byte for each condition that has a verdict."""
     panels = []
-    for contest in findings.study.contests:
-        shown = [c for c in findings.primary if c.contest is contest and c.verdict != NO_VERDICT]
+    for condition in findings.study.conditions:
+        shown = [c for c in findings.primary if c.condition is condition and c.verdict != NO_VERDICT]
         if shown:
-            description = f"Changes in bits per byte on {contest.name}, with their intervals"
+            description = f"Changes in bits per byte on {condition.name}, with their intervals"
             panels.append(Panel(description, partial(_draw_changes, findings, shown), 1.2 + 0.55 * len(shown)))
     return panels
 
@@ -46,25 +46,25 @@ def trend_panels(findings: Findings) -> list[Panel]:
     """Return a plot of the changes against compute for each source that was run at several scales."""
     by_source: dict[str, list[Trend]] = {}
     for trend in findings.trends:
-        by_source.setdefault(trend.comparisons[0].contest.source, []).append(trend)
+        by_source.setdefault(trend.comparisons[0].condition.source, []).append(trend)
     return [
         Panel(f"Changes in bits per byte on {source} against compute", partial(_draw_trends, findings, trends))
         for source, trends in by_source.items()
     ]
 
 
-def training_panels(findings: Findings, contest: Contest) -> list[Panel]:
-    """Return the plots of one contest's tuning and validation curves, as far as it has them."""
+def training_panels(findings: Findings, condition: Condition) -> list[Panel]:
+    """Return the plots of one condition's tuning and validation curves, as far as it has them."""
     panels = []
-    tunings = findings.tunings[contest.name].values()
+    tunings = findings.tunings[condition.name].values()
     if any(math.isfinite(score) for tuning in tunings for score in tuning.scores.values()):
-        panels.append(Panel("Bits per byte against the learning rate", partial(_draw_tuning, findings, contest)))
-    results = findings.finished(contest)
+        panels.append(Panel("Bits per byte against the learning rate", partial(_draw_tuning, findings, condition)))
+    results = findings.finished(condition)
     if any(result.curve for result in results):
         cost = "FLOPs" if all({"flops", "steps"} <= result.values.keys() for result in results) else "Seconds"
         for axis in (cost, "Characters seen"):
             description = f"Validation bits per byte against {axis}"
-            panels.append(Panel(description, partial(_draw_curves, findings, contest, axis)))
+            panels.append(Panel(description, partial(_draw_curves, findings, condition, axis)))
     return panels
 
 
@@ -102,8 +102,8 @@ def _draw_changes(findings: Findings, comparisons: list[Comparison], axes: Axes)
     axes.axvspan(-margin, margin, color="#ececec", zorder=0)
     axes.axvline(0, color="#999999", linewidth=1, zorder=1)
     for row, comparison in enumerate(comparisons):
-        change, reach = _in_pct(comparison)
-        axes.errorbar(change, row, xerr=reach, fmt="o", color=_style(findings, comparison.arm.name)["color"], lw=2)
+        change, half_width = _in_pct(comparison)
+        axes.errorbar(change, row, xerr=half_width, fmt="o", color=_style(findings, comparison.arm.name)["color"], lw=2)
         axes.text(
             0.0,
             row - 0.22,
@@ -114,7 +114,7 @@ def _draw_changes(findings: Findings, comparisons: list[Comparison], axes: Axes)
             in_layout=False,
         )
     axes.set(yticks=[], ylim=(len(comparisons) - 0.6, -0.7))
-    axes.set_title(comparisons[0].contest.name, fontsize=10, loc="left", fontweight="bold")
+    axes.set_title(comparisons[0].condition.name, fontsize=10, loc="left", fontweight="bold")
     axes.set_xlabel(f"Change in bits per byte, %, with 95% interval\nLeft is better. Grey is ±{margin:g}%.", fontsize=9)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.spines["left"].set_visible(False)
@@ -128,18 +128,18 @@ def _draw_trends(findings: Findings, trends: list[Trend], axes: Axes) -> None:
         if first.control.name != findings.study.control:
             style["linestyle"] = ":"
         nudge = 1.015 ** (index - (len(trends) - 1) / 2)  # keeps the intervals apart
-        changes, reaches = zip(*map(_in_pct, trend.comparisons), strict=True)
+        changes, half_widths = zip(*map(_in_pct, trend.comparisons), strict=True)
         places = [nudge * compute_of(comparison) for comparison in trend.comparisons]
         label = f"{first.arm.name} against {first.control.name}"
-        axes.errorbar(places, changes, yerr=reaches, marker="o", markersize=4, label=label, **style)
+        axes.errorbar(places, changes, yerr=half_widths, marker="o", markersize=4, label=label, **style)
     axes.set(xscale="log", xlabel="FLOPs of the control", ylabel="Change in bits per byte, %")
     _mark_only(axes, [compute_of(comparison) for comparison in trends[0].comparisons], ".1e")
-    axes.set_title(trends[0].comparisons[0].contest.source, fontsize=10, loc="left", fontweight="bold")
+    axes.set_title(trends[0].comparisons[0].condition.source, fontsize=10, loc="left", fontweight="bold")
     axes.legend(frameon=False, fontsize=8)
 
 
-def _draw_tuning(findings: Findings, contest: Contest, axes: Axes) -> None:
-    tunings = findings.tunings[contest.name]
+def _draw_tuning(findings: Findings, condition: Condition, axes: Axes) -> None:
+    tunings = findings.tunings[condition.name]
     for arm, tuning in tunings.items():
         rates = sorted(rate for rate, score in tuning.scores.items() if math.isfinite(score))
         style = _style(findings, arm)
@@ -160,10 +160,10 @@ def _mark_only(axes: Axes, places: list[float], style: str) -> None:
     axes.xaxis.set_minor_locator(NullLocator())
 
 
-def _draw_curves(findings: Findings, contest: Contest, axis: str, axes: Axes) -> None:
+def _draw_curves(findings: Findings, condition: Condition, axis: str, axes: Axes) -> None:
     lines = {}
     late: list[float] = []
-    for result in findings.finished(contest):
+    for result in findings.finished(condition):
         if not result.curve:
             continue
         if axis == "FLOPs":

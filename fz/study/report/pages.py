@@ -10,11 +10,11 @@ from fz.codec.codec import codec_setting
 from fz.runtime.formatting import markdown_block, markdown_text, visible
 from fz.runtime.storage import atomic_writer, write_text
 from fz.study.findings import Findings
-from fz.study.plan import Arm, Contest
+from fz.study.plan import Arm, Condition
 from fz.study.report.data_files import write_data_files
 from fz.study.report.figures import Panel, render_png, training_panels, trend_panels, verdict_panels
 from fz.study.report.prose import answer, evidence, headline, trend_sentence, tuning_sentence
-from fz.study.report.tables import CONSTRAINTS, Table, contest_tables, tuning_table
+from fz.study.report.tables import CONSTRAINTS, Table, condition_tables, tuning_table
 from fz.study.results import Result, Sample
 from fz.study.verdicts import NO_VERDICT, Side
 
@@ -36,7 +36,7 @@ class _Picture:
 
 @dataclass(frozen=True)
 class _Section:
-    """The part of a report that is about one contest."""
+    """The part of a report that is about one condition."""
 
     name: str
     basis: str
@@ -61,11 +61,15 @@ def write_report(findings: Findings) -> None:
         "undecided": [entry for entry in verdicts if entry[0] == NO_VERDICT],
         "trends": [trend_sentence(trend) for trend in findings.trends],
         "trend_picture": _picture(findings, "report.scales.png", trend_panels(findings)),
-        "sections": [_section(findings, contest) for contest in study.contests if _has_scores(findings, contest)],
+        "sections": [
+            _section(findings, condition) for condition in study.conditions if _has_scores(findings, condition)
+        ],
         "arms": "; ".join(filter(None, map(_definition, study.arms))),
         "num_primary": sum(bool(comparison.uncertainty) for comparison in findings.primary),
         "num_secondary": sum(bool(comparison.uncertainty) for comparison in findings.secondary),
-        "budget_caveat": " ".join(dict.fromkeys(_BUDGET_CAVEATS[contest.budget.unit] for contest in study.contests)),
+        "budget_caveat": " ".join(
+            dict.fromkeys(_BUDGET_CAVEATS[condition.budget.unit] for condition in study.conditions)
+        ),
         "version": __version__,
     }
     for name in ("report.html", "report.md"):
@@ -95,35 +99,35 @@ def _picture(findings: Findings, file_name: str, panels: list[Panel]) -> _Pictur
     return _Picture(file_name, {panel.description: base64.b64encode(render_png([panel])).decode() for panel in panels})
 
 
-def _is_tuning(findings: Findings, contest: Contest) -> bool:
-    return any(tuning.scores for tuning in findings.tunings[contest.name].values())
+def _is_tuning(findings: Findings, condition: Condition) -> bool:
+    return any(tuning.scores for tuning in findings.tunings[condition.name].values())
 
 
-def _has_scores(findings: Findings, contest: Contest) -> bool:
-    return bool(findings.finished(contest)) or _is_tuning(findings, contest)
+def _has_scores(findings: Findings, condition: Condition) -> bool:
+    return bool(findings.finished(condition)) or _is_tuning(findings, condition)
 
 
-def _section(findings: Findings, contest: Contest) -> _Section:
-    results, is_tuning = findings.finished(contest), _is_tuning(findings, contest)
-    tables = [tuning_table(findings, contest)] if is_tuning else []
+def _section(findings: Findings, condition: Condition) -> _Section:
+    results, is_tuning = findings.finished(condition), _is_tuning(findings, condition)
+    tables = [tuning_table(findings, condition)] if is_tuning else []
     samples_note, samples = _samples(results)
     return _Section(
-        name=contest.name,
-        basis=_basis(contest, results),
-        picture=_picture(findings, f"report-{contest.name}.png", training_panels(findings, contest)),
-        tuning=tuning_sentence(findings, contest) if is_tuning else "",
-        tables=tables + (contest_tables(findings, contest) if results else []),
+        name=condition.name,
+        basis=_basis(condition, results),
+        picture=_picture(findings, f"report-{condition.name}.png", training_panels(findings, condition)),
+        tuning=tuning_sentence(findings, condition) if is_tuning else "",
+        tables=tables + (condition_tables(findings, condition) if results else []),
         samples_note=samples_note,
         samples=samples,
     )
 
 
-def _basis(contest: Contest, results: list[Result]) -> str:
+def _basis(condition: Condition, results: list[Result]) -> str:
     units = {"num_chars": "characters", "num_documents": "documents", "num_prompts": "prompts"}
     sizes = {unit: Side("all", results).mean(key) for key, unit in units.items()}
     scored = ", ".join(f"{size:,.0f} {unit}" for unit, size in sizes.items() if size)
-    bases = ", ".join(base.name for base in contest.bases)
-    basis = f"Source: {contest.location}. Base config: {bases}. Budget: {contest.budget} a run."
+    bases = ", ".join(base.name for base in condition.bases)
+    basis = f"Source: {condition.location}. Base config: {bases}. Budget: {condition.budget} a run."
     return f"{basis} Validation: {scored}." if scored else basis
 
 

@@ -5,7 +5,7 @@ from itertools import combinations
 
 from fz.runtime.formatting import format_flops, format_p, format_pct, listed
 from fz.study.findings import Findings
-from fz.study.plan import Contest
+from fz.study.plan import Condition
 from fz.study.results import PRIMARY
 from fz.study.scaling import UNCLEAR, Trend, compute_of
 from fz.study.verdicts import (
@@ -31,7 +31,7 @@ def answer(findings: Findings) -> str:
         return f"This study gives no verdict: {'; '.join(obstacles) or 'it has nothing to compare'}."
     usual = [comparison for comparison in findings.primary if comparison.control.name == study.control]
     further = [comparison for comparison in findings.primary if comparison.control.name != study.control]
-    where = f"On {study.contests[0].name}, against" if len(study.contests) == 1 else "Against"
+    where = f"On {study.conditions[0].name}, against" if len(study.conditions) == 1 else "Against"
     sentences = [f"{where} {_against(usual)}."]
     if further:
         controls = dict.fromkeys(comparison.control.name for comparison in further)
@@ -50,13 +50,13 @@ def _against(comparisons: Sequence[Comparison]) -> str:
         by_outcome.setdefault(_fares(own), []).append(arm)
     clauses = [f"{listed(arms)} {_fares(by_arm[arms[0]], plural=len(arms) > 1)}" for arms in by_outcome.values()]
     control = comparisons[0].control.name
-    if len(clauses) == len(comparisons):  # each has one arm and one contest, so commas cannot be misread
+    if len(clauses) == len(comparisons):  # each has one arm and one condition, so commas cannot be misread
         return f"{control}, {listed(clauses)}"
     return f"{control}: {'; '.join(clauses)}"
 
 
 def _fares(comparisons: Sequence[Comparison], *, plural: bool = False) -> str:
-    """Return how one arm fares in its contests, in the `plural` if others fare alike."""
+    """Return how one arm fares in its conditions, in the `plural` if others fare alike."""
     be, get = ("are", "get") if plural else ("is", "gets")
     clauses = []
     for verdict in _ORDER:
@@ -68,7 +68,7 @@ def _fares(comparisons: Sequence[Comparison], *, plural: bool = False) -> str:
             sizes = sorted(abs(comparison.in_pct(comparison.difference or 0)) for comparison in alike)
             clause += " by " + " to ".join(dict.fromkeys(f"{size:.1f}%" for size in (sizes[0], sizes[-1])))
         if len(alike) < len(comparisons):
-            clause += f" on {listed([comparison.contest.name for comparison in alike])}"
+            clause += f" on {listed([comparison.condition.name for comparison in alike])}"
         elif len(alike) > 1:
             clause += " throughout"
         clauses.append(clause)
@@ -77,20 +77,20 @@ def _fares(comparisons: Sequence[Comparison], *, plural: bool = False) -> str:
 
 def _conditions(findings: Findings) -> str:
     study = findings.study
-    budgets = " or ".join(dict.fromkeys(str(contest.budget) for contest in study.contests))
+    budgets = " or ".join(dict.fromkeys(str(condition.budget) for condition in study.conditions))
     basis = f"That is in bits per byte, after {budgets} a run, with {len(study.seeds)} seeds"
     if findings.missing:
         basis += " of which some are missing"
-    untuned = [contest.name for contest in study.contests if not contest.rates]
+    untuned = [condition.name for condition in study.conditions if not condition.rates]
     if not untuned:
         return f"{basis} and each arm at its own tuned learning rate."
-    where = "" if len(untuned) == len(study.contests) else f" on {listed(untuned)}"
+    where = "" if len(untuned) == len(study.conditions) else f" on {listed(untuned)}"
     return f"{basis}, and it is untuned{where}: another learning rate could change the answer."
 
 
 def headline(comparison: Comparison) -> str:
     """Return the verdict on one arm as a sentence."""
-    opening, control = f"On {comparison.contest.name}, {comparison.arm.name}", comparison.control.name
+    opening, control = f"On {comparison.condition.name}, {comparison.arm.name}", comparison.control.name
     if comparison.verdict == NO_VERDICT:
         return f"{opening} gets no verdict against {control}: {comparison.obstacle}."
     if comparison.verdict == LEVEL:
@@ -117,18 +117,18 @@ def trend_sentence(trend: Trend) -> str:
     first, last = trend.comparisons[0], trend.comparisons[-1]
     subject = f"the difference between {first.arm.name} and {first.control.name}"
     if trend.verdict == UNCLEAR:
-        opening = f"On {first.contest.source}, these runs cannot tell whether {subject} shrinks with compute"
+        opening = f"On {first.condition.source}, these runs cannot tell whether {subject} shrinks with compute"
     else:
-        opening = f"On {first.contest.source}, {subject} {trend.verdict} with compute"
+        opening = f"On {first.condition.source}, {subject} {trend.verdict} with compute"
     start, end = (
         f"{format_pct(c.in_pct(c.difference or 0))} at {format_flops(compute_of(c))} FLOPs" for c in (first, last)
     )
-    return f"{opening}: from {start} to {end}, a shift of {trend.shift_pct:+.2f} ± {trend.reach_pct:.2f} points."
+    return f"{opening}: from {start} to {end}, a shift of {trend.shift_pct:+.2f} ± {trend.half_width_pct:.2f} points."
 
 
-def tuning_sentence(findings: Findings, contest: Contest) -> str:
+def tuning_sentence(findings: Findings, condition: Condition) -> str:
     """Say whether the order of the arms depends on the learning rate, as far as one seed shows."""
-    scores = {arm: tuning.scores for arm, tuning in findings.tunings[contest.name].items()}
+    scores = {arm: tuning.scores for arm, tuning in findings.tunings[condition.name].items()}
     swaps = []
     for arm, other in combinations(scores, 2):
         shared = [rate for rate in scores[arm] if scores[arm][rate] != scores[other].get(rate, scores[arm][rate])]
@@ -166,18 +166,18 @@ def _costs(comparison: Comparison) -> str:
 
 def _rates(comparison: Comparison) -> str:
     own, other = comparison.arm.mean("learning_rate"), comparison.control.mean("learning_rate")
-    if comparison.contest.rates:
+    if comparison.condition.rates:
         return f"The tuned learning rates were {own:g} and {other:g}."
     return f"This is untuned: both ran at a learning rate of {own:g}."
 
 
 def _compute_needed(findings: Findings, comparison: Comparison) -> str:
-    arm, control, reach = comparison.arm.name, comparison.control.name, findings.reach(comparison)
-    if reach is None:
+    arm, control, needed = comparison.arm.name, comparison.control.name, findings.compute_ratio(comparison)
+    if needed is None:
         return f"The curves do not show how much compute {arm} needs to match {control}."
-    if reach.is_bound:
-        return f"Going by its curves, {arm} matches {control} with at most {reach.ratio:.0%} of the compute."
-    return f"Going by the scales, {arm} matches {control} with about {reach.ratio:.0%} of the compute."
+    if needed.is_bound:
+        return f"Going by its curves, {arm} matches {control} with at most {needed.ratio:.0%} of the compute."
+    return f"Going by the scales, {arm} matches {control} with about {needed.ratio:.0%} of the compute."
 
 
 def _outlook(comparison: Comparison) -> str:

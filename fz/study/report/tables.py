@@ -8,7 +8,7 @@ from fz.eval.breakdown import KINDS
 from fz.eval.tasks.likelihood import VARIANTS
 from fz.runtime.formatting import format_flops, format_p
 from fz.study.findings import Findings
-from fz.study.plan import Contest
+from fz.study.plan import Condition
 from fz.study.results import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY
 from fz.study.verdicts import NO_VERDICT, Comparison, Side
 
@@ -29,9 +29,9 @@ class Table:
     folded: bool = False
 
 
-def contest_tables(findings: Findings, contest: Contest) -> list[Table]:
-    """Return the tables on one contest that have rows."""
-    sides = findings.sides(contest)
+def condition_tables(findings: Findings, condition: Condition) -> list[Table]:
+    """Return the tables on one condition that have rows."""
+    sides = findings.sides(condition)
     control = next((side for side in sides if side.name == findings.study.control), None)
     tables = [
         _likelihood_table(sides, control),
@@ -39,14 +39,14 @@ def contest_tables(findings: Findings, contest: Contest) -> list[Table]:
         _breakdown_table(sides, control),
         _robustness_table(sides),
         *_generation_tables(sides),
-        *_secondary_tables([c for c in findings.secondary if c.contest is contest and c.difference is not None]),
+        *_secondary_tables([c for c in findings.secondary if c.condition is condition and c.difference is not None]),
     ]
     return [table for table in tables if table.rows]
 
 
-def tuning_table(findings: Findings, contest: Contest) -> Table:
+def tuning_table(findings: Findings, condition: Condition) -> Table:
     """Return each arm's score at each learning rate that it tried."""
-    tunings = findings.tunings[contest.name]
+    tunings = findings.tunings[condition.name]
     rates = sorted({rate for tuning in tunings.values() for rate in tuning.scores})
     rows = []
     for arm, tuning in tunings.items():
