@@ -23,7 +23,6 @@ from fz.models.architectures import network_config, stock_model
 from fz.models.cpu_kernels import speed_up_linear_layers
 from fz.models.settings import ModelSettings
 from fz.runtime.devices import choose_accelerator, tune_process
-from fz.tokenizers.hugging_face import with_start
 
 BATCH, NEW_TOKENS = Decoding.batch_size, 64
 RUN_DIR = "runs/benchmark-quickstart"
@@ -81,7 +80,7 @@ def _ours(model: Any, tokenizer: Tokenizer, prompts: list[str], constraint: Any)
 def _peer(model: Any, tokenizer: Tokenizer, prompts: list[str], batch_size: int) -> int:
     count = 0
     for start in range(0, len(prompts), batch_size):
-        rows = [with_start(tokenizer, prompt) for prompt in prompts[start : start + batch_size]]
+        rows = [[tokenizer.start_id, *tokenizer.encode(prompt)] for prompt in prompts[start : start + batch_size]]
         width = max(map(len, rows))
         ids = torch.tensor([[tokenizer.pad_id] * (width - len(row)) + row for row in rows], device=model.device)
 

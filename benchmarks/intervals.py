@@ -49,7 +49,7 @@ def scored(split: Split, costs: list[np.ndarray], cap: int | None, seed: int = 0
     rows = np.zeros((len(spans), len(SPAN_COLUMNS)))
     for row, span in zip(rows, spans, strict=True):
         running = costs[span.document]
-        row[columns] = span.cluster, *(running[span.start + len(span)] - running[span.start])
+        row[columns] = span.cluster, *(running[span.start + len(span.text)] - running[span.start])
     return rows
 
 

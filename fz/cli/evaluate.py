@@ -6,7 +6,6 @@ from typing import Any
 
 from fz.cli.parser import Parser, with_switches_on
 from fz.data.sources.source import Source
-from fz.eval.results import cap_remark, figure_rows, part_rows, scored_on
 from fz.eval.settings import EvaluationJob, EvaluationRequest, EvaluationSettings
 from fz.runtime.terminal import note, print_table, printable
 
@@ -44,6 +43,8 @@ def evaluate(argv: list[str]) -> None:
 
 def print_scores(record: Mapping[str, Any]) -> None:
     """Print the figures of an `evaluation.json`, each with its interval, and what they were measured on."""
+    from fz.eval.summary import cap_remark, figure_rows, part_rows, scored_on
+
     print()
     print_table(["Metric", "Value", "95% interval"], figure_rows(record) + part_rows(record))
     print(printable(f"\n{scored_on(record)}\n{cap_remark(record)}".rstrip()))

@@ -29,19 +29,18 @@ def generate(argv: list[str]) -> None:
     from fz.generate.continuation import TextStream
     from fz.generate.generator import Generator
     from fz.models.loading import open_model
-    from fz.models.network import context_length
     from fz.runtime.devices import choose_accelerator
     from fz.runtime.launch import quiet_job
-    from fz.tokenizers.hugging_face import with_start
 
     with quiet_job():
         loaded = open_model(arguments.model)
-        length, context = len(with_start(loaded.tokenizer, prompt)), context_length(loaded.model)
+        model = loaded.ready_on(choose_accelerator(arguments.accelerator))
+        length, context = 1 + len(loaded.tokenizer.encode(prompt)), model.context_length
         if length >= context:
             raise FzError(
                 f"The prompt takes {length:,} tokens, which fills the model's context of {context}. Shorten it."
             )
-        generator = Generator(loaded.ready_on(choose_accelerator(arguments.accelerator)), loaded.tokenizer, decoding)
+        generator = Generator(model, loaded.tokenizer, decoding)
         stream = TextStream(max_chars=decoding.max_new_chars, show_operators=arguments.show_operators)
         _show(prompt)
         [generation] = generator.generate([prompt], on_token=lambda read, ids: _show(stream.new_text(read, ids)))

@@ -15,7 +15,8 @@ from fz.data.tokenizer_cache import learn_tokenizer
 from fz.data.vocabulary_costs import MAX_DOCUMENTS, RARE_USES, VocabularyRow, measure_vocabularies
 from fz.errors import FzError
 from fz.runtime.terminal import note, print_table, printable
-from fz.tokenizers.bpe import FILE_NAME, Tokenizer, tokenizer_state
+from fz.tokenizers.bpe import Tokenizer
+from fz.tokenizers.interface import FILE_NAME
 from fz.tokenizers.vocabulary import check_vocab_size
 
 _CODEC = re.compile(r"\{[^}]*\}?|[^,\s]+")  # flags in braces have commas of their own
@@ -123,7 +124,7 @@ def tokenizer(argv: list[str]) -> None:
     learned = learn_tokenizer(corpus, settings)
     folder = output or Path(f"tokenizers/{corpus.name}-{learned.codec.name}-{settings.vocab_size}")
     is_protected = (folder / FILE_NAME).exists() and not arguments.overwrite
-    if is_protected and tokenizer_state(Tokenizer.load(folder)) != tokenizer_state(learned):
+    if is_protected and Tokenizer.load(folder).state() != learned.state():
         raise FzError(f"{folder} holds another tokenizer. Choose another --output, or add --overwrite.")
     learned.save(folder)
     print(printable(f"Saved {learned.vocab_size:,} tokens over the {learned.codec.name} codec in {folder}"))

@@ -1,5 +1,6 @@
 """The LightningDataModule: staged text in, packed windows out, resumable on any number of devices."""
 
+from collections.abc import Iterable
 from functools import partial
 from os import PathLike, fspath
 from typing import Any, Literal
@@ -11,7 +12,7 @@ from fz.data.loader import StepLoader
 from fz.data.mixture import AnyCorpus, Mixture, corpora_of
 from fz.data.settings import DataSettings
 from fz.data.sources.source import Source, checked_entries
-from fz.data.spans import document_batches, scored_spans
+from fz.data.spans import SpanText, document_batches, scored_spans
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage, staged_by_earlier_release
 from fz.data.staged.tuning_split import for_tuning
@@ -20,7 +21,9 @@ from fz.data.tokenizer_cache import learn_tokenizer
 from fz.errors import FzError
 from fz.runtime import ranks
 from fz.runtime.storage import check_version
-from fz.tokenizers.hugging_face import SAMPLE_CHARS, AnyTokenizer, describe_losses, open_tokenizer
+from fz.tokenizers.interface import TokenizerProtocol
+from fz.tokenizers.loading import open_tokenizer
+from fz.tokenizers.round_trip import SAMPLE_CHARS, describe_losses
 
 _FORMAT_VERSION = 2
 
@@ -44,7 +47,7 @@ class TextDataModule(LightningDataModule):
     order: Literal["blocks", "segments"] = "blocks"
 
     def __init__(
-        self, *, seed: int = 1, tokenizer: AnyTokenizer | str | PathLike[str] | None = None, **settings: Any
+        self, *, seed: int = 1, tokenizer: TokenizerProtocol | str | PathLike[str] | None = None, **settings: Any
     ) -> None:
         super().__init__()
         if isinstance(tokenizer, str | PathLike):
@@ -73,7 +76,7 @@ class TextDataModule(LightningDataModule):
         return self._corpus
 
     @property
-    def tokenizer(self) -> AnyTokenizer:
+    def tokenizer(self) -> TokenizerProtocol:
         """The tokenizer. The first use learns it, unless it was given or the cache has it."""
         if self._tokenizer is None:
             name = self.settings.tokenizer
@@ -81,7 +84,7 @@ class TextDataModule(LightningDataModule):
         return self._tokenizer
 
     @tokenizer.setter
-    def tokenizer(self, tokenizer: AnyTokenizer) -> None:
+    def tokenizer(self, tokenizer: TokenizerProtocol) -> None:
         self._tokenizer = tokenizer
 
     def prepare_data(self) -> None:
@@ -111,7 +114,8 @@ class TextDataModule(LightningDataModule):
     def val_dataloader(self) -> DataLoader[list[str]]:
         """Return this process's validation documents. Empty lists even out the number of batches."""
         corpus, cap = self.corpus, self.settings.max_validation_chars
-        documents = scored_spans(corpus, cap) if self.order == "blocks" else corpus.validation.documents(cap)
+        spans = map(SpanText.of, scored_spans(corpus, cap))
+        documents: Iterable[str] = spans if self.order == "blocks" else corpus.validation.documents(cap)
         batches: Any = list(document_batches(documents))
         batches += [[]] * (-len(batches) % ranks.world_size())
         sampler: Any = DistributedSampler(batches, ranks.world_size(), ranks.rank(), shuffle=False)
@@ -158,8 +162,9 @@ class TextDataModule(LightningDataModule):
         """Return the settings under which a cursor would stand for other text."""
         return {"tuning": self.settings.tuning, "seed": self.seed, "context_length": self.settings.context_length}
 
-    def _given_tokenizer(self, name: str) -> AnyTokenizer:
-        tokenizer = open_tokenizer(name)
+    def _given_tokenizer(self, name: str) -> TokenizerProtocol:
+        documents = self.corpus.train.documents(self.settings.max_tokenizer_chars)
+        tokenizer = open_tokenizer(name, documents, self.settings.vocab_size)
         if lost := describe_losses(tokenizer, self.corpus.train.documents(SAMPLE_CHARS)):
             ranks.note_once(
                 f"Warning: the tokenizer {name} loses {lost}. A model need not predict what is lost, so its "

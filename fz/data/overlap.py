@@ -25,8 +25,8 @@ def repeated_line_share(corpus: Corpus) -> float:
     chars_by_line: dict[str, int] = {}
     num_chars = 0
     for span in scored_spans(corpus, SAMPLE_CHARS):
-        num_chars += len(span)
-        lines = span.split("\n")
+        num_chars += len(span.text)
+        lines = span.text.split("\n")
         whole_lines = [*lines]  # a span may begin and end inside a line
         whole_lines[0] = span.before.rpartition("\n")[2] + whole_lines[0]
         whole_lines[-1] += span.after.partition("\n")[0]
@@ -84,9 +84,9 @@ class _Wanted:
 
     def __init__(self, span: EvaluationSpan) -> None:
         before, after = _visible(span.before[-_CONTEXT_CHARS:])[-_PASSAGE_CHARS:], _visible(span.after)
-        self.visible, self.num_chars = before + _visible(span) + after, len(span)
+        self.visible, self.num_chars = before + _visible(span.text) + after, len(span.text)
         self._own = slice(len(before), len(self.visible) - len(after))
-        self._lines = [_visible(line) for line in span.split("\n")]
+        self._lines = [_visible(line) for line in span.text.split("\n")]
         self.short_lines = {line for line in self._lines if 0 < len(line) < _PASSAGE_CHARS}
         self.is_short = 0 < len(self.visible) < _PASSAGE_CHARS
         starts = range(len(self.visible) - _PASSAGE_CHARS + 1)

@@ -1,4 +1,4 @@
-"""Choose the spans of a split that are scored: all of it, or under a cap a sample that stands for all of it.
+"""Choose the evaluation spans of a split: all of it, or under a cap a sample that stands for all of it.
 
 The split's documents, end to end, are divided into equal strata, and each gives one stretch from a seeded
 position. A stretch that passes the end of its stratum goes on at the start, so every character is as likely to
@@ -8,6 +8,7 @@ be scored as any other. No tokenizer has a say.
 import random
 import re
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import Literal, Self, TypeVar
 
@@ -23,11 +24,11 @@ _AFTER_CHARS = 256  # the longest piece of the codec
 _LONGEST_SHIFT = 24
 _UP_TO_LAST_GAP = re.compile(r".*(?:\n(?=[^\r\n])|\S(?= ))", re.DOTALL)
 _BATCH_CHARS = 50_000
-_Text = TypeVar("_Text", bound=str)
 
 
-class EvaluationSpan(str):
-    """A stretch of one document, which is its text and also knows what surrounds it.
+@dataclass(frozen=True)
+class EvaluationSpan:
+    """A stretch of one document, with what surrounds it.
 
     Attributes:
         number: Its position among the spans of one sample.
@@ -39,6 +40,7 @@ class EvaluationSpan(str):
         after: A little of the text that follows, which may decide its last token. Empty where the document ends.
     """
 
+    text: str
     number: int = 0
     source: str = ""
     document: int = 0
@@ -47,10 +49,23 @@ class EvaluationSpan(str):
     before: str = ""
     after: str = ""
 
-    def __new__(cls, text: str, **facts: int | str) -> Self:
-        span = super().__new__(cls, text)
-        vars(span).update(facts)
-        return span
+    def text_since(self, earlier: "EvaluationSpan") -> str | None:
+        """Return the text between an earlier span of the same document and this one, if `before` holds it."""
+        gap = self.start - earlier.start - len(earlier.text)
+        is_same = (self.source, self.document) == (earlier.source, earlier.document) and earlier.after
+        return self.before[len(self.before) - gap :] if is_same and 0 <= gap < len(self.before) else None
+
+
+class SpanText(str):
+    """A span in a validation batch, which is a list of strings. `score_documents` finds its context in `span`."""
+
+    span: EvaluationSpan
+
+    @classmethod
+    def of(cls, span: EvaluationSpan) -> Self:
+        text = cls(span.text)
+        text.span = span
+        return text
 
 
 def scored_spans(corpus: AnyCorpus, max_chars: int | None, split: SplitName = "validation") -> Iterator[EvaluationSpan]:
@@ -65,9 +80,8 @@ def _mixed_spans(mixture: Mixture, max_chars: int | None, split: SplitName) -> I
     side, numbers = mixture.whole if split == "all" else mixture.validation, count()
     for index, quota in enumerate(side.quotas(max_chars)):
         for span in sample_spans(side.splits[index], quota):
-            span.number, span.source = next(numbers), mixture.names[index]
-            span.cluster = span.cluster * len(side.splits) + index
-            yield span
+            cluster = span.cluster * len(side.splits) + index
+            yield replace(span, number=next(numbers), source=mixture.names[index], cluster=cluster)
 
 
 def sample_spans(split: Split, max_chars: int | None, *, seed: int = 0) -> Iterator[EvaluationSpan]:
@@ -136,13 +150,16 @@ class _Walk:
         return earliest + gap.end() if gap else offset
 
 
+_Text = TypeVar("_Text", str, EvaluationSpan)
+
+
 def document_batches(documents: Iterable[_Text]) -> Iterator[list[_Text]]:
     """Yield consecutive documents or spans, in lists of roughly equal length in characters."""
     batch: list[_Text] = []
     num_chars = 0
     for document in documents:
         batch.append(document)
-        num_chars += len(document)
+        num_chars += len(document if isinstance(document, str) else document.text)
         if num_chars >= _BATCH_CHARS:
             yield batch
             batch, num_chars = [], 0

@@ -17,7 +17,7 @@ import numpy as np
 
 from fz.codec.unicode import normalized
 from fz.data.staged.corpus import RunningTotal, Split
-from fz.tokenizers.hugging_face import AnyTokenizer
+from fz.tokenizers.interface import TokenizerProtocol
 
 _FEISTEL_ROUNDS = 4
 _CHARS_PER_POSITION = 64
@@ -187,7 +187,7 @@ class SegmentOrder:
 class DataStream:
     """One endless stream of windows, which can start from any cursor without replaying anything."""
 
-    def __init__(self, order: Order, tokenizer: AnyTokenizer, *, index: int, cursor: Cursor) -> None:
+    def __init__(self, order: Order, tokenizer: TokenizerProtocol, *, index: int, cursor: Cursor) -> None:
         self._order, self._tokenizer, self._index = order, tokenizer, index
         self._open(cursor)
         self._offset = cursor.tokens

@@ -11,7 +11,8 @@ from fz.errors import FzError
 from fz.runtime.locks import Lock
 from fz.runtime.storage import digest
 from fz.runtime.terminal import Progress, note
-from fz.tokenizers.bpe import FILE_NAME, Tokenizer, format_version
+from fz.tokenizers.bpe import Tokenizer, format_version
+from fz.tokenizers.interface import FILE_NAME
 from fz.tokenizers.learning import TrainingText, learn_vocabulary, read_training_text
 
 

@@ -4,29 +4,32 @@ import json
 import os
 import re
 import signal
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any, Literal
 
 from fz.data.mixture import AnyCorpus, corpora_of
 from fz.errors import FzError
+from fz.eval.interface import HeldOutText, Task
 from fz.eval.results import SCORING_VERSION, Evaluation, read_evaluation
 from fz.eval.scored_text import TextChoice, overlap_pct
-from fz.eval.settings import EvaluationRequest, FinalEvaluationSettings, checked_options
-from fz.eval.tasks.generation import assess_generation
-from fz.eval.tasks.likelihood import assess_likelihood
+from fz.eval.settings import EvaluationRequest, EvaluationSettings, FinalEvaluationSettings, checked_options
+from fz.eval.tasks import find_tasks
+from fz.eval.tasks.generation import GenerationTask
+from fz.eval.tasks.likelihood import LikelihoodTask
+from fz.models.interface import Model
 from fz.models.loading import LoadedModel, open_model
-from fz.models.network import context_length
 from fz.runtime import ranks
 from fz.runtime.child_process import run_command
 from fz.runtime.devices import choose_accelerator, normalize_precision
 from fz.runtime.launch import join_for_evaluation, quiet_job
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import digest
-from fz.tokenizers.hugging_face import AnyTokenizer
+from fz.tokenizers.interface import TokenizerProtocol
 
 
 def evaluate(model: str | os.PathLike[str], **options: Any) -> dict[str, Any]:
@@ -55,12 +58,11 @@ def carry_out(request: EvaluationRequest) -> tuple[Evaluation, Path]:
     job, settings = request.job, request.settings
     device = join_for_evaluation(job.accelerator, job.devices)
     loaded = open_model(request.model)
-    settings.check_context(context_length(loaded.model))
+    model, tasks = loaded.ready_on(device), [LikelihoodTask(), *find_tasks(settings.task_names()), GenerationTask()]
+    settings.check_context(model.context_length)
     choice = TextChoice(loaded.record, request.source, job.split)
     corpus, cap = choice.stage(), job.max_validation_chars or choice.default_max_chars()
-    model = loaded.ready_on(device)
-    result = assess_likelihood(model, loaded.tokenizer, corpus, settings, split=job.split, max_chars=cap)
-    result |= assess_generation(model, loaded.tokenizer, corpus, settings, job.split)
+    result = _run(tasks, model, loaded.tokenizer, HeldOutText(corpus, job.split, cap), settings)
     result |= training_facts(loaded.record, ranks.on_first_rank(lambda: choice.overlap_pct(corpus, cap)))
     return result, job.output_folder() or _result_folder(request, loaded, result)
 
@@ -123,8 +125,8 @@ def _as_flags(options: Mapping[str, Any]) -> list[str]:
 
 
 def evaluate_run(
-    model: Any,
-    tokenizer: AnyTokenizer,
+    model: Model,
+    tokenizer: TokenizerProtocol,
     corpus: AnyCorpus,
     settings: FinalEvaluationSettings,
     folder: Path,
@@ -138,17 +140,25 @@ def evaluate_run(
     trained on. `known` is the last validation, if it was of these weights.
     """
     cap = record["config"]["data"]["max_validation_chars"]
-    scores = assess_likelihood(model, tokenizer, corpus, settings, max_chars=cap, known=known)
+    text = HeldOutText(corpus, max_chars=cap)
+    scores = _run([LikelihoodTask(known), *find_tasks(settings.task_names())], model, tokenizer, text, settings)
     overlap = ranks.on_first_rank(lambda: overlap_pct(record, corpora_of(corpus), corpus, cap, "validation"))
     scores |= training_facts(record, overlap)
     # The run's own evaluation.json comes last, since it marks the run as finished.
-    tasks = {folder: settings}
+    targets = {folder: settings}
     if settings.both_constraints:
         other: Literal["grammar", "none"] = "none" if settings.constraint == "grammar" else "grammar"
-        tasks = {RunFiles(folder).under_constraint(other).path: replace(settings, constraint=other)} | tasks
-    for target, chosen in tasks.items():
-        result = scores | assess_generation(model, tokenizer, corpus, chosen)
+        targets = {RunFiles(folder).under_constraint(other).path: replace(settings, constraint=other)} | targets
+    for target, chosen in targets.items():
+        result = scores | _run([GenerationTask()], model, tokenizer, text, chosen)
         ranks.on_first_rank(partial(result.save, target))
+
+
+def _run(
+    tasks: Sequence[Task], model: Model, tokenizer: TokenizerProtocol, text: HeldOutText, settings: EvaluationSettings
+) -> Evaluation:
+    with model.evaluating():
+        return reduce(or_, (task.evaluate(model, tokenizer, text, settings) for task in tasks))
 
 
 def training_facts(record: Mapping[str, Any], overlap_pct: float | None) -> Evaluation:

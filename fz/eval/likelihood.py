@@ -5,24 +5,25 @@ score is a piece of the document's: it has its true context, and a closing `[SEP
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 
 from fz.codec.unicode import normalized
-from fz.data.spans import EvaluationSpan
+from fz.data.spans import EvaluationSpan, SpanText
 from fz.errors import FzError
 from fz.eval.breakdown import KINDS, OTHER, bytes_by_kind, nats_by_kind
+from fz.eval.results import Evaluation
 from fz.eval.statistics import Estimate, Moments, SumMetric
-from fz.models.network import context_length, evaluating
-from fz.tokenizers.alignment import Aligned, align
-from fz.tokenizers.hugging_face import AnyTokenizer, with_start
+from fz.models.interface import Model
+from fz.models.network import as_model
+from fz.tokenizers.interface import TokenizerProtocol
 
-_IGNORED = -100
 _BATCH_LOGITS_CPU, _BATCH_LOGITS_GPU = 1 << 23, 1 << 27
 _MOST_BATCH_TOKENS = 8192
 _LARGEST_EXPONENT = 700.0
@@ -47,23 +48,28 @@ class DocumentScore(NamedTuple):
 
 
 class SpanScore(DocumentScore):
-    """The score of a `EvaluationSpan`. `row` holds all that is known of it, as `SPAN_COLUMNS`."""
+    """The score of an `EvaluationSpan`. `row` holds all that is known of it, as `SPAN_COLUMNS`."""
 
     row: list[float]
 
 
-@dataclass
 class _Passage:
-    """A text with its context. `chars` and `targets` are the characters and the positions of `ids` that count."""
+    """A text with the ids that a model reads for it, and the loss of each of those that are wanted."""
 
-    text: str
+    def __init__(self, tokenizer: TokenizerProtocol, text: str, *, is_aligned: bool = True) -> None:
+        self.text = normalized(text, nfc=tokenizer.normalize)
+        self.aligned = tokenizer.align(self.text) if is_aligned else None
+        own = self.aligned.ids if self.aligned else tokenizer.encode(self.text)
+        self.ids = [tokenizer.start_id, *own, tokenizer.sep_id]
+        self.nats = np.zeros(len(self.ids))
+
+
+class _Scored(NamedTuple):
+    """The characters and the positions of a passage that count for one document or span."""
+
+    passage: _Passage
     chars: range
-    ids: list[int]
     targets: range
-    aligned: Aligned | None = None
-
-    def __post_init__(self) -> None:
-        self.nats = np.zeros(len(self.targets))
 
 
 class _Window(NamedTuple):
@@ -76,45 +82,76 @@ class _Window(NamedTuple):
 
 
 def score_documents(
-    model: Any, tokenizer: AnyTokenizer, documents: Sequence[str], *, stride: int | None = None
+    model: Any, tokenizer: TokenizerProtocol, documents: Sequence[str | EvaluationSpan], *, stride: int | None = None
 ) -> list[DocumentScore]:
     """Score each document by itself: from `[SEP]`, each token predicted once, in windows of the model's context.
 
     Each window begins `stride` tokens after the last, and scores what that did not. By default they do not overlap.
     """
-    length = context_length(model)
+    model = as_model(model, tokenizer)
+    length = model.context_length
     if stride is not None and not 1 <= stride <= length:
         raise FzError(f"stride must be from 1 to the model's context of {length} tokens, not {stride}.")
-    passages = [_encode(tokenizer, document) for document in documents]
-    windows = [window for passage in passages for window in _windows(passage, length, stride or length)]
-    with evaluating(model):
+    windows_of = partial(_windows, length=length, stride=stride or length)
+    documents = [document.span if isinstance(document, SpanText) else document for document in documents]
+    scored = [own for group in _neighbours(documents) for own in _encode(tokenizer, group, windows_of)]
+    with model.evaluating():
         num_logits = _BATCH_LOGITS_CPU if model.device.type == "cpu" else _BATCH_LOGITS_GPU
-        for batch in _batches(windows, min(num_logits // tokenizer.vocab_size, _MOST_BATCH_TOKENS)):
+        for batch in _batches(windows_of(scored), min(num_logits // tokenizer.vocab_size, _MOST_BATCH_TOKENS)):
             _score_windows(model, batch)
-    return [_score(document, passage) for document, passage in zip(documents, passages, strict=True)]
+    return list(map(_score, documents, scored))
 
 
-def _encode(tokenizer: AnyTokenizer, document: str) -> _Passage:
-    nfc = tokenizer.normalize
-    if not isinstance(document, EvaluationSpan):
-        text = normalized(document, nfc=nfc)
-        ids = [*with_start(tokenizer, text), tokenizer.sep_id]
-        return _Passage(text, range(len(text)), ids, range(1, len(ids)))
-    text = normalized(document.before + document + document.after, nfc=nfc)
-    start, stop = (len(normalized(head, nfc=nfc)) for head in (document.before, document.before + document))
-    aligned = align(tokenizer, text)
-    ids = [*with_start(tokenizer, ""), *aligned.ids, tokenizer.sep_id]
-    first, last = (1 + aligned.starts.searchsorted([start, stop])).tolist()  # a token belongs where it begins
-    return _Passage(text, range(start, stop), ids, range(first, last if document.after else len(ids)), aligned)
+def _neighbours(documents: Sequence[str | EvaluationSpan]) -> list[list[Any]]:
+    """Group each span with the one before it, if its context holds all that lies between them."""
+    groups: list[list[Any]] = []
+    for last, own in pairwise([None, *documents]):
+        if isinstance(last, EvaluationSpan) and isinstance(own, EvaluationSpan) and own.text_since(last) is not None:
+            groups[-1].append(own)
+        else:
+            groups.append([own])
+    return groups
 
 
-def _windows(passage: _Passage, length: int, stride: int) -> Iterator[_Window]:
-    first = passage.targets.start
-    while first < passage.targets.stop:
-        start = max(math.ceil((first - length) / stride), 0) * stride  # of the earliest window that reaches `first`
-        stop = min(start + length + 1, passage.targets.stop)
-        yield _Window(passage, start, first, stop)
-        first = stop
+def _encode(tokenizer: TokenizerProtocol, group: list[Any], windows_of: Callable[..., list[_Window]]) -> list[_Scored]:
+    """Give each span windows of its own, unless those would hold more tokens than all the text up to the last."""
+    if isinstance(group[0], str):
+        passage = _Passage(tokenizer, group[0], is_aligned=False)
+        return [_Scored(passage, range(len(passage.text)), range(1, len(passage.ids)))]
+    if len({span.start - len(span.before) for span in group}) == 1:  # their windows are the same ones
+        return _in_one_passage(tokenizer, group)
+    apart = [_in_one_passage(tokenizer, [span])[0] for span in group]
+    num_chars = len(group[0].before) + group[-1].start + len(group[-1].text) - group[0].start
+    tokens_per_char = sum(len(own.passage.ids) for own in apart) / sum(len(own.passage.text) for own in apart)
+    whole = apart[0]._replace(targets=range(1, math.ceil(num_chars * tokens_per_char) + 1))
+    cost_apart, cost_whole = (sum(w.stop - w.start for w in windows_of(some)) for some in (apart, [whole]))
+    return _in_one_passage(tokenizer, group) if cost_apart > cost_whole else apart
+
+
+def _in_one_passage(tokenizer: TokenizerProtocol, spans: list[EvaluationSpan]) -> list[_Scored]:
+    parts = [spans[0].before, spans[0].text]
+    for last, span in pairwise(spans):
+        parts += [span.text_since(last) or "", span.text]
+    passage = _Passage(tokenizer, "".join(parts) + spans[-1].after)
+    edges = [len(normalized(head, nfc=tokenizer.normalize)) for head in accumulate(parts)]
+    assert passage.aligned
+    tokens = (1 + passage.aligned.starts.searchsorted(edges)).tolist()  # a token belongs where it begins
+    if not spans[-1].after:
+        tokens[-1] = len(passage.ids)
+    return [_Scored(passage, range(*edges[at : at + 2]), range(*tokens[at : at + 2])) for at in range(0, len(parts), 2)]
+
+
+def _windows(scored: Sequence[_Scored], length: int, stride: int) -> list[_Window]:
+    windows: dict[tuple[_Passage, int], _Window] = {}
+    for passage, _, targets in scored:
+        first = targets.start
+        while first < targets.stop:
+            start = max(math.ceil((first - length) / stride), 0) * stride  # of the earliest window that has `first`
+            stop = min(start + length + 1, targets.stop)
+            shared = windows.get((passage, start))
+            windows[passage, start] = _Window(passage, start, shared.first if shared else first, stop)
+            first = stop
+    return list(windows.values())
 
 
 def _batches(windows: list[_Window], num_tokens: int) -> Iterator[list[_Window]]:
@@ -126,29 +163,26 @@ def _batches(windows: list[_Window], num_tokens: int) -> Iterator[list[_Window]]
         done += size
 
 
-def _score_windows(model: Any, batch: list[_Window]) -> None:
+def _score_windows(model: Model, batch: list[_Window]) -> None:
     rows = [passage.ids[start:stop] for passage, start, _, stop in batch]
-    # Padding is on the right, where causal attention keeps it from the text.
-    ids = torch.tensor([row + [_IGNORED] * (len(rows[0]) - len(row)) for row in rows], device=model.device)
-    inputs = ids[:, :-1].clamp(min=0)
-    logits = model(input_ids=inputs, attention_mask=torch.ones_like(inputs), use_cache=False).logits
-    losses = F.cross_entropy(logits.flatten(0, 1).float(), ids[:, 1:].flatten(), reduction="none")
-    for (passage, start, first, stop), nats in zip(batch, losses.view(len(batch), -1).cpu().numpy(), strict=True):
-        skipped = passage.targets.start
-        passage.nats[first - skipped : stop - skipped] = nats[first - start - 1 : stop - start - 1]
+    ids = torch.tensor([row + [0] * (len(rows[0]) - len(row)) for row in rows], device=model.device)
+    losses = -model.log_probabilities(ids[:, :-1], ids[:, 1:]).cpu().numpy()
+    for (passage, start, first, stop), nats in zip(batch, losses, strict=True):
+        passage.nats[first:stop] = nats[first - start - 1 : stop - start - 1]
 
 
-def _score(document: str, passage: _Passage) -> DocumentScore:
-    text, chars, nats = passage.text, passage.chars, passage.nats
-    totals = float(nats.sum()), len(nats), len(chars), len(text[chars.start : chars.stop].encode())
-    if not isinstance(document, EvaluationSpan) or passage.aligned is None:
+def _score(document: str | EvaluationSpan, scored: _Scored) -> DocumentScore:
+    passage, chars, targets = scored
+    nats = passage.nats[targets.start : targets.stop]
+    totals = float(nats.sum()), len(nats), len(chars), len(passage.text[chars.start : chars.stop].encode())
+    if isinstance(document, str) or passage.aligned is None:
         return DocumentScore(*totals)
     skipped = max(chars.start - _LONGEST_WORD, 0)
-    tokens = slice(passage.targets.start - 1, passage.targets.stop - 1)
+    text, tokens = passage.text[skipped : chars.stop + _LONGEST_WORD], slice(targets.start - 1, targets.stop - 1)
     starts, ends = passage.aligned.starts[tokens] - skipped, passage.aligned.ends[tokens] - skipped
-    kind_nats = nats_by_kind(text[skipped:], starts, ends, nats[: len(starts)])
+    kind_nats = nats_by_kind(text, starts, ends, nats[: len(starts)])
     kind_nats[OTHER] += float(nats[len(starts) :].sum())  # the closing [SEP]
-    kind_bytes = bytes_by_kind(text[skipped:], chars.start - skipped, chars.stop - skipped)
+    kind_bytes = bytes_by_kind(text, chars.start - skipped, chars.stop - skipped)
     score = SpanScore(*totals)
     score.row = [document.number, document.cluster, *totals, *kind_nats, *kind_bytes]
     return score
@@ -179,6 +213,10 @@ class Likelihood(SumMetric):
             rows = self._rows()
         return rows[rows[:, 0].argsort(kind="stable")]
 
+    def evaluation(self) -> Evaluation:
+        """Return the figures with their intervals, and the score of each span."""
+        return replace(super().evaluation(), span_rows=self.places())
+
     def _rows(self) -> np.ndarray:
         pieces = [self.span_rows] if isinstance(self.span_rows, torch.Tensor) else self.span_rows
         return np.concatenate([np.zeros(0), *(piece.numpy() for piece in pieces)]).reshape(-1, len(SPAN_COLUMNS))
@@ -206,7 +244,7 @@ def cluster_moments(rows: np.ndarray) -> Moments:
     clusters, which = np.unique(rows[:, SPAN_COLUMNS.index("cluster")], return_inverse=True)
     sums = np.zeros((len(clusters), len(DocumentScore._fields)))
     np.add.at(sums, which, rows[:, _SCORE_COLUMNS])
-    return Moments(len(sums), sums.sum(0), sums.T @ sums)
+    return Moments.of(sums)
 
 
 def bits_per_byte(moments: Moments) -> Estimate:

@@ -1,12 +1,15 @@
 """Measure generations, and average over all processes (Table 4 of the paper, and more). Code is parsed, never run."""
 
 import ast
+import math
 import re
 import warnings
+from abc import abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 from fz.codec.instructions import RESERVED_CLASS
+from fz.eval.results import PER_TOKEN, Figure
 from fz.eval.statistics import Estimate, Moments, SumMetric
 from fz.generate.continuation import Generation, text_cycle
 
@@ -59,139 +62,147 @@ def valid_lines(prompt: str, text: str, *, finished: bool = False) -> int:
     return next((count for count in counts if parses(prompt + "\n".join(lines[:count]) + "\n")), 0)
 
 
-class CollapseRate(SumMetric):
-    """`collapsed_pct`: generations in which a cycle of at most 20 tokens came 4 times in a row."""
+class GenerationMetric(SumMetric):
+    """Averages the numbers that `measure` gives for each generation, one for each of `figures`."""
 
-    def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[_has_token_cycle(g)] for g in generations])
-
-    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
-        return {"collapsed_pct": moments.percentage()}
-
-
-class LengthBeforeCollapse(SumMetric):
-    """`tokens_pre_collapse` and `chars_pre_collapse`: the mean length before a cycle's first copy."""
+    figures: ClassVar[tuple[Figure, ...]]
+    needs_python: ClassVar = False
+    needs_limit_in_chars: ClassVar = False  # it is about cycles in the text, which only then end a generation
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(2, **options)
+        super().__init__(**{"width": len(self.figures)} | options)
+
+    @abstractmethod
+    def measure(self, generation: Generation) -> Sequence[float] | None:
+        """Return the figures of one generation, or None to leave it out."""
 
     def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[g.tokens_pre_collapse, g.chars_pre_collapse] for g in generations])
-
-    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
-        return {"tokens_pre_collapse": moments.mean(0), "chars_pre_collapse": moments.mean(1)}
-
-
-class EmptyRate(SumMetric):
-    """`empty_pct`: generations that hold nothing but whitespace and operators."""
-
-    def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[is_empty(g.text)] for g in generations])
-
-    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
-        return {"empty_pct": moments.percentage()}
-
-
-class RepetitionRate(SumMetric):
-    """`repetition_pct`: the mean share of duplicate word n-grams."""
-
-    def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[100 * repetition_rate(g.text)] for g in generations])
-
-    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
-        return {"repetition_pct": moments.mean(ceiling=100)}
-
-
-class MatchedRepetitionRate(SumMetric):
-    """`repetition_matched_pct`: repetition over the first 32 words, and how many generations have that many."""
-
-    def update(self, generations: Sequence[Generation]) -> None:
-        rates = [matched_repetition_rate(g.text) for g in generations]
-        self._add([[100 * rate] for rate in rates if rate is not None])
+        self._add([row for row in map(self.measure, generations) if row is not None])
 
     def _estimates(self, moments: Moments) -> dict[str, Estimate]:
         return {
-            "repetition_matched_pct": moments.mean(ceiling=100),
-            "repetition_matched_count": Estimate(moments.size, None),
+            figure.key: moments.percentage(column)
+            if figure.is_share
+            else moments.mean(column, ceiling=100 if figure.key.endswith("_pct") else math.inf)
+            for column, figure in enumerate(self.figures)
         }
 
 
-class MalformedRate(SumMetric):
-    """`malformed_pct`: generations that strict decoding rejects."""
+class LengthBeforeCollapse(GenerationMetric):
+    """`tokens_pre_collapse` and `chars_pre_collapse`: the mean length before a cycle's first copy."""
 
-    def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[g.malformed] for g in generations])
+    figures = (
+        Figure("tokens_pre_collapse", "Tokens before collapse", 1, untested=PER_TOKEN),
+        Figure("chars_pre_collapse", "Characters before collapse", 1, untested=PER_TOKEN),
+    )
+
+    def measure(self, generation: Generation) -> list[float]:
+        return [generation.tokens_pre_collapse, generation.chars_pre_collapse]
+
+
+class EmptyRate(GenerationMetric):
+    """`empty_pct`: generations that hold nothing but whitespace and operators."""
+
+    figures = (Figure("empty_pct", "Empty %", 1, "lower", is_share=True),)
+
+    def measure(self, generation: Generation) -> list[float]:
+        return [is_empty(generation.text)]
+
+
+class CollapseRate(GenerationMetric):
+    """`collapsed_pct`: generations in which a cycle of at most 20 tokens came 4 times in a row."""
+
+    figures = (Figure("collapsed_pct", "Collapsed %", 1, untested=PER_TOKEN, is_share=True),)
+
+    def measure(self, generation: Generation) -> list[float]:
+        return [_has_token_cycle(generation)]
+
+
+class RepetitionRate(GenerationMetric):
+    """`repetition_pct`: the mean share of duplicate word n-grams."""
+
+    figures = (Figure("repetition_pct", "Repetition %", 1, "lower"),)
+
+    def measure(self, generation: Generation) -> list[float]:
+        return [100 * repetition_rate(generation.text)]
+
+
+class MatchedRepetitionRate(GenerationMetric):
+    """`repetition_matched_pct`: repetition over the first 32 words, and how many generations have that many."""
+
+    figures = (Figure("repetition_matched_pct", "Repetition in 32 words %", 1, "lower"),)
+
+    def measure(self, generation: Generation) -> list[float] | None:
+        return None if (rate := matched_repetition_rate(generation.text)) is None else [100 * rate]
 
     def _estimates(self, moments: Moments) -> dict[str, Estimate]:
-        return {"malformed_pct": moments.percentage()}
+        return super()._estimates(moments) | {"repetition_matched_count": Estimate(moments.size, None)}
 
 
-class SyntaxSuccess(SumMetric):
+class SyntaxSuccess(GenerationMetric):
     """`syntax_success_pct`: prompt and generation parse as Python. Empty, collapsed or malformed fails."""
 
-    def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[not _has_token_cycle(g) and _is_python(g)] for g in generations])
+    figures = (Figure("syntax_success_pct", "Syntax success %", 1, untested=PER_TOKEN, is_share=True),)
+    needs_python = True
 
-    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
-        return {"syntax_success_pct": moments.percentage()}
+    def measure(self, generation: Generation) -> list[float]:
+        return [not _has_token_cycle(generation) and _is_python(generation)]
 
 
-class ValidLines(SumMetric):
+class ValidLines(GenerationMetric):
     """`valid_lines`: the mean number of whole generated lines that parse with the prompt. Malformed has none."""
 
-    def update(self, generations: Sequence[Generation]) -> None:
-        counts = [valid_lines(g.prompt, g.text, finished=g.stop_reason == "sep") for g in generations]
-        self._add([[0 if g.malformed else count] for g, count in zip(generations, counts, strict=True)])
+    figures = (Figure("valid_lines", "Valid lines", 2, "higher"),)
+    needs_python = True
 
-    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
-        return {"valid_lines": moments.mean()}
+    def measure(self, generation: Generation) -> list[float]:
+        finished = generation.stop_reason == "sep"
+        return [0 if generation.malformed else valid_lines(generation.prompt, generation.text, finished=finished)]
 
 
-class TextCollapse(SumMetric):
+class MalformedRate(GenerationMetric):
+    """`malformed_pct`: generations that strict decoding rejects."""
+
+    figures = (Figure("malformed_pct", "Malformed %", 1, untested=PER_TOKEN, is_share=True),)
+
+    def measure(self, generation: Generation) -> list[float]:
+        return [generation.malformed]
+
+
+class TextCollapse(GenerationMetric):
     """`text_collapsed_pct` and `chars_pre_text_collapse`: cycles in the decoded text, whatever its tokens."""
 
-    def __init__(self, **options: Any) -> None:
-        super().__init__(2, **options)
+    figures = (
+        Figure("text_collapsed_pct", "Text collapsed %", 1, "lower", is_share=True),
+        Figure("chars_pre_text_collapse", "Characters before text collapse", 1),
+    )
+    needs_limit_in_chars = True
 
-    def update(self, generations: Sequence[Generation]) -> None:
-        cycles = [(text_cycle(g.text), len(g.text)) for g in generations]
-        self._add([[True, cycle.start] if cycle else [False, length] for cycle, length in cycles])
-
-    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
-        return {"text_collapsed_pct": moments.percentage(0), "chars_pre_text_collapse": moments.mean(1)}
+    def measure(self, generation: Generation) -> list[float]:
+        return [True, cycle.start] if (cycle := text_cycle(generation.text)) else [False, len(generation.text)]
 
 
-class TextSyntaxSuccess(SumMetric):
+class TextSyntaxSuccess(GenerationMetric):
     """`text_syntax_success_pct`: as `SyntaxSuccess`, but it is a cycle in the text that fails."""
 
-    def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[not text_cycle(g.text) and _is_python(g)] for g in generations])
+    figures = (Figure("text_syntax_success_pct", "Syntax success by text %", 1, "higher", is_share=True),)
+    needs_python = needs_limit_in_chars = True
 
-    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
-        return {"text_syntax_success_pct": moments.percentage()}
+    def measure(self, generation: Generation) -> list[float]:
+        return [not text_cycle(generation.text) and _is_python(generation)]
 
 
-class TokenLimited(SumMetric):
+class TokenLimited(GenerationMetric):
     """`token_limited_pct`: generations that a count of tokens ended."""
 
-    def update(self, generations: Sequence[Generation]) -> None:
-        self._add([[g.stop_reason in ("max_new_tokens", "context")] for g in generations])
+    figures = (Figure("token_limited_pct", "Out of tokens %", 1, untested=PER_TOKEN, is_share=True),)
+    needs_limit_in_chars = True
 
-    def _estimates(self, moments: Moments) -> dict[str, Estimate]:
-        return {"token_limited_pct": moments.percentage()}
+    def measure(self, generation: Generation) -> list[float]:
+        return [generation.stop_reason in ("max_new_tokens", "context")]
 
 
-def metrics_for(*, python: bool, by_characters: bool) -> list[SumMetric]:
-    """Return the metrics of an evaluation. Those on cycles in the text need generations that such cycles may end."""
-    metrics = [CollapseRate(), LengthBeforeCollapse(), EmptyRate(), RepetitionRate(), MatchedRepetitionRate()]
-    metrics.append(MalformedRate())
-    if python:
-        metrics += [SyntaxSuccess(), ValidLines()]
-    if by_characters:
-        metrics += [TextCollapse(), TokenLimited()]
-    if python and by_characters:
-        metrics.append(TextSyntaxSuccess())
-    return metrics
+METRICS = tuple(GenerationMetric.__subclasses__())  # in the order of the tables
 
 
 def _has_token_cycle(generation: Generation) -> bool:

@@ -26,17 +26,24 @@ class EvaluationSettings(Decoding):
         stride: Begin a scoring window every this many tokens, so that each token has more context. If unset,
             windows do not overlap, as in the paper.
         robustness: Also score the text in capitals, in small letters and without accents.
+        tasks: Further tasks to score, with commas between their names.
     """
 
     prompts: int = 1000
     python: bool | None = None
     stride: int | None = None
     robustness: bool = False
+    tasks: str | list[str] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_at_least(0, self, "prompts")
         require_at_least(1, self, "stride")
+
+    def task_names(self) -> list[str]:
+        """Return the entries of `tasks`."""
+        listed = self.tasks.split(",") if isinstance(self.tasks, str) else self.tasks or []
+        return [name for entry in listed if (name := str(entry).strip())]
 
     def check_context(self, context_length: int) -> None:
         """Refuse a stride that would skip text under a model with this context."""

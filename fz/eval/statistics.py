@@ -11,6 +11,7 @@ import torch
 from scipy.special import stdtrit
 from torchmetrics import Metric
 
+from fz.eval.results import Evaluation
 from fz.runtime import ranks
 
 _CONFIDENCE = 0.95
@@ -35,6 +36,11 @@ class Moments(NamedTuple):
     sums: np.ndarray
     products: np.ndarray
 
+    @classmethod
+    def of(cls, observations: np.ndarray) -> Self:
+        """Return the moments of a matrix with an observation in each row."""
+        return cls(len(observations), observations.sum(0), observations.T @ observations)
+
     def joined(self, other: "Moments") -> "Moments":
         """Return the moments of both sets of observations."""
         return Moments(self.size + other.size, self.sums + other.sums, self.products + other.products)
@@ -47,11 +53,11 @@ class Moments(NamedTuple):
         low, high = binomtest(ones, self.size).proportion_ci(_CONFIDENCE, method="wilson")
         return Estimate(ones / self.size, (float(low), float(high))).map(lambda share: 100 * share)
 
-    def mean(self, column: int = 0, ceiling: float = math.inf) -> Estimate:
+    def mean(self, column: int = 0, floor: float = 0.0, ceiling: float = math.inf) -> Estimate:
         """Return the mean of a column, with Student's interval."""
         total = float(self.sums[column])
         mean = total / self.size
-        return self._around(mean, float(self.products[column, column]) - mean * total, self.size, ceiling)
+        return self._around(mean, float(self.products[column, column]) - mean * total, self.size, floor, ceiling)
 
     def ratio(self, top: int, bottom: int) -> Estimate:
         """Return the ratio of two columns' sums, with the delta method's interval."""
@@ -59,14 +65,14 @@ class Moments(NamedTuple):
             return Estimate(math.nan, None)
         ratio, p = float(self.sums[top] / self.sums[bottom]), self.products.tolist()
         residuals = p[top][top] - 2 * ratio * p[top][bottom] + ratio * ratio * p[bottom][bottom]
-        return self._around(ratio, residuals, float(self.sums[bottom]), math.inf)
+        return self._around(ratio, residuals, float(self.sums[bottom]), 0.0, math.inf)
 
-    def _around(self, value: float, squared_residuals: float, weight: float, ceiling: float) -> Estimate:
+    def _around(self, value: float, squared_residuals: float, weight: float, floor: float, ceiling: float) -> Estimate:
         if self.size < 2:
             return Estimate(value, None)
         error = math.sqrt(max(squared_residuals, 0.0) * self.size / (self.size - 1)) / weight
         half_width = student_quantile(self.size) * error
-        return Estimate(value, (max(value - half_width, 0.0), min(value + half_width, ceiling)))
+        return Estimate(value, (max(value - half_width, floor), min(value + half_width, ceiling)))
 
 
 def student_quantile(num_draws: int) -> float:
@@ -103,6 +109,10 @@ class SumMetric(Metric):
             moments = self._moments()
         estimates = self._estimates(moments) if moments.size else {}
         return {key: estimate.interval for key, estimate in estimates.items() if estimate.interval}
+
+    def evaluation(self) -> Evaluation:
+        """Return the figures with their intervals."""
+        return Evaluation(self.compute(), self.intervals())
 
     @abstractmethod
     def _estimates(self, moments: Moments) -> dict[str, Estimate]: ...

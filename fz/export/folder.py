@@ -18,6 +18,7 @@ from fz.export.tokenizer.hf_tokenizer import FzTokenizer
 from fz.models.loading import EXPORT_RECORD, EXPORT_VERSION, LoadedModel, open_model
 from fz.runtime.storage import write_json, write_text
 from fz.tokenizers.bpe import Tokenizer
+from fz.tokenizers.hugging_face import HuggingFaceTokenizer
 
 _FZ_IMPORT = re.compile(r"^from (fz\.[\w.]+) import", re.MULTILINE)
 _SECTIONS = ("seed_everything", "init_from", "data", "model", "budget", "trainer")
@@ -51,6 +52,8 @@ def _write(loaded: LoadedModel, origin: Path, folder: Path, name: str) -> None:
         _write_own_tokenizer(tokenizer, model, earlier, folder)
         special_ids = {"bos_token_id": tokenizer.sep_id, "pad_token_id": tokenizer.pad_id}
         settings: dict[str, Any] = special_ids | {"suppress_tokens": [tokenizer.pad_id]}
+    elif not isinstance(tokenizer, HuggingFaceTokenizer):
+        raise FzError(f"transformers cannot run {tokenizer.description}. Load the model with fz.models.load_model.")
     else:
         tokenizer.save(folder)
         settings = {"bos_token_id": tokenizer.start_id, "pad_token_id": tokenizer.wrapped.pad_token_id}

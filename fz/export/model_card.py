@@ -6,10 +6,10 @@ from typing import Any
 import yaml
 
 from fz import __version__
-from fz.eval.results import figure_rows, scored_on
+from fz.eval.summary import figure_rows, scored_on
 from fz.export.tokenizer.stock import STOCK_NAMES, has_stock_form
 from fz.tokenizers.bpe import Tokenizer
-from fz.tokenizers.hugging_face import AnyTokenizer
+from fz.tokenizers.interface import TokenizerProtocol
 
 _USAGE = """from transformers import AutoModelForCausalLM, AutoTokenizer
 
@@ -47,7 +47,7 @@ def context_length(model: Any) -> int | None:
     return getattr(model.config.get_text_config(), "max_position_embeddings", None)
 
 
-def model_card(name: str, model: Any, tokenizer: AnyTokenizer, record: dict[str, Any]) -> str:
+def model_card(name: str, model: Any, tokenizer: TokenizerProtocol, record: dict[str, Any]) -> str:
     """Return the card in Markdown. `record` is the content of `fz_export.json`."""
     limit = context_length(model)
     context = f" and a context of {limit:,} tokens" if limit else ""

@@ -1,6 +1,7 @@
 """Constrained decoding: mask each token that would break the operator stream (the paper's section 6)."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,8 +10,7 @@ from transformers import LogitsProcessor
 from fz.codec.instructions import parse_operators
 from fz.errors import FzError
 from fz.tokenizers.bpe import Tokenizer
-from fz.tokenizers.grammar import State
-from fz.tokenizers.token_grammar import _BANNED, TokenGrammar
+from fz.tokenizers.token_grammar import UNLIMITED
 
 
 class GrammarConstraint(LogitsProcessor):
@@ -30,18 +30,18 @@ class GrammarConstraint(LogitsProcessor):
             raise FzError(
                 "GrammarConstraint takes an fz Tokenizer. With an export, call tokenizer.grammar_constraint()."
             )
-        self._grammar = TokenGrammar(tokenizer, parse_operators(mask_operators))
+        self._grammar = tokenizer.constraint(parse_operators(mask_operators))
         self.max_length = max_length
-        self._known: dict[tuple[int, ...], State] = {}  # the rows of the last call, to spare rereading them
+        self._known: dict[tuple[int, ...], Any] = {}  # the rows of the last call, to spare rereading them
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.FloatTensor:
         rows = list(map(tuple, input_ids.tolist()))
         self._known = {row: self._state(row) for row in rows}
-        tokens_left = _BANNED if self.max_length is None else self.max_length - input_ids.shape[1]
+        tokens_left = UNLIMITED if self.max_length is None else self.max_length - input_ids.shape[1]
         masks = [self._grammar.allowed(self._known[row], tokens_left) for row in rows]
         return apply_masks(scores, masks)  # type: ignore[return-value]
 
-    def _state(self, row: tuple[int, ...]) -> State:
+    def _state(self, row: tuple[int, ...]) -> Any:
         before = self._known.get(row[:-1])
         return self._grammar.after(row) if before is None else self._grammar.advance(before, row[-1])
 

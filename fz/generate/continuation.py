@@ -10,8 +10,7 @@ import numpy as np
 from fz.codec.codec import operators_of
 from fz.codec.decoder import MalformedStreamError, bracket_operators
 from fz.codec.instructions import RESERVED_CLASS
-from fz.tokenizers.bpe import Tokenizer, stream_bytes
-from fz.tokenizers.hugging_face import AnyTokenizer
+from fz.tokenizers.interface import TokenizerProtocol
 
 StopReason = Literal["sep", "collapse", "text_collapse", "max_new_tokens", "max_new_chars", "context"]
 _BASE_CHAR = re.compile(f"[^{RESERVED_CLASS}]")
@@ -38,13 +37,13 @@ class Generation:
 class Prompt:
     """A prompt with the ids that the model read for it. After healing they may lack its last characters."""
 
-    tokenizer: AnyTokenizer
+    tokenizer: TokenizerProtocol
     text: str
     ids: list[int]
     num_chars: int  # as decoded
 
     @classmethod
-    def of(cls, tokenizer: AnyTokenizer, text: str) -> "Prompt":
+    def of(cls, tokenizer: TokenizerProtocol, text: str) -> "Prompt":
         """Return `text` in its own tokens."""
         ids = tokenizer.encode(text)
         return cls(tokenizer, text, ids, len(tokenizer.decode(ids)))
@@ -76,7 +75,9 @@ class Prompt:
         return replace(generation, text=text, stop_reason=stop_reason, chars_pre_collapse=min(num_chars, len(text)))
 
 
-def describe_generation(tokenizer: AnyTokenizer, prompt: str, ids: list[int], stop_reason: StopReason) -> Generation:
+def describe_generation(
+    tokenizer: TokenizerProtocol, prompt: str, ids: list[int], stop_reason: StopReason
+) -> Generation:
     """Decode and measure the `ids` that were generated after `prompt`."""
     return Prompt.of(tokenizer, prompt).describe(ids, stop_reason)
 
@@ -103,8 +104,8 @@ class TextStream:
 
     def _text(self, prompt: Prompt, ids: list[int]) -> str:
         tokenizer = prompt.tokenizer
-        if self._show_operators and isinstance(tokenizer, Tokenizer) and operators_of(tokenizer.codec):
-            stream = stream_bytes(tokenizer, ids).decode(errors="ignore")
+        if self._show_operators and operators_of(tokenizer.codec):
+            stream = tokenizer.stream(ids)
             if healed_chars := prompt.num_chars - len(tokenizer.decode(prompt.ids, errors="ignore")):
                 stream = _BASE_CHAR.sub("", stream, count=healed_chars)  # the prompt has shown them
             return bracket_operators(stream)

@@ -1,8 +1,8 @@
 """Continue prompts in batches, with a key-value cache, and record why each continuation stopped."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,10 @@ from fz.generate.constraint import apply_masks
 from fz.generate.continuation import Generation, Prompt, StopReason, cycle_at_end, text_cycle
 from fz.generate.settings import Decoding
 from fz.generate.token_healing import TokenHealer
-from fz.models.network import context_length, evaluating, make_cache
-from fz.tokenizers.bpe import Tokenizer
-from fz.tokenizers.grammar import FREE, State
-from fz.tokenizers.hugging_face import AnyTokenizer, with_start
-from fz.tokenizers.token_grammar import TokenGrammar, masked_token_ids
+from fz.models.network import as_model
+from fz.tokenizers.interface import Constraint, TokenizerProtocol
 
-_QUICK_TRIES = 256  # every vocabulary has more entries than this
+_QUICK_TRIES = 256
 _TOKENS_BETWEEN_CYCLE_TESTS = 8  # for cycles in the text, which is cut back to where its first one ends
 _SPELLING_MARGIN_NATS = 9.0  # a spelling that is this much less likely than the best is never sampled
 OnToken = Callable[[Prompt, list[int]], None]
@@ -33,7 +30,7 @@ class _Row:
     prompt_ids: list[int]  # with the token that begins a document
     limit: int
     random: np.random.Generator
-    state: State = FREE
+    state: Any = None
     ids: list[int] = field(default_factory=list)
     stop_reason: StopReason | None = None
 
@@ -45,24 +42,15 @@ class _Row:
 class Generator:
     """Continues prompts with one model and one set of `Decoding` settings."""
 
-    def __init__(self, model: Any, tokenizer: AnyTokenizer, decoding: Decoding) -> None:
-        self._model, self._tokenizer, self._decoding = model, tokenizer, decoding
-        self._grammar: TokenGrammar | None = None
-        self._masked_ids: list[int] = []
-        if isinstance(tokenizer, Tokenizer):
-            masked = parse_operators(decoding.mask_operators or "")
-            self._masked_ids = masked_token_ids(tokenizer, masked)
-            if decoding.constraint == "grammar":
-                self._grammar = TokenGrammar(tokenizer, masked)
-        elif decoding.mask_operators:
+    def __init__(self, model: Any, tokenizer: TokenizerProtocol, decoding: Decoding) -> None:
+        self._model, self._tokenizer, self._decoding = as_model(model, tokenizer), tokenizer, decoding
+        rules = tokenizer.constraint(parse_operators(decoding.mask_operators or ""))
+        if rules is None and decoding.mask_operators:
             raise FzError("mask_operators needs a model that fz trained: this one has no operators.")
-        has_phrases = isinstance(tokenizer, Tokenizer) and tokenizer.codec.phrases > 0
-        self.heals = has_phrases if decoding.heal is None else decoding.heal
-        self._healer = TokenHealer(model, tokenizer, self._masked_ids) if self.heals else None
-        self._accepted = set(inspect.signature(model.forward).parameters)
-        self._has_kv_cache = "cache" in self._accepted and hasattr(
-            model.config.get_text_config(), "num_attention_heads"
-        )
+        self._grammar = rules if decoding.constraint == "grammar" else None
+        self._banned = dict(enumerate(rules.banned if rules else ()))
+        self.heals = tokenizer.codec.phrases > 0 if decoding.heal is None else decoding.heal
+        self._healer = TokenHealer(self._model, tokenizer, self._banned.get(0, ())) if self.heals else None
 
     @property
     def constraint(self) -> str:
@@ -73,20 +61,20 @@ class Generator:
         self, prompts: Sequence[str], first_index: int = 0, on_token: OnToken | None = None
     ) -> list[Generation]:
         """Continue `prompts` as one batch. A prompt's samples depend on the seed and its index alone."""
-        with evaluating(self._model):
+        with self._model.evaluating():
             rows = [self._start(prompt, first_index + index, on_token) for index, prompt in enumerate(prompts)]
             if active := [row for row in rows if row.stop_reason is None]:
-                (self._run if self._has_kv_cache else self._run_plainly)(active, on_token)
+                self._run(active, on_token)
         return [self._finish(row) for row in rows]
 
     def _start(self, text: str, index: int, on_token: OnToken | None) -> _Row:
-        prompt, start = Prompt.of(self._tokenizer, text), with_start(self._tokenizer, "")
-        random, room = np.random.default_rng([self._decoding.seed, index]), context_length(self._model) - len(start)
+        prompt, start = Prompt.of(self._tokenizer, text), [self._tokenizer.start_id]
+        random, room = np.random.default_rng([self._decoding.seed, index]), self._model.context_length - len(start)
         first_token = None
         if self._healer and 0 < len(prompt.ids) < room:
             prompt, first_token = self._heal(self._healer, prompt, random)
         row = _Row(prompt, start + prompt.ids, min(self._decoding.max_new_tokens, room - len(prompt.ids)), random)
-        row.state = self._grammar.after(prompt.ids) if self._grammar else FREE
+        row.state = self._grammar.after(prompt.ids) if self._grammar else None
         row.stop_reason = "context" if row.limit <= 0 else None
         if first_token is not None:
             self._append(row, first_token, on_token)
@@ -103,58 +91,30 @@ class Generator:
         return replace(prompt, ids=ids), None
 
     def _run(self, rows: list[_Row], on_token: OnToken | None) -> None:
-        device = self._model.device
-        so_far = [row.prompt_ids + row.ids for row in rows]  # healing may have added a token already
-        width = max(map(len, so_far))
-        capacity = width + max(row.tokens_left for row in rows)
-        cache = make_cache(self._model, capacity)
-        padding = torch.tensor([width - len(ids) for ids in so_far], device=device)
-        # Positions count from each prompt's own start, so that its batch does not change its output.
-        positions = torch.arange(capacity, device=device) - padding[:, None]
-        tokens = [[self._tokenizer.sep_id] * (width - len(ids)) + ids for ids in so_far]
+        unread = [row.prompt_ids + row.ids for row in rows]  # healing may have added a token already
+        decoder = self._model.decoder(max(map(len, unread)) + max(row.tokens_left for row in rows))
         while rows:
-            optional = {"position_ids": positions[:, width - len(tokens[0]) : width].clamp(min=0), "logits_to_keep": 1}
-            logits = self._model(
-                input_ids=torch.tensor(tokens, device=device),
-                attention_mask=positions[:, :width] >= 0,
-                cache=cache,
-                use_cache=True,
-                **{name: value for name, value in optional.items() if name in self._accepted},
-            ).logits
-            self._extend(rows, logits, on_token)
+            for row, token in zip(rows, decoder.read(unread).choose(partial(self._pick, rows)), strict=True):
+                self._append(row, token, on_token)
             if any(row.stop_reason for row in rows):
                 kept = _fill_gaps([row.stop_reason is None for row in rows])
                 rows = [rows[index] for index in kept]
-                indices = torch.tensor(kept, dtype=torch.int64, device=device)
-                positions = positions[indices]
-                cache.reorder_cache(indices)  # type: ignore[arg-type]
-            tokens, width = [row.ids[-1:] for row in rows], width + 1
+                decoder.keep(kept)
+            unread = [row.ids[-1:] for row in rows]
 
-    def _run_plainly(self, rows: list[_Row], on_token: OnToken | None) -> None:
-        """Reread each row whole at every step, for a model whose state is no key-value cache."""
-        for row in rows:
-            while row.stop_reason is None:
-                ids = torch.tensor([row.prompt_ids + row.ids], device=self._model.device)
-                self._extend([row], self._model(input_ids=ids, use_cache=False).logits, on_token)
-
-    def _extend(self, rows: list[_Row], logits: torch.Tensor, on_token: OnToken | None) -> None:
-        tokens = self._choose(logits[:, -1, : self._tokenizer.vocab_size].float(), rows)
-        for row, token in zip(rows, tokens, strict=True):
-            self._append(row, token, on_token)
-
-    def _choose(self, logits: torch.Tensor, rows: list[_Row]) -> list[int]:
-        if self._masked_ids:
-            logits[:, self._masked_ids] = -torch.inf
-        grammar = self._grammar
+    def _pick(self, rows: list[_Row], logits: torch.Tensor, chosen: list[tuple[int, ...]]) -> list[int]:
+        if banned := self._banned.get(len(chosen[0])):
+            logits[:, banned] = -torch.inf
+        grammar, asked = self._grammar, list(zip(rows, chosen, strict=True))
         if self._decoding.temperature:
             if grammar:
-                logits = apply_masks(logits, [grammar.allowed(row.state, row.tokens_left) for row in rows])
+                logits = apply_masks(logits, [grammar.allowed(row.state, row.tokens_left, own) for row, own in asked])
             return self._sample(logits, [row.random for row in rows])
         tokens = logits.argmax(1).tolist()
         if grammar:  # the likeliest token is nearly always allowed, which spares making the mask
-            for index, row in enumerate(rows):
-                if not grammar.allows(row.state, tokens[index], row.tokens_left):
-                    tokens[index] = _best_allowed(grammar, logits[index], row)
+            for index, (row, own) in enumerate(asked):
+                if not grammar.allows(row.state, tokens[index], row.tokens_left, own):
+                    tokens[index] = _best_allowed(grammar, logits[index], row, own)
         return tokens
 
     def _sample(self, logits: torch.Tensor, randoms: list[np.random.Generator]) -> list[int]:
@@ -197,11 +157,11 @@ class Generator:
         return row.prompt.describe(row.ids, row.stop_reason, self._decoding.max_new_chars)
 
 
-def _best_allowed(grammar: TokenGrammar, logits: torch.Tensor, row: _Row) -> int:
-    for token in logits.topk(_QUICK_TRIES).indices.tolist():
-        if grammar.allows(row.state, token, row.tokens_left):
+def _best_allowed(grammar: Constraint, logits: torch.Tensor, row: _Row, chosen: tuple[int, ...]) -> int:
+    for token in logits.topk(min(_QUICK_TRIES, len(logits))).indices.tolist():
+        if grammar.allows(row.state, token, row.tokens_left, chosen):
             return token
-    return int(apply_masks(logits[None], [grammar.allowed(row.state, row.tokens_left)]).argmax())
+    return int(apply_masks(logits[None], [grammar.allowed(row.state, row.tokens_left, chosen)]).argmax())
 
 
 def _fill_gaps(is_active: list[bool]) -> list[int]:

@@ -6,27 +6,22 @@ favour a short token or an operator, which is likely in itself but not with what
 """
 
 import heapq
-import inspect
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from fz.codec.codec import operators_of
 from fz.codec.instructions import RESERVED
 from fz.codec.split import llama_split
 from fz.codec.unicode import normalized, without_accents
 from fz.generate.continuation import Prompt
-from fz.models.network import context_length
-from fz.tokenizers.alignment import align
-from fz.tokenizers.bpe import Tokenizer, stream_bytes, token_names
-from fz.tokenizers.hugging_face import AnyTokenizer, with_start
-from fz.tokenizers.token_grammar import TokenGrammar
-from fz.tokenizers.vocabulary import FIRST_TEXT_ID
+from fz.models.interface import Model
+from fz.tokenizers.interface import TokenizerProtocol
 
 _STEPS_BACK = 16
 _ROUNDS, _PATHS_IN_ROUND = 6, 8
@@ -44,45 +39,46 @@ class Spelling(NamedTuple):
 class TokenHealer:
     """Spells prompts anew for one model, which must be ready for inference. It never adds one of `banned_ids`."""
 
-    def __init__(self, model: Any, tokenizer: AnyTokenizer, banned_ids: Collection[int]) -> None:
-        self._model, self._tokenizer = model, tokenizer
-        self._grammar = TokenGrammar(tokenizer) if isinstance(tokenizer, Tokenizer) else None
+    def __init__(self, model: Model, tokenizer: TokenizerProtocol, banned_ids: Collection[int]) -> None:
+        self._model, self._tokenizer, self._grammar = model, tokenizer, tokenizer.constraint()
         self._index = _TokenIndex(tokenizer, frozenset(banned_ids))
-        self._can_skip_logits = "logits_to_keep" in inspect.signature(model.forward).parameters
 
     def spellings(self, prompt: Prompt, margin: float) -> list[Spelling]:
         """Return the spellings within `margin` nats of the best, best first. Each ends as soon as it has the prompt."""
         own = prompt.ids
         first = max(len(own) - _STEPS_BACK, 0)
-        nlls = self._next_token_nlls([own[:-1]], len(own) - first)[0]
-        spent = np.concatenate([[0.0], nlls[np.arange(len(nlls)), own[first:]].cumsum()]).tolist()
+        start = [self._tokenizer.start_id]
+        expect = self._model.predict([start + own[:-1]], len(own) - first).log_probabilities
+        steps = np.concatenate([expect(at, np.array([token])) for at, token in enumerate(own[first:])])
+        spent = [0.0, *(-steps.cumsum()).tolist()]
         search = _Search(self._tokenizer.decode(own), margin, Spelling(spent[-1], own))
         last_piece = self._last_piece(prompt)
         for at in reversed(range(first, len(own))):
             path = Spelling(spent[at - first], own[:at])
-            self._extend(search, path, nlls[at - first], may_branch=at >= last_piece, taken=own[at])
+            self._extend(search, path, partial(expect, at - first), may_branch=at >= last_piece, taken=own[at])
         for _ in range(_ROUNDS):
             if paths := list(islice(self._likeliest_open_paths(search), _PATHS_IN_ROUND)):
-                for path, nlls in zip(paths, self._next_token_nlls([path.ids for path in paths], 1), strict=True):
-                    self._extend(search, path, nlls[0], may_branch=True)
+                expect = self._model.predict([start + path.ids for path in paths]).log_probabilities
+                for at, path in enumerate(paths):
+                    self._extend(search, path, partial(expect, at), may_branch=True)
         return sorted(spelling for spelling in search.complete if not spelling.nll > search.limit)
 
     def _last_piece(self, prompt: Prompt) -> int:
         """Return the first token that following text may change in any way. Earlier ones can only grow to a phrase."""
         text = normalized(prompt.text, nfc=self._tokenizer.normalize)
         piece_start = len(text) - len(llama_split(text, True)[-1])
-        return int(align(self._tokenizer, text).ends.searchsorted(piece_start))
+        return int(self._tokenizer.align(text).ends.searchsorted(piece_start))
 
     def _extend(
-        self, search: "_Search", path: Spelling, nlls: np.ndarray, *, may_branch: bool, taken: int = -1
+        self, search: "_Search", path: Spelling, expect: Callable[..., np.ndarray], *, may_branch: bool, taken: int = -1
     ) -> None:
         """Try each token that could follow `path`, apart from `taken`, from the likeliest down."""
         missing = search.text[len(self._text(path.ids)) :]
         # A path that goes on needs room for the start, for two more tokens, and for one to generate.
-        may_branch &= len(path.ids) + 4 <= context_length(self._model)
+        may_branch &= len(path.ids) + 4 <= self._model.context_length
         tokens = self._index.candidates(missing, shorter=may_branch)
-        for token in tokens[nlls[tokens].argsort(kind="stable")].tolist():
-            longer = Spelling(path.nll + float(nlls[token]), [*path.ids, token])
+        for nll, token in sorted(zip((-expect(tokens)).tolist(), tokens.tolist(), strict=True)):
+            longer = Spelling(path.nll + nll, [*path.ids, token])
             if not longer.nll <= search.limit:
                 return
             if token == taken:
@@ -103,9 +99,7 @@ class TokenHealer:
         """Tell whether `ids` begin `goal`, and operators that wait for their base would leave its rest as it is."""
         if not goal.startswith(text := self._text(ids)):
             return False
-        if not isinstance(self._tokenizer, Tokenizer):
-            return True
-        stream = stream_bytes(self._tokenizer, ids).decode(errors="ignore")
+        stream = self._tokenizer.stream(ids)
         return self._tokenizer.codec.decode(stream + goal[len(text) :], errors="ignore").startswith(goal)
 
     def _is_allowed(self, ids: list[int]) -> bool:
@@ -114,19 +108,6 @@ class TokenHealer:
 
     def _text(self, ids: list[int]) -> str:
         return self._tokenizer.decode(ids, errors="ignore")
-
-    def _next_token_nlls(self, rows: list[list[int]], count: int) -> np.ndarray:
-        """Return each token's negative log-likelihood at the last `count` positions of each row."""
-        start, width = with_start(self._tokenizer, ""), max(map(len, rows))
-        inputs = torch.tensor([start + row + start * (width - len(row)) for row in rows], device=self._model.device)
-        kept = width - min(map(len, rows)) + count
-        options = {"logits_to_keep": kept} if self._can_skip_logits else {}
-        logits = self._model(
-            input_ids=inputs, attention_mask=torch.ones_like(inputs), use_cache=False, **options
-        ).logits
-        ends = [logits.shape[1] - (width - len(row)) for row in rows]
-        wanted = torch.stack([logits[index, end - count : end] for index, end in enumerate(ends)])
-        return -wanted[..., : self._tokenizer.vocab_size].float().log_softmax(-1).cpu().numpy()
 
 
 class _Search:
@@ -145,11 +126,11 @@ class _Search:
 class _TokenIndex:
     """Finds the tokens that might spell some text, by their letters alone. Decoding then decides."""
 
-    def __init__(self, tokenizer: AnyTokenizer, banned_ids: frozenset[int]) -> None:
-        self._codec = tokenizer.codec if isinstance(tokenizer, Tokenizer) and operators_of(tokenizer.codec) else None
+    def __init__(self, tokenizer: TokenizerProtocol, banned_ids: frozenset[int]) -> None:
+        self._codec = tokenizer.codec if operators_of(tokenizer.codec) else None
         self._tokens: dict[str, list[int]] = defaultdict(list)
-        for token, name in _names(tokenizer).items():
-            if token not in banned_ids:
+        for token, name in enumerate(tokenizer.spellings()):
+            if name and token not in banned_ids:
                 self._tokens[_letters(name)].append(token)
         self._keys = sorted(self._tokens)
         self.letterless = frozenset(self._tokens.get("", ()))
@@ -162,17 +143,6 @@ class _TokenIndex:
             keys.update(self._keys[first:stop])
             keys.update(letters[:end] for end in range(len(letters) if shorter else 0))
         return np.array(sorted(token for key in keys for token in self._tokens.get(key, ())), np.int64)
-
-
-def _names(tokenizer: AnyTokenizer) -> dict[int, str]:
-    """Return the text or operator stream of each token that has any."""
-    if isinstance(tokenizer, Tokenizer):
-        return dict(enumerate(token_names(tokenizer)[FIRST_TEXT_ID:], FIRST_TEXT_ID))
-    lead = tokenizer.encode("a")  # some tokenizers drop the space of a first token
-    skipped = len(tokenizer.decode(lead))
-    return {
-        token: name for token in range(tokenizer.vocab_size) if (name := tokenizer.decode([*lead, token])[skipped:])
-    }
 
 
 def _letters(text: str) -> str:

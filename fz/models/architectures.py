@@ -8,9 +8,9 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from fz.errors import FzError
-from fz.models.embeddings import SharedVectors, token_spellings, token_traits
+from fz.models.embeddings import SharedVectors, token_traits
 from fz.models.settings import ModelSettings
-from fz.tokenizers.hugging_face import AnyTokenizer
+from fz.tokenizers.interface import TokenizerProtocol
 
 ARCHITECTURES = {"gpt2": "gpt2", "qwen3": "modern"}  # by the `model_type` of transformers
 _MLP_MULTIPLE = 32
@@ -75,16 +75,16 @@ def check_context(config: Any, context_length: int, what: str) -> None:
         )
 
 
-def untrained_model(settings: ModelSettings, tokenizer: AnyTokenizer, context_length: int) -> Any:
+def untrained_model(settings: ModelSettings, tokenizer: TokenizerProtocol, context_length: int) -> Any:
     """Return a stock model with weights from torch's seed."""
-    special_ids: dict[str, Any] = {"sep_id": tokenizer.sep_id, "pad_id": getattr(tokenizer, "pad_id", None)}
+    special_ids: dict[str, Any] = {"sep_id": tokenizer.sep_id, "pad_id": tokenizer.pad_id}
     return stock_model(network_config(settings, tokenizer.vocab_size, context_length, **special_ids))
 
 
-def shared_vectors(model: Any, tokenizer: AnyTokenizer) -> SharedVectors:
+def shared_vectors(model: Any, tokenizer: TokenizerProtocol) -> SharedVectors:
     """Return the vectors that the tokens share. They start at zero, so they change no trained model."""
     num_rows, width = model.get_input_embeddings().weight.shape
-    traits = [token_traits(spelling) for spelling in token_spellings(tokenizer)]
+    traits = [token_traits(spelling) for spelling in tokenizer.spellings()]
     return SharedVectors.of(traits + [set()] * (num_rows - len(traits)), width)
 
 

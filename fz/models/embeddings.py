@@ -10,9 +10,6 @@ import torch
 import torch.nn.functional as F
 
 from fz.codec.instructions import RESERVED_CLASS
-from fz.tokenizers.bpe import Tokenizer, token_names
-from fz.tokenizers.hugging_face import AnyTokenizer
-from fz.tokenizers.vocabulary import FIRST_TEXT_ID
 
 _OPERATORS = f"[{RESERVED_CLASS}]"
 _SIGN = rf"[^\p{{L}}\p{{M}}{RESERVED_CLASS}]"
@@ -108,14 +105,3 @@ def _piece_traits(piece: "regex.Match[str]") -> list[str]:
     traits += [f"begins {bare[:length]}" for length in _BEGINNINGS if len(bare) >= length]
     traits += [f"ends {bare[-length:]}" for length in _ENDINGS if len(bare) >= length]
     return traits
-
-
-def token_spellings(tokenizer: AnyTokenizer) -> list[str]:
-    """Return each id's text, with its operators. A special token, or a part of a character, spells nothing."""
-    if isinstance(tokenizer, Tokenizer):
-        return [""] * FIRST_TEXT_ID + token_names(tokenizer)[FIRST_TEXT_ID:]
-    # Some tokenizers drop the space that begins a text, so each token is read after another.
-    before = tokenizer.encode("a")
-    start = len(tokenizer.decode(before))
-    texts = (tokenizer.decode([*before, token])[start:] for token in range(tokenizer.vocab_size))
-    return ["" if "\ufffd" in text else text for text in texts]

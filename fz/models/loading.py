@@ -12,14 +12,16 @@ from fz.errors import FzError
 from fz.models.architectures import check_context, stored_parts
 from fz.models.checkpoints import read_checkpoint
 from fz.models.cpu_kernels import speed_up_linear_layers
-from fz.models.network import evaluating
+from fz.models.interface import Model
+from fz.models.network import evaluating, network_of
 from fz.models.transplant import resized, transplant
 from fz.runtime import ranks
 from fz.runtime.devices import tune_process
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import check_version, read_json
-from fz.tokenizers.bpe import FILE_NAME
-from fz.tokenizers.hugging_face import AnyTokenizer, HuggingFaceTokenizer, open_tokenizer, restored_tokenizer, same_ids
+from fz.tokenizers.hugging_face import HuggingFaceTokenizer
+from fz.tokenizers.interface import FILE_NAME, TokenizerProtocol
+from fz.tokenizers.loading import open_tokenizer, restored_tokenizer
 
 EXPORT_RECORD = "fz_export.json"
 EXPORT_VERSION = 1
@@ -35,18 +37,18 @@ class LoadedModel:
     """
 
     model: Any
-    tokenizer: AnyTokenizer
+    tokenizer: TokenizerProtocol
     record: dict[str, Any]
     run: RunFiles | None = None
 
-    def ready_on(self, device: torch.device | str) -> Any:
+    def ready_on(self, device: torch.device | str) -> Model:
         """Return the model on `device`, set up for speed."""
         tune_process()
         speed_up_linear_layers(self.model)
-        return self.model.to(device)
+        return network_of(self.model.to(device), self.tokenizer)
 
 
-def load_model(name: str | PathLike[str]) -> tuple[PreTrainedModel, AnyTokenizer]:
+def load_model(name: str | PathLike[str]) -> tuple[PreTrainedModel, TokenizerProtocol]:
     """Return the stock `transformers` model and the tokenizer of a run folder, a checkpoint or an export."""
     loaded = open_model(name, hugging_face=False)
     return loaded.model, loaded.tokenizer
@@ -71,12 +73,12 @@ def open_model(name: str | PathLike[str], *, hugging_face: bool = True) -> Loade
     return LoadedModel(*hugging_face_model(str(path) if path.is_dir() else str(name)), {})
 
 
-def continued_model(origin: str, tokenizer: AnyTokenizer, context_length: int, dropout: float) -> Any:
+def continued_model(origin: str, tokenizer: TokenizerProtocol, context_length: int, dropout: float) -> Any:
     """Return the model of `origin`, fitted to the tokenizer, context and dropout of a run that starts from it."""
     loaded = open_model(origin)
     check_context(loaded.model.config, context_length, origin)
     model = resized(loaded.model, context_length, dropout)
-    if not same_ids(loaded.tokenizer, tokenizer):
+    if not loaded.tokenizer.has_same_ids(tokenizer):
         ranks.note_once(f"{origin} has another tokenizer: each embedding starts from the old tokens that spell it.")
         transplant(model, loaded.tokenizer, tokenizer)
     return model

@@ -27,13 +27,14 @@ from fz.models.architectures import (
 from fz.models.checkpoints import FORMAT_VERSION, upgrade
 from fz.models.embeddings import SharedVectors
 from fz.models.loading import continued_model
-from fz.models.network import Network, training_flops_per_token
+from fz.models.network import Network, network_of
 from fz.models.optimizers import make_optimizer, set_learning_rate
 from fz.models.schedule import Budget, Spent, learning_rate_factor
 from fz.models.settings import ModelSettings
 from fz.runtime import ranks
 from fz.runtime.storage import digest
-from fz.tokenizers.hugging_face import AnyTokenizer, restored_tokenizer, same_ids, stored_tokenizer
+from fz.tokenizers.interface import TokenizerProtocol
+from fz.tokenizers.loading import restored_tokenizer
 
 TRAINING_METRICS = ("train/loss",)
 VALIDATION_METRICS = ("val/token_loss", "val/char_ppl", "val/bits_per_byte")
@@ -58,7 +59,7 @@ class LanguageModel(LightningModule):
 
     model: Any
     shared: SharedVectors | None
-    tokenizer: AnyTokenizer
+    tokenizer: TokenizerProtocol
 
     def __init__(self, *, seed: int | None = None, init_from: str | None = None, **settings: Any) -> None:
         super().__init__()
@@ -155,11 +156,10 @@ class LanguageModel(LightningModule):
         self.last_grad_norm = torch.nn.utils.clip_grad_norm_(self.parameters(), limit)
 
     def validation_step(self, batch: list[str], batch_idx: int) -> None:
-        with self.network.folded() as model:
-            self.likelihood.update(score_documents(model, self.tokenizer, batch))
+        self.likelihood.update(score_documents(self.network, self.tokenizer, batch))
 
     def on_validation_epoch_end(self) -> None:
-        self.validation = Evaluation.of(self.likelihood)
+        self.validation = self.likelihood.evaluation()
         self.likelihood.reset()
         for name in VALIDATION_METRICS:
             figure = self.validation.figures[name.removeprefix("val/")]
@@ -169,7 +169,7 @@ class LanguageModel(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = {
             "format_version": FORMAT_VERSION,
-            "tokenizer": stored_tokenizer(self.tokenizer),
+            "tokenizer": self.tokenizer.state(),
             "network": plain_config(self.network.model),
             "spent": asdict(self.meter.spent),
             "seed": self._seed,
@@ -191,7 +191,7 @@ class LanguageModel(LightningModule):
             self._adopt(*stored_parts(stored["network"], checkpoint["state_dict"]), tokenizer)
         self._agree_with_data()
 
-    def _build(self, tokenizer: AnyTokenizer, context_length: int) -> None:
+    def _build(self, tokenizer: TokenizerProtocol, context_length: int) -> None:
         torch.manual_seed(self._seed)
         if origin := self.hparams["init_from"]:
             model = continued_model(origin, tokenizer, context_length, self.settings.dropout)
@@ -200,8 +200,8 @@ class LanguageModel(LightningModule):
         shared = shared_vectors(model, tokenizer) if self.settings.embedding == "composed" else None
         self._adopt(model, shared, tokenizer)
 
-    def _adopt(self, model: Any, shared: SharedVectors | None, tokenizer: AnyTokenizer) -> None:
-        self._network = Network(model, shared, self.settings)
+    def _adopt(self, model: Any, shared: SharedVectors | None, tokenizer: TokenizerProtocol) -> None:
+        self._network = network_of(model, tokenizer, shared).for_training(self.settings)
         self.model, self.shared, self.tokenizer = model, shared, tokenizer
         self._flops: dict[int, int] = {}
 
@@ -211,7 +211,7 @@ class LanguageModel(LightningModule):
         if data is None:
             return
         check_context(model.config, data.settings.context_length, "The model")
-        if not same_ids(data.tokenizer, self.tokenizer):
+        if not data.tokenizer.has_same_ids(self.tokenizer):
             ranks.note_once("The data module now uses the model's tokenizer, which differs from its own.")
         data.tokenizer = self.tokenizer
 
@@ -228,7 +228,7 @@ class LanguageModel(LightningModule):
     def flops_per_token(self, context_length: int) -> int:
         """Return what training on one token costs, output layer included."""
         if context_length not in self._flops:
-            self._flops[context_length] = training_flops_per_token(self.model, context_length)
+            self._flops[context_length] = self.network.flops_per_token(context_length)
         return self._flops[context_length]
 
     def _seed_dropout(self) -> None:

@@ -1,33 +1,62 @@
-"""Run a stock causal model for training: with composed embeddings, the chunked loss and the faster kernels."""
+"""A stock `transformers` causal model behind the Model interface, with composed embeddings and the chunked loss."""
 
+import inspect
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
+from typing import Any, Self
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from transformers import DynamicCache
-from transformers.cache_utils import DynamicLayer
 
 from fz.errors import FzError
 from fz.models.architectures import ARCHITECTURES
 from fz.models.cpu_kernels import speed_up_dropout, speed_up_gelu, speed_up_linear_layers
+from fz.models.decoding import make_decoder
 from fz.models.embeddings import SharedVectors
+from fz.models.interface import Decoder, Model, Pick, Prediction
 from fz.models.loss import chunked_cross_entropy
 from fz.models.settings import ModelSettings
+from fz.tokenizers.interface import TokenizerProtocol
 
 _LONGEST_CONTEXT = 4096
 
 
 class Network:
-    """A stock model, and the vectors that its tokens share if its embeddings are composed."""
+    """A stock model, and the vectors that its tokens share if its embeddings are composed.
 
-    def __init__(self, model: Any, shared: SharedVectors | None, settings: ModelSettings) -> None:
-        self.model, self.shared = model.train(), shared
+    Only the first `vocab_size` ids are ever chosen, since a model may have more outputs than its tokenizer has ids.
+    """
+
+    def __init__(self, model: Any, shared: SharedVectors | None = None, vocab_size: int | None = None) -> None:
+        self.model, self.shared, self._vocab_size = model, shared, vocab_size
+        self._is_evaluating = self._has_plain_ends = False
+
+    @property
+    def device(self) -> torch.device:
+        return self.model.device
+
+    @property
+    def context_length(self) -> int:
+        config = self.model.config.get_text_config()
+        stated = getattr(config, "max_position_embeddings", None) or getattr(config, "max_seq_len", None)
+        return min(stated or _LONGEST_CONTEXT, _LONGEST_CONTEXT)
+
+    def num_parameters(self) -> int:
+        return self.model.num_parameters()
+
+    def flops_per_token(self, context_length: int) -> int:
+        return training_flops_per_token(self.model, context_length)
+
+    def for_training(self, settings: ModelSettings) -> Self:
+        """Give the model the kernels and the modes that `settings` ask for."""
+        model = self.model.train()
         is_own_kind = model.config.model_type in ARCHITECTURES
         self._has_plain_ends = is_own_kind or _has_plain_ends(model)
         is_tied = model.get_output_embeddings().weight is model.get_input_embeddings().weight
-        if shared and not (self._has_plain_ends and is_tied):
+        if self.shared and not (self._has_plain_ends and is_tied):
             raise FzError(
                 "Composed embeddings need a model whose output layer is just its embeddings. "
                 "Set model.embedding to plain."
@@ -42,6 +71,7 @@ class Network:
             speed_up_linear_layers(model)
             speed_up_gelu(model)
         self._hidden_states = torch.compile(_hidden_states) if settings.compile else _hidden_states
+        return self
 
     def logits(self, inputs: torch.Tensor) -> torch.Tensor:
         """Return the logits after each of `inputs`."""
@@ -56,20 +86,40 @@ class Network:
         return chunked_cross_entropy(*self._before_output(inputs), targets)
 
     @contextmanager
-    def folded(self) -> Iterator[Any]:
-        """Yield the stock model, which for that long holds the shared vectors in its embeddings."""
-        if not self.shared:
-            yield self.model
-            return
-        weight = self.model.get_input_embeddings().weight
-        with torch.no_grad():
-            own = weight.clone()
-            weight += self.shared()
-        try:
-            yield self.model
-        finally:
-            with torch.no_grad():
-                weight.copy_(own)
+    def evaluating(self) -> Iterator[None]:
+        """For that long the stock model holds the shared vectors in its embeddings."""
+        with ExitStack() as undo:
+            if not self._is_evaluating:
+                undo.enter_context(evaluating(self.model))
+                undo.callback(setattr, self, "_is_evaluating", False)
+                self._is_evaluating = True
+                if self.shared:
+                    weight = self.model.get_input_embeddings().weight
+                    undo.callback(weight.copy_, weight.clone())
+                    weight += self.shared()
+            yield
+
+    def log_probabilities(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        logits = self._outputs(input_ids=inputs, attention_mask=torch.ones_like(inputs), use_cache=False)
+        return -F.cross_entropy(logits.flatten(0, 1).float(), targets.flatten(), reduction="none").view_as(targets)
+
+    def predict(self, rows: list[list[int]], count: int = 1) -> Prediction:
+        width = max(map(len, rows))
+        inputs = torch.tensor([row + row[:1] * (width - len(row)) for row in rows], device=self.device)
+        can_skip = "logits_to_keep" in inspect.signature(self.model.forward).parameters
+        options = {"logits_to_keep": width - min(map(len, rows)) + count} if can_skip else {}
+        outputs = self._outputs(input_ids=inputs, attention_mask=torch.ones_like(inputs), use_cache=False, **options)
+        ends = [outputs.shape[1] - (width - len(row)) for row in rows]
+        return self._prediction(torch.cat([outputs[index, end - count : end] for index, end in enumerate(ends)]))
+
+    def decoder(self, capacity: int) -> Decoder:
+        return make_decoder(self.model, self._outputs, self._prediction, capacity)
+
+    def _outputs(self, **inputs: Any) -> torch.Tensor:
+        return self.model(**inputs).logits
+
+    def _prediction(self, outputs: torch.Tensor) -> Prediction:
+        return _Logits(outputs[:, : self._vocab_size].float())
 
     def _before_output(self, inputs: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         """Return the last hidden states, and the matrix of the output layer."""
@@ -77,6 +127,31 @@ class Network:
         if self.shared:
             embeddings = output = embeddings + self.shared()
         return self._hidden_states(self.model, F.embedding(inputs, embeddings)), output
+
+
+def network_of(model: Any, tokenizer: TokenizerProtocol, shared: SharedVectors | None = None) -> Network:
+    """Return a `transformers` causal model behind the Model interface."""
+    return Network(model, shared, tokenizer.vocab_size)
+
+
+def as_model(model: Any, tokenizer: TokenizerProtocol) -> Model:
+    """Return `model` if it has the Model interface, and else put it behind that."""
+    return model if hasattr(model, "log_probabilities") else network_of(model, tokenizer)
+
+
+class _Logits:
+    def __init__(self, logits: torch.Tensor) -> None:
+        self._logits = logits
+
+    def choose(self, pick: Pick) -> list[int]:
+        return pick(self._logits, [()] * len(self._logits))
+
+    def log_probabilities(self, position: int, ids: np.ndarray) -> np.ndarray:
+        return self._table[position, ids]
+
+    @cached_property
+    def _table(self) -> np.ndarray:
+        return self._logits.log_softmax(-1).cpu().numpy()
 
 
 class _NoCache(DynamicCache):
@@ -111,13 +186,6 @@ def _has_plain_ends(model: Any) -> bool:
         return hidden.shape[-1] == weight.shape[1] and torch.allclose(F.linear(hidden, weight), expected, atol=1e-5)
 
 
-def context_length(model: Any) -> int:
-    """Return how many tokens fz gives `model` at once: its whole context, up to 4,096."""
-    config = model.config.get_text_config()
-    stated = getattr(config, "max_position_embeddings", None) or getattr(config, "max_seq_len", None)
-    return min(stated or _LONGEST_CONTEXT, _LONGEST_CONTEXT)
-
-
 @contextmanager
 def evaluating(model: Any) -> Iterator[None]:
     """Run `model` without dropout, gradients, mixed precision or TF32, and then leave it as it was."""
@@ -147,45 +215,6 @@ def _full_float32() -> Iterator[None]:
             backend.fp32_precision = "none"  # it follows the general setting again, if that is where it came from
             if backend.fp32_precision != precision:
                 backend.fp32_precision = precision
-
-
-class _InPlaceLayer(DynamicLayer):
-    def __init__(self, capacity: int) -> None:
-        super().__init__()
-        self._capacity, self._length = capacity, 0
-        self._buffers: list[torch.Tensor] = []
-
-    def update(
-        self, key_states: torch.Tensor, value_states: torch.Tensor, *arguments: Any, **options: Any
-    ) -> tuple[torch.Tensor, torch.Tensor]:
-        new = key_states, value_states
-        if not self._buffers:
-            self.lazy_initialization(*new)
-            self._buffers = [t.new_empty(*t.shape[:2], self._capacity, t.shape[3]) for t in new]
-        start, self._length = self._length, self._length + key_states.shape[2]
-        for buffer, states in zip(self._buffers, new, strict=True):
-            buffer[:, :, start : self._length] = states
-        return self._expose()
-
-    def reorder_cache(self, beam_idx: torch.Tensor) -> None:
-        """Keep the rows `beam_idx`, copying only those that change place."""
-        moved = (beam_idx != torch.arange(len(beam_idx), device=beam_idx.device)).nonzero()[:, 0]
-        for buffer in self._buffers:
-            buffer[moved, :, : self._length] = buffer[beam_idx[moved], :, : self._length]
-        self._buffers = [buffer[: len(beam_idx)] for buffer in self._buffers]
-        self._expose()
-
-    def _expose(self) -> tuple[torch.Tensor, torch.Tensor]:
-        keys, values = (buffer[:, :, : self._length] for buffer in self._buffers)
-        self.keys, self.values = keys, values
-        return keys, values
-
-
-def make_cache(model: Any, capacity: int) -> DynamicCache:
-    """Return a cache for up to `capacity` tokens a row. Layers of a special kind keep their stock cache."""
-    cache = DynamicCache(config=model.config)
-    cache.layers = [_InPlaceLayer(capacity) if type(layer) is DynamicLayer else layer for layer in cache.layers]
-    return cache
 
 
 def training_flops_per_token(model: Any, context_length: int) -> int:

@@ -5,9 +5,7 @@ from typing import Any
 import torch
 
 from fz.models.architectures import plain_config, stock_model
-from fz.models.embeddings import token_spellings
-from fz.tokenizers.bpe import Tokenizer
-from fz.tokenizers.hugging_face import AnyTokenizer
+from fz.tokenizers.interface import TokenizerProtocol
 
 _GPT2_POSITIONS = "transformer.wpe.weight"
 _DROPOUTS = ("embd_pdrop", "attn_pdrop", "resid_pdrop", "attention_dropout")
@@ -29,9 +27,9 @@ def resized(model: Any, context_length: int, dropout: float) -> Any:
     return copy
 
 
-def transplant(model: Any, old: AnyTokenizer, new: AnyTokenizer) -> None:
+def transplant(model: Any, old: TokenizerProtocol, new: TokenizerProtocol) -> None:
     """Give `model` the vocabulary of `new`. Each vector starts as the mean of the old tokens that spell it."""
-    spelled_by = [old.encode(text) for text in _surface_texts(new)]
+    spelled_by = [old.encode(new.codec.decode(spelling, errors="ignore")) for spelling in new.spellings()]
     spelled_by[new.sep_id] = [old.sep_id]
 
     def vocabulary_weights() -> list[torch.Tensor]:
@@ -46,14 +44,7 @@ def transplant(model: Any, old: AnyTokenizer, new: AnyTokenizer) -> None:
             weight.copy_(values)
     config = model.config.get_text_config()
     config.bos_token_id = config.eos_token_id = new.sep_id
-    config.pad_token_id = getattr(new, "pad_id", None)
-
-
-def _surface_texts(tokenizer: AnyTokenizer) -> list[str]:
-    """Return each token's text with its operators applied. An operator alone has none."""
-    if isinstance(tokenizer, Tokenizer):
-        return [tokenizer.codec.decode(spelling, errors="ignore") for spelling in token_spellings(tokenizer)]
-    return token_spellings(tokenizer)
+    config.pad_token_id = new.pad_id
 
 
 def _means(weight: torch.Tensor, spelled_by: list[list[int]]) -> torch.Tensor:

@@ -4,6 +4,8 @@ from pathlib import Path
 
 from fz.runtime.storage import copy_file
 
+SPANS, GENERATIONS, ITEMS = "places.csv", "generations.jsonl", "tasks.jsonl"
+
 
 class RunFiles:
     """The paths inside one run folder, or inside the folder of one evaluation. They need not exist."""
@@ -16,8 +18,9 @@ class RunFiles:
         self.best = path / "checkpoints" / "best.ckpt"
         self.metrics = path / "metrics.csv"
         self.evaluation = path / "evaluation.json"
-        self.places = path / "places.csv"
-        self.generations = path / "generations.jsonl"
+        self.spans = path / SPANS
+        self.generations = path / GENERATIONS
+        self.items = path / ITEMS
         self.evaluations = path / "evaluations"
 
     def under_constraint(self, constraint: str) -> "RunFiles":
@@ -26,7 +29,7 @@ class RunFiles:
 
     def copy_results(self, target: Path) -> list[Path]:
         """Copy the run's own evaluations into `target`, and return the files, with `evaluation.json` first."""
-        main = [self.evaluation, self.generations, self.places]
+        main = [self.evaluation, self.generations, self.spans, self.items]
         copies = {path: target / path.name for path in main if path.is_file()}
         others = self.evaluations.glob("constraint-*/*")
         copies |= {path: target / path.relative_to(self.evaluations) for path in others if path.is_file()}

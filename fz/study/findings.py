@@ -7,14 +7,14 @@ from typing import Any
 from fz.errors import FzError
 from fz.study.plan import Condition, Study
 from fz.study.records import check_unchanged, runs_left_out
-from fz.study.results import MEASURES, PRIMARY, Result, read_result
+from fz.study.results import LIKELIHOOD, OF_GENERATION, PRIMARY, Result, read_result, task_figures
 from fz.study.scaling import ComputeRatio, Trend, compute_to_match, find_trends
 from fz.study.tuning import Tuning, read_tuning
 from fz.study.verdicts import Comparison, Side, compare_sides, corrected
 
 _RESCORE = "Add --rescore to score all runs alike."
 _RETRAIN = "Run the study again in a new folder."
-_NOT_OF_THE_TEXT = ("batch_size", "both_constraints", "robustness", "stride")
+_NOT_OF_THE_TEXT = ("batch_size", "both_constraints", "robustness", "stride", "tasks")
 
 # What must be equal: its name in prose, how to find it, and the remedy.
 _Fact = tuple[str, Callable[[Result], Any], str]
@@ -99,10 +99,11 @@ def _compare_arms(study: Study, condition: Condition, results: list[Result], war
         )
 
     names = [arm.name for arm in study.arms]
-    measures = [m for m in MEASURES if m is PRIMARY or any(m.key in result.values for result in results)]
+    measures = [m for m in (*LIKELIHOOD, *OF_GENERATION) if m is PRIMARY or any(m.key in r.values for r in results)]
+    measures += task_figures(results)
     comparisons = []
     for measure in measures:
-        unlike = obstacle or (generation_obstacle if measure.is_of_generation else "")
+        unlike = obstacle or (generation_obstacle if measure in OF_GENERATION else "")
         for arm, control in study.pairs:
             comparison = compare_sides(
                 condition,

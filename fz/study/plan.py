@@ -15,7 +15,13 @@ LEARNING_RATE = "model.learning_rate"
 # A constant, so that adding a seed repeats no trial. A tuned study may not use it as one of its own.
 TRIAL_SEED = 2_000_000_011
 # A trial gives one number.
-_TRIAL_EVALUATION: dict[str, Any] = {"prompts": 0, "both_constraints": False, "robustness": False, "stride": None}
+_TRIAL_EVALUATION: dict[str, Any] = {
+    "tasks": None,
+    "prompts": 0,
+    "both_constraints": False,
+    "robustness": False,
+    "stride": None,
+}
 
 
 class BudgetUnit(NamedTuple):

@@ -4,16 +4,18 @@ import csv
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from fz.errors import FzError
 from fz.eval.breakdown import KINDS
-from fz.eval.tasks.likelihood import VARIANTS
+from fz.eval.results import FORMAT_VERSION, Figure, stored_figures
+from fz.eval.tasks.generation import GenerationTask
+from fz.eval.tasks.likelihood import BITS_PER_BYTE, VARIANTS, LikelihoodTask
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import check_version, read_json
 from fz.study.plan import LEARNING_RATE, StudyRun
@@ -21,53 +23,16 @@ from fz.study.records import read_record, run_state
 
 UNCONSTRAINED = "unconstrained_"
 NUM_SAMPLES = 4
-_EVALUATION_VERSION = 1
 
 
-@dataclass(frozen=True)
-class Measure:
-    """One metric. `key` is its column in `results.csv`. One with no `better` side says why in `untested`.
-
-    A metric of generation is tested only where each run's evaluation lists it as independent of token length.
-    """
-
-    key: str
-    label: str
-    decimals: int
-    better: Literal["lower", "higher"] | None = None
-    untested: str = ""
-    is_of_generation: bool = False
-
-
-_PER_TOKEN = "not comparable across tokenizers"
-
-PRIMARY = Measure("bits_per_byte", "Bits per byte", 4, "lower")
-LIKELIHOOD = (
-    Measure("token_loss", "Token loss", 4, untested=_PER_TOKEN),
-    Measure("token_ppl", "Token PPL", 2, untested=_PER_TOKEN),
-    Measure("char_ppl", "Char PPL", 4, untested="restates bits per byte"),
-    PRIMARY,
-)
-GENERATION = (
-    Measure("tokens_pre_collapse", "Tokens before collapse", 1, untested=_PER_TOKEN),
-    Measure("chars_pre_collapse", "Chars before collapse", 1, untested=_PER_TOKEN),
-    Measure("empty_pct", "Empty %", 1, "lower"),
-    Measure("collapsed_pct", "Collapsed %", 1, untested=_PER_TOKEN),
-    Measure("repetition_pct", "Repetition %", 1, "lower"),
-    Measure("repetition_matched_pct", "Repetition in 32 words %", 1, "lower"),
-    Measure("syntax_success_pct", "Syntax success %", 2, untested=_PER_TOKEN),
-    Measure("valid_lines", "Valid lines", 2, "higher"),
-    Measure("malformed_pct", "Malformed %", 1, untested=_PER_TOKEN),
-    Measure("text_collapsed_pct", "Text collapsed %", 1, "lower"),
-    Measure("chars_pre_text_collapse", "Chars before text collapse", 1, untested="neither direction is better"),
-    Measure("text_syntax_success_pct", "Text syntax success %", 2, "higher"),
-    Measure("token_limited_pct", "Cut short by tokens %", 1, untested=_PER_TOKEN),
-)
+PRIMARY = BITS_PER_BYTE
+LIKELIHOOD = tuple(figure for figure in LikelihoodTask.figures if figure.key != "chars_per_token")
+GENERATION = GenerationTask.figures
 GENERATION_BY_CONSTRAINT = {
-    constraint: tuple(replace(measure, key=prefix + measure.key, is_of_generation=True) for measure in GENERATION)
+    constraint: tuple(replace(measure, key=prefix + measure.key) for measure in GENERATION)
     for constraint, prefix in (("grammar", ""), ("none", UNCONSTRAINED))
 }
-MEASURES = (*LIKELIHOOD, *GENERATION_BY_CONSTRAINT["grammar"], *GENERATION_BY_CONSTRAINT["none"])
+OF_GENERATION = (*GENERATION_BY_CONSTRAINT["grammar"], *GENERATION_BY_CONSTRAINT["none"])
 
 # Facts about a run that are not scores: from the top of `evaluation.json`, and from its `training`.
 SIZES = ("vocab_size", "parameters", "chars_per_token", "num_documents", "num_chars", "num_prompts")
@@ -112,6 +77,7 @@ class Result:
     shares_tokenizer: bool = False
     curve: tuple[CurvePoint, ...] = ()
     samples: tuple[Sample, ...] = ()
+    task_figures: tuple[Figure, ...] = ()
 
 
 def read_result(run: StudyRun) -> Result:
@@ -125,6 +91,11 @@ def read_result(run: StudyRun) -> Result:
         return Result(run, "damaged", str(error))
 
 
+def task_figures(results: Iterable[Result]) -> list[Figure]:
+    """Return the figures that any of `results` has from further tasks. Each key is `TASK/FIGURE`."""
+    return list(dict.fromkeys(figure for result in results for figure in result.task_figures))
+
+
 def _read_finished(run: StudyRun) -> Result:
     files = RunFiles(run.folder)
     evaluation = _read_evaluation(files.evaluation)
@@ -135,12 +106,14 @@ def _read_finished(run: StudyRun) -> Result:
     values |= _numbers(evaluation.get("training"), TRAINING) | _parts(evaluation)
     values["learning_rate"] = record.settings[LEARNING_RATE]
     generation, length_independent = _read_generation(run.folder, evaluation)
+    of_tasks = _read_tasks(files.evaluation, evaluation)
     return Result(
         run,
         "finished",
-        values=values | generation,
+        values=values | generation | {figure.key: value for figure, value in of_tasks.items()},
+        task_figures=tuple(of_tasks),
         evaluation=evaluation,
-        losses=_read_losses(files.places, values[PRIMARY.key]),
+        losses=_read_losses(files.spans, values[PRIMARY.key]),
         length_independent=length_independent,
         shares_tokenizer=record.shares_tokenizer,
         curve=_read_curve(files.metrics),
@@ -150,7 +123,7 @@ def _read_finished(run: StudyRun) -> Result:
 
 def _read_evaluation(path: Path) -> dict[str, Any]:
     evaluation = read_json(path, "evaluation")
-    check_version(evaluation, _EVALUATION_VERSION, str(path))
+    check_version(evaluation, FORMAT_VERSION, str(path))
     return evaluation
 
 
@@ -165,6 +138,15 @@ def _read_generation(folder: Path, main: dict[str, Any]) -> tuple[dict[str, floa
         values |= {columns[key]: value for key, value in _numbers(evaluation, list(columns)).items()}
         length_independent |= {columns[key] for key in columns if key in (evaluation.get("length_independent") or ())}
     return values, frozenset(length_independent)
+
+
+def _read_tasks(path: Path, evaluation: dict[str, Any]) -> dict[Figure, float]:
+    with _reading(path):
+        return {
+            replace(figure, key=f"{name}/{figure.key}", label=f"{name}: {figure.label}"): float(scores[figure.key])
+            for name, scores in evaluation.get("tasks", {}).items()
+            for figure in stored_figures(scores)
+        }
 
 
 def _parts(evaluation: dict[str, Any]) -> dict[str, float]:

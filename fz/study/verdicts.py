@@ -13,8 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from fz.eval.results import Figure
 from fz.study.plan import Condition
-from fz.study.results import PRIMARY, Measure, Result
+from fz.study.results import OF_GENERATION, PRIMARY, Result
 from fz.study.statistics import (
     ALPHA,
     Spread,
@@ -66,7 +67,7 @@ class Comparison:
     condition: Condition
     arm: Side
     control: Side
-    measure: Measure
+    measure: Figure
     difference: float | None = None
     uncertainty: Uncertainty | None = None
     obstacle: str = ""
@@ -100,7 +101,7 @@ class Comparison:
 
 
 def compare_sides(
-    condition: Condition, arm: Side, control: Side, measure: Measure, *, obstacle: str = "", margin_pct: float = 0.0
+    condition: Condition, arm: Side, control: Side, measure: Figure, *, obstacle: str = "", margin_pct: float = 0.0
 ) -> Comparison:
     """Return a comparison as if it were the only one. A given `obstacle` rules out a verdict."""
     comparison = Comparison(condition, arm, control, measure)
@@ -136,12 +137,12 @@ def corrected(family: Sequence[Comparison]) -> list[Comparison]:
     return comparisons
 
 
-def _obstacle(arm: Side, control: Side, measure: Measure) -> str:
+def _obstacle(arm: Side, control: Side, measure: Figure) -> str:
     if measure.better is None:
         return measure.untested
     results = [*arm.results, *control.results]
     scored = [result for result in results if measure.key in result.values]
-    if measure.is_of_generation and not all(measure.key in result.length_independent for result in scored):
+    if measure in OF_GENERATION and not all(measure.key in result.length_independent for result in scored):
         return "a limit in tokens ended the generations, where evaluation.max_new_chars should"
     if min(len(arm.values(measure.key)), len(control.values(measure.key))) < 2:
         return "one seed is too few"

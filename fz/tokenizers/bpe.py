@@ -2,7 +2,7 @@
 
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
@@ -12,30 +12,33 @@ import numpy as np
 
 from fz.codec.codec import LATER_FLAGS, Codec, codec_flags, operators_of, visible
 from fz.codec.decoder import MalformedStreamError, bracket_operators
+from fz.codec.instructions import Operator
 from fz.codec.split import split_pattern
 from fz.codec.unicode import normalized
 from fz.errors import FzError
-from fz.runtime.storage import check_version, read_json, write_json
+from fz.runtime.storage import check_version, read_json
+from fz.tokenizers.alignment import text_edges
 from fz.tokenizers.first_stage import FirstStage
+from fz.tokenizers.interface import FILE_NAME, FORMAT_VERSION, Aligned, Constraint, TokenizerProtocol
 from fz.tokenizers.learning import learn_vocabulary, read_training_text
 from fz.tokenizers.phrases import SecondStage
+from fz.tokenizers.token_grammar import TokenGrammar
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID, PAD_ID, SEP_ID, Vocabulary
 
-FORMAT_VERSION = 2
-FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries would read without the codec
 
-
-class Tokenizer:
+class Tokenizer(TokenizerProtocol):
     """Maps text to ids and back. Make one with `train` or `load`.
 
     Attributes:
         codec: The codec in front of BPE.
         normalize: Whether text is put in NFC first.
+        vocab_size: The number of ids, special and byte tokens included.
         pad_id: The id of `[PAD]`.
         sep_id: The id of `[SEP]`, which ends a document.
     """
 
-    pad_id = PAD_ID
+    kind = "bpe"
+    pad_id: int = PAD_ID
     sep_id = SEP_ID
 
     def __init__(self, codec: Codec, vocabulary: Vocabulary, normalize: bool = True) -> None:
@@ -45,6 +48,7 @@ class Tokenizer:
         self._first_stage = FirstStage(codec, vocabulary)
         self._second_stage = SecondStage(names, vocabulary.phrases) if vocabulary.phrases else None
         self._tokens = [*names, *map("".join, vocabulary.phrases)]
+        self.vocab_size = len(self._tokens)
         self._ids = np.arange(len(self._tokens)).astype(object)  # one object for each id, however often it is returned
 
     @classmethod
@@ -55,11 +59,6 @@ class Tokenizer:
         codec = Codec.parse(codec)
         text = read_training_text(texts, codec, nfc=normalize)
         return cls(codec, learn_vocabulary(text, codec, vocab_size), normalize)
-
-    @property
-    def vocab_size(self) -> int:
-        """The number of ids, special and byte tokens included."""
-        return len(self._tokens)
 
     def encode(self, text: str) -> list[int]:
         """Return the ids of `text`, with no special token added."""
@@ -89,10 +88,6 @@ class Tokenizer:
             ) from error
         return self.codec.decode(stream, errors)
 
-    def save(self, folder: str | PathLike[str]) -> None:
-        """Write the tokenizer into `folder`, as one JSON file."""
-        write_json(Path(folder) / FILE_NAME, tokenizer_state(self))
-
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> "Tokenizer":
         """Read what `save` wrote, from its folder or from the run folder above that."""
@@ -102,13 +97,66 @@ class Tokenizer:
         path = path if path.is_file() else path / FILE_NAME
         return restore_tokenizer(read_json(path, "fz tokenizer"), f"The tokenizer at {path}")
 
+    @property
+    def description(self) -> str:
+        """What messages call it."""
+        return f"{self.codec.name} codec"
+
+    def align(self, text: str) -> Aligned:
+        """Encode `text`, which is normalised already, and say which of its characters each id stands for."""
+        ids = self.encode(text)
+        data = stream_bytes(self, ids)
+        sizes = self._sizes[ids]
+        byte_ends = sizes.cumsum()
+        char_of_byte = (np.frombuffer(data, np.uint8) & 0xC0 != 0x80).cumsum() - 1
+        edges = text_edges(self.codec, data.decode())
+        return Aligned(ids, edges[char_of_byte[byte_ends - sizes]], edges[char_of_byte[byte_ends - 1] + 1])
+
+    def spellings(self) -> list[str]:
+        """Return each id's part of the operator stream. Special and byte tokens have none."""
+        return [""] * FIRST_TEXT_ID + self._tokens[FIRST_TEXT_ID:]
+
+    def stream(self, ids: Iterable[int]) -> str:
+        """Return the operator stream that `ids` spell."""
+        return stream_bytes(self, ids).decode(errors="ignore")
+
+    def constraint(self, masked: Collection[Operator] = ()) -> Constraint:
+        """Return the grammar of the operator stream, with the `masked` operators banned."""
+        return TokenGrammar(self._tokens, operators_of(self.codec), masked)
+
+    def has_same_ids(self, other: TokenizerProtocol) -> bool:
+        """Tell whether each id means the same in `other`."""
+        return isinstance(other, Tokenizer) and self._tokens == other._tokens
+
+    def state(self) -> dict[str, Any]:
+        """Return the stored form of a tokenizer, in plain values."""
+        codec, vocabulary = self.codec, self._vocabulary
+        version = format_version(codec)
+        state = {
+            "format_version": version,
+            "codec": codec_flags(codec),
+            "normalize": self.normalize,
+            "split": split_pattern(codec.join_marks),
+            "unicode_version": self._unicode_version,
+            "alphabet": vocabulary.alphabet,
+            "merges": [list(pair) for pair in vocabulary.merges],
+            "fused": sorted(vocabulary.fused),
+        }
+        if version > 1:
+            state.update(phrases=[list(pair) for pair in vocabulary.phrases], dropped=list(vocabulary.dropped))
+        return state
+
+    @cached_property
+    def _sizes(self) -> np.ndarray:
+        return np.array(list(map(len, self._bytes.values())))
+
     @cached_property
     def _bytes(self) -> dict[int, bytes]:
         single = [bytes([byte]) for byte in range(256)]
         return dict(enumerate([b"", b"", *single, *map(str.encode, self._tokens[FIRST_TEXT_ID:])]))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore_tokenizer, (tokenizer_state(self), "The pickled tokenizer")
+        return restore_tokenizer, (self.state(), "The pickled tokenizer")
 
     def __repr__(self) -> str:
         return f"Tokenizer(codec={self.codec.name}, vocab_size={self.vocab_size})"
@@ -132,7 +180,7 @@ def dropped_flags(tokenizer: Tokenizer) -> tuple[str, ...]:
 
 def format_version(codec: Codec) -> int:
     """Return the oldest format that holds a tokenizer of `codec`, so that release 0.1 reads all that it can use."""
-    return 1 if codec_flags(codec).keys().isdisjoint(LATER_FLAGS) else FORMAT_VERSION
+    return 1 if codec_flags(codec).keys().isdisjoint(LATER_FLAGS) else 2
 
 
 def stream_bytes(tokenizer: Tokenizer, ids: Iterable[int], errors: str = "strict") -> bytes:
@@ -146,27 +194,8 @@ def stream_bytes(tokenizer: Tokenizer, ids: Iterable[int], errors: str = "strict
         raise FzError(f"Token id {error} is outside this vocabulary of {len(table)} entries.") from None
 
 
-def tokenizer_state(tokenizer: Tokenizer) -> dict[str, Any]:
-    """Return the stored form of a tokenizer, in plain values."""
-    codec, vocabulary = tokenizer.codec, tokenizer._vocabulary
-    version = format_version(codec)
-    state = {
-        "format_version": version,
-        "codec": codec_flags(codec),
-        "normalize": tokenizer.normalize,
-        "split": split_pattern(codec.join_marks),
-        "unicode_version": tokenizer._unicode_version,
-        "alphabet": vocabulary.alphabet,
-        "merges": [list(pair) for pair in vocabulary.merges],
-        "fused": sorted(vocabulary.fused),
-    }
-    if version > 1:
-        state.update(phrases=[list(pair) for pair in vocabulary.phrases], dropped=list(vocabulary.dropped))
-    return state
-
-
 def restore_tokenizer(state: Mapping[str, Any], what: str) -> Tokenizer:
-    """Invert `tokenizer_state`. `what` names the origin in messages."""
+    """Invert `Tokenizer.state`. `what` names the origin in messages."""
     version = check_version(state, FORMAT_VERSION, what)
     try:
         codec = Codec.parse(state["codec"])

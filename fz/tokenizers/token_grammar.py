@@ -1,17 +1,15 @@
 """Which tokens may come next in an operator stream, and how many more it then takes to finish."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from fz.codec.codec import operators_of
 from fz.codec.instructions import RESERVED, Operator
-from fz.tokenizers.bpe import Tokenizer, token_names
 from fz.tokenizers.grammar import FREE, Grammar, State
 from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, PAD_ID, SEP_ID
 
-_BANNED = np.iinfo(np.int16).max
+UNLIMITED = np.iinfo(np.int16).max  # as a cost, that of a token which is never allowed
 _CACHED_MASKS = 1024
 
 
@@ -30,12 +28,13 @@ class _Node:
 class TokenGrammar:
     """The character grammar, lifted to the tokens of one vocabulary."""
 
-    def __init__(self, tokenizer: Tokenizer, masked: frozenset[Operator] = frozenset()) -> None:
-        self._names = token_names(tokenizer)
-        operators = operators_of(tokenizer.codec)
-        alphabet = {name for name in self._names[FIRST_TEXT_ID:] if len(name) == 1}
+    def __init__(self, names: Sequence[str], operators: Collection[Operator], masked: Collection[Operator]) -> None:
+        self._names = names
+        alphabet = {name for name in names[FIRST_TEXT_ID:] if len(name) == 1}
         self._grammar = Grammar(set(operators), alphabet, has_codec=bool(operators))
-        self._masked_ids = masked_token_ids(tokenizer, masked)
+        chars = {operator.char for operator in operators if operator in masked}
+        self._masked_ids = [token for token, name in enumerate(names) if not chars.isdisjoint(name)]
+        self.banned: Sequence[Sequence[int]] = [self._masked_ids]
         self._is_masked = frozenset(self._masked_ids).__contains__
         self._costs = lru_cache(maxsize=_CACHED_MASKS)(self._all_costs)
         self._step = lru_cache(maxsize=1 << 16)(self._token_step)
@@ -51,15 +50,15 @@ class TokenGrammar:
             state = state if token == PAD_ID else self.advance(state, token)
         return state
 
-    def allows(self, state: State, token: int, tokens_left: int) -> bool:
+    def allows(self, state: State, token: int, tokens_left: int, chosen: tuple[int, ...] = ()) -> bool:
         """Tell whether `token` may come next, if it is one of `tokens_left` more."""
         after = None if self._is_masked(token) else self._step(state, token)
         return after is not None and self._grammar.cost(after) < tokens_left
 
-    def allowed(self, state: State, tokens_left: int) -> np.ndarray:
+    def allowed(self, state: State, tokens_left: int, chosen: tuple[int, ...] = ()) -> np.ndarray:
         """Return `allows` for every token. If a prompt left too much to finish, allow the quickest ways on."""
         costs = self._costs(state)
-        return costs <= max(min(tokens_left, _BANNED) - 1, int(costs.min()))
+        return costs <= max(min(tokens_left, UNLIMITED) - 1, int(costs.min()))
 
     def _token_step(self, state: State, token: int) -> State | None:
         if token == PAD_ID or token >= len(self._names):
@@ -90,7 +89,7 @@ class TokenGrammar:
     def _all_costs(self, state: State) -> np.ndarray:
         """Return, for each token, how many more it would take after it to finish."""
         grammar = self._grammar
-        costs = np.full(len(self._names), _BANNED, dtype=np.int16)
+        costs = np.full(len(self._names), UNLIMITED, dtype=np.int16)
         for token in range(FIRST_TEXT_ID):
             if after := self._token_step(state, token):
                 costs[token] = grammar.cost(after)
@@ -107,11 +106,5 @@ class TokenGrammar:
                     if child.token is not None:
                         costs[child.token] = grammar.cost(after)
         costs[free] = 0
-        costs[self._masked_ids] = _BANNED
+        costs[self._masked_ids] = UNLIMITED
         return costs
-
-
-def masked_token_ids(tokenizer: Tokenizer, operators: frozenset[Operator]) -> list[int]:
-    """Return the ids of the tokens that hold any of `operators`."""
-    chars = {operator.char for operator in operators_of(tokenizer.codec) if operator in operators}
-    return [token for token, name in enumerate(token_names(tokenizer)) if not chars.isdisjoint(name)]

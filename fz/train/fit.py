@@ -21,6 +21,7 @@ from fz.data.summary import describe_text
 from fz.errors import FzError
 from fz.eval.evaluate import evaluate_run
 from fz.eval.results import read_evaluation
+from fz.eval.tasks import find_tasks
 from fz.models.checkpoints import read_checkpoint
 from fz.models.loading import open_model
 from fz.models.module import LanguageModel
@@ -32,7 +33,7 @@ from fz.runtime.run_files import RunFiles
 from fz.runtime.signals import Stopped, StopSignals, requeue
 from fz.runtime.terminal import note
 from fz.tokenizers.bpe import Tokenizer
-from fz.tokenizers.hugging_face import restored_tokenizer
+from fz.tokenizers.loading import restored_tokenizer
 from fz.train.config import Layer, describe_run
 from fz.train.identity import folder_of
 from fz.train.run_folder import RunFolder, shorter_twin
@@ -117,6 +118,7 @@ class _Job:
     def run(self) -> Run:
         settings, folder = self._settings, self._folder
         settings.evaluation.check_context(settings.data.context_length)
+        find_tasks(settings.evaluation.task_names())  # refuses an unknown one before training
         seed_everything(settings.seed_everything, verbose=False)
         with training_on(choose_accelerator(settings.trainer.accelerator, gpus=())), StopSignals() as signals:
             supervisor = Supervisor(self._module, folder, signals, settings, max_seconds=max_seconds(settings.trainer))
@@ -128,6 +130,7 @@ class _Job:
                     ranks.note_once(warning)
                 is_finished = ranks.on_first_rank(self._prepare)
                 if not is_finished:
+                    folder.check_shared()
                     self._train(trainer, supervisor)
                     signals.stop_deferring()
                     self._evaluate(trainer, supervisor)
@@ -232,16 +235,15 @@ class _Job:
             "order": data.order,
             "precision": trainer.precision,
         }
-        with module.network.folded() as model:
-            evaluate_run(
-                model,
-                module.tokenizer,
-                data.corpus,
-                settings.evaluation,
-                self._folder.path,
-                record=record,
-                known=module.validation,
-            )
+        evaluate_run(
+            module.network,
+            module.tokenizer,
+            data.corpus,
+            settings.evaluation,
+            self._folder.path,
+            record=record,
+            known=module.validation,
+        )
 
     def _after(self, stop: Stopped) -> None:
         saved = "Stopped." if stop.step is None else f"Stopped and saved at step {stop.step:,}."

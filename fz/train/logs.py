@@ -12,7 +12,6 @@ from fz.models.module import LanguageModel
 from fz.models.schedule import Budget, Spent
 from fz.runtime.storage import write_text
 from fz.runtime.terminal import note
-from fz.tokenizers.bpe import Tokenizer
 
 COLUMNS = (
     "step",
@@ -75,6 +74,5 @@ def _describe(module: LanguageModel, trainer: Trainer) -> str:
     size = f"{module.model.num_parameters() / 1e6:.1f} M parameters"
     if module.shared:
         size += f" and {module.shared.weight.numel() / 1e6:.1f} M in shared vectors"
-    tokens = f"{tokenizer.codec.name} codec" if isinstance(tokenizer, Tokenizer) else "a Hugging Face tokenizer"
     devices = f"{trainer.world_size} × {trainer.strategy.root_device.type}, {trainer.precision}"
-    return f"{kind} with {size}, {tokens}, {tokenizer.vocab_size:,} tokens; {devices}"
+    return f"{kind} with {size}, {tokenizer.description}, {tokenizer.vocab_size:,} tokens; {devices}"

@@ -9,6 +9,7 @@ import yaml
 from fz.data.sources.source import changed_locations
 from fz.errors import FzError
 from fz.models.checkpoints import read_checkpoint
+from fz.runtime import ranks
 from fz.runtime.config_files import read_config
 from fz.runtime.locks import Lock
 from fz.runtime.run_files import RunFiles
@@ -45,6 +46,11 @@ class RunFolder(RunFiles):
         if self.stored:
             self._refuse_changes(self.stored, settings)
         remove_partial_files(self.path)
+
+    def check_shared(self) -> None:
+        """Refuse a folder that some node does not see, and so could not resume from. Every process must call this."""
+        if not all(ranks.gather(self.config.exists())):
+            raise FzError(f"The nodes do not all see {self.path}. Give --run_dir a folder that they share.")
 
     def check_claim(self) -> None:
         """Refuse to go on if another job took the folder over while this one seemed dead."""

@@ -15,8 +15,7 @@ from fz.eval import Likelihood, score_documents
 from fz.eval.breakdown import KINDS, kinds_of, nats_by_kind
 from fz.eval.likelihood import DocumentScore
 from fz.eval.settings import EvaluationSettings
-from fz.eval.tasks.likelihood import evaluate_likelihood
-from fz.tokenizers.alignment import align
+from fz.eval.tasks.likelihood import score_spans
 
 DOCUMENT = normalized(python_documents(1)[0] + HARD_TEXTS[6], nfc=True)
 CONTEXT = 48
@@ -24,16 +23,14 @@ CONTEXT = 48
 
 def cut_up(text, edges, **facts):
     return [
-        EvaluationSpan(text[start:stop], number=number, before=text[:start], after=text[stop:], **facts)
+        EvaluationSpan(text[start:stop], number=number, start=start, before=text[:start], after=text[stop:], **facts)
         for number, (start, stop) in enumerate(pairwise([0, *edges, len(text)]))
     ]
 
 
 def evaluated(tokenizer, spans, **settings):
     model = random_model(tokenizer.vocab_size)
-    return evaluate_likelihood(
-        model, tokenizer, lambda: [spans], EvaluationSettings(**settings), split_chars=1
-    ).record()
+    return score_spans(model, tokenizer, lambda: spans, EvaluationSettings(**settings)).record()
 
 
 @pytest.mark.parametrize("stride", [1, 7, 47, 48])
@@ -79,7 +76,7 @@ def test_an_interval_takes_the_places_of_one_document_as_one_draw(tokenizers):
 @given(text=tricky_text)
 def test_tokens_are_placed_on_the_characters_that_they_yield(name, text, tokenizers):
     tokenizer, text = tokenizers[name], normalized(text + "x", nfc=True)
-    ids, starts, ends = align(tokenizer, text)
+    ids, starts, ends = tokenizer.align(text)
     assert (starts[0], ends[-1]) == (0, len(text))
     assert (np.diff(starts) >= 0).all()
     for count in range(1, len(ids), len(ids) // 20 + 1):
@@ -100,7 +97,7 @@ def test_each_character_has_a_kind():
 @pytest.mark.parametrize("name", PRESETS)
 def test_an_operator_is_charged_to_the_word_that_it_changes(name, tokenizers):
     text = "1 Xq2 qé3 xq4 !!!!!!5"
-    ids, starts, ends = align(tokenizers[name], text)
+    ids, starts, ends = tokenizers[name].align(text)
     found = dict(zip(KINDS, nats_by_kind(text, starts, ends, np.ones(len(ids))), strict=True))
     pieces = {"capitalised_words": " Xq", "accented_words": " qé", "lower_words": " xq", "punctuation": " !!!!!!"}
     expected = {kind: len(tokenizers[name].encode(piece)) for kind, piece in pieces.items()}

@@ -12,12 +12,11 @@ from fz.codec.instructions import RESERVED
 from fz.eval import GrammarConstraint
 from fz.tokenizers.bpe import stream_bytes, token_names
 from fz.tokenizers.grammar import FREE, _code_points
-from fz.tokenizers.token_grammar import TokenGrammar
 
 
 @pytest.fixture(scope="module")
 def grammars(tokenizers):
-    return {name: TokenGrammar(tokenizer) for name, tokenizer in tokenizers.items()}
+    return {name: tokenizer.constraint() for name, tokenizer in tokenizers.items()}
 
 
 def random_generations(tokenizer, count, length, **options):

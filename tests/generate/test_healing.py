@@ -12,7 +12,6 @@ from transformers import GPT2Config
 from fz.generate.continuation import TextStream
 from fz.generate.generator import Generator
 from fz.generate.settings import Decoding
-from fz.tokenizers.hugging_face import with_start
 
 DOCUMENT = (
     "def getName7(café, path=None):\n    if path is None:\n        path = TOTAL_NAÏVE + 1\n    return café.path\n"
@@ -27,7 +26,9 @@ class Reciter(torch.nn.Module):
     def __init__(self, tokenizer, shares):
         super().__init__()
         self.config = GPT2Config(vocab_size=tokenizer.vocab_size, n_positions=200)
-        self._known = [([*with_start(tokenizer, text), tokenizer.sep_id], share) for text, share in shares.items()]
+        self._known = [
+            ([tokenizer.start_id, *tokenizer.encode(text), tokenizer.sep_id], share) for text, share in shares.items()
+        ]
 
     def forward(self, input_ids, **options):
         weights = torch.full((*input_ids.shape, self.config.vocab_size), 1e-12)

@@ -25,7 +25,7 @@ def models(dropout, length=150, architecture="gpt2"):
     torch.manual_seed(0)
     settings = ModelSettings(architecture=architecture, num_layers=2, width=32, num_heads=2, dropout=dropout)
     config = network_config(settings, 300, length, sep_id=1, pad_id=None)
-    fast = Network(stock_model(config), None, settings)
+    fast = Network(stock_model(config)).for_training(settings)
     stock = stock_model(config | ({"activation_function": "gelu_new"} if architecture == "gpt2" else {}))
     stock.load_state_dict(fast.model.state_dict(), strict=True)
     return fast, stock.eval()

@@ -16,7 +16,8 @@ from fz.models.network import Network
 from fz.models.settings import ModelSettings
 from fz.models.transplant import transplant
 from fz.tokenizers.bpe import token_names
-from fz.tokenizers.hugging_face import describe_losses, trainable_tokenizer
+from fz.tokenizers.hugging_face import trainable_tokenizer
+from fz.tokenizers.round_trip import describe_losses
 
 SHAPE = {"vocab_size": 400, "hidden_size": 16, "num_hidden_layers": 1, "intermediate_size": 32}
 HEADS = {"num_attention_heads": 2, "num_key_value_heads": 2, "head_dim": 8}
@@ -126,5 +127,5 @@ def test_each_new_embedding_is_the_mean_of_the_old_tokens_that_spell_it(tmp_path
 )
 def test_a_model_with_other_ends_trains_on_its_own_loss(config):
     model, ids = hf.AutoModelForCausalLM.from_config(config), torch.randint(2, 400, (2, 9))
-    found = Network(model, None, ModelSettings()).loss(ids[:, :-1], ids[:, 1:])
+    found = Network(model).for_training(ModelSettings()).loss(ids[:, :-1], ids[:, 1:])
     assert found.item() == pytest.approx(model(ids, labels=ids).loss.item(), abs=1e-5)

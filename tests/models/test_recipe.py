@@ -6,7 +6,7 @@ from commands import MODERN, fit_arguments, logged
 from transformers import Qwen3ForCausalLM
 
 from fz.models.architectures import network_config, stock_model
-from fz.models.embeddings import SharedVectors, token_spellings, token_traits
+from fz.models.embeddings import SharedVectors, token_traits
 from fz.models.network import Network
 from fz.models.optimizers import Muon, make_optimizer, orthogonalized, set_learning_rate
 from fz.models.settings import SIZES, ModelSettings
@@ -100,7 +100,7 @@ def test_shared_vectors_are_a_sparse_product():
 
 
 def test_special_and_byte_tokens_share_nothing(tokenizers):
-    spellings = token_spellings(tokenizers["baseline"])
+    spellings = tokenizers["baseline"].spellings()
     assert (set(spellings[:258]), all(spellings[258:]), token_traits("")) == ({""}, True, set())
 
 
@@ -124,7 +124,7 @@ def test_gradient_checkpointing_saves_less_for_the_backward_pass():
             [],
         )
         with torch.autograd.graph.saved_tensors_hooks(lambda tensor: sizes.append(tensor.numel()), lambda _: None):
-            Network(model, None, settings).loss(ids, ids)
+            Network(model).for_training(settings).loss(ids, ids)
         return sum(sizes)
 
     assert saved_values(True) < saved_values(False) / 5

@@ -19,7 +19,7 @@ from fz import FzError
 from fz.codec import Codec, Tokenizer
 from fz.codec.codec import codec_flags, codec_setting
 from fz.tokenizers import learning as text_module
-from fz.tokenizers.bpe import dropped_flags, restore_tokenizer, token_names, token_parts, tokenizer_state
+from fz.tokenizers.bpe import dropped_flags, restore_tokenizer, token_names, token_parts
 from fz.tokenizers.learning import read_training_text
 from fz.tokenizers.phrases import SecondStage, learn_phrases
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID, RESERVED_NAMES
@@ -103,7 +103,7 @@ def test_text_cut_at_line_ends_gives_the_same_ids(name, tokenizers):
 def plain_pair():
     odd_whitespace = "a \n \n\u00a0  b\t\t c\r\n\r\n  \t\n"
     tokenizer = Tokenizer.train([*python_documents(30), *HARD_TEXTS, odd_whitespace * 50], "phrases", 1000)
-    state, ids = tokenizer_state(tokenizer), {name: index for index, name in enumerate(token_names(tokenizer))}
+    state, ids = tokenizer.state(), {name: index for index, name in enumerate(token_names(tokenizer))}
     merges = [tuple(pair) for pair in state["merges"] + state["phrases"]]
     return tokenizer, stock.models.BPE(ids, merges, byte_fallback=True)
 
@@ -139,7 +139,7 @@ def random_words(count, spell):
 def test_dense_keeps_the_operators_that_pay(spell, kept):
     text = random_words(1500, spell)
     tokenizer = Tokenizer.train([text], "dense", 1000)
-    reloaded = restore_tokenizer(tokenizer_state(tokenizer), "It")
+    reloaded = restore_tokenizer(tokenizer.state(), "It")
     assert [flag for flag in ("capitalize", "serialize", "repeat") if flag not in dropped_flags(reloaded)] == kept
     assert ("\ue200" in "".join(names(reloaded, "-----"))) == bool(kept)
     assert "\ue102" not in token_names(reloaded)
@@ -150,9 +150,9 @@ def test_dense_keeps_the_operators_that_pay(spell, kept):
 def test_choose_operators_fuses_more_forms_until_few_pieces_stand_apart():
     texts = [" und"] * 74 + [" Haus"] * 12 + [" Baum"] * 10 + [" Weg"] * 3 + [" Tor"]
     fixed = Codec(word_case=True, fuse_top=1)
-    assert tokenizer_state(Tokenizer.train(texts, fixed, 700))["fused"] == [" Haus"]
+    assert Tokenizer.train(texts, fixed, 700).state()["fused"] == [" Haus"]
     chosen = Tokenizer.train(texts, replace(fixed, choose_operators=True), 700)
-    assert tokenizer_state(chosen)["fused"] == [" Baum", " Haus"]  # 4 pieces in 100 are left
+    assert chosen.state()["fused"] == [" Baum", " Haus"]  # 4 pieces in 100 are left
 
 
 def test_the_sample_for_phrases_is_bounded_whatever_the_order(monkeypatch):
@@ -168,12 +168,12 @@ def test_the_sample_for_phrases_is_bounded_whatever_the_order(monkeypatch):
 def test_learning_does_not_depend_on_hash_seeds_or_threads():
     texts = python_documents(20) + HARD_TEXTS
     script = (
-        "import json, sys; from fz.codec.tokenizer import Tokenizer, tokenizer_state\n"
-        "print(json.dumps(tokenizer_state(Tokenizer.train(json.load(sys.stdin), 'dense', 900))))"
+        "import json, sys; from fz.codec import Tokenizer\n"
+        "print(json.dumps(Tokenizer.state(Tokenizer.train(json.load(sys.stdin), 'dense', 900))))"
     )
     environment = os.environ | {"PYTHONHASHSEED": "7", "RAYON_NUM_THREADS": "3", "TOKENIZERS_PARALLELISM": "true"}
     output = subprocess.check_output([sys.executable, "-c", script], input=json.dumps(texts).encode(), env=environment)
-    assert json.loads(output) == tokenizer_state(Tokenizer.train(reversed(texts), "dense", 900))
+    assert json.loads(output) == Tokenizer.state(Tokenizer.train(reversed(texts), "dense", 900))
 
 
 @pytest.mark.parametrize("text", ["a", "12", "\n \n", "☃"])
@@ -189,7 +189,7 @@ def test_a_codec_without_the_later_flags_is_stored_as_it_first_was(tokenizers):
     first = {"capitalize", "serialize", "repeat", "split_operators", "word_case", "split_case"}
     assert codec_setting(Codec(repeat=False, phrases=0)).keys() == first | {"fuse_top", "fuse_shorter"}
     assert Codec.parse(codec_flags(Codec(phrases=0.3, phrase_tokens=2))) == Codec(phrases=0.3, phrase_tokens=2)
-    assert [tokenizer_state(tokenizers[name])["format_version"] for name in ("hybrid", "phrases")] == [1, 2]
+    assert [tokenizers[name].state()["format_version"] for name in ("hybrid", "phrases")] == [1, 2]
 
 
 @pytest.mark.parametrize(
@@ -211,4 +211,4 @@ def test_impossible_flags_are_refused(flags, message):
 )
 def test_damaged_phrases_are_refused(change, tokenizers):
     with pytest.raises(FzError, match="damaged"):
-        restore_tokenizer(tokenizer_state(tokenizers["dense"]) | change, "It")
+        restore_tokenizer(tokenizers["dense"].state() | change, "It")

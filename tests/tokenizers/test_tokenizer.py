@@ -20,7 +20,7 @@ from fz.codec import Codec, MalformedStreamError, Tokenizer
 from fz.codec.split import llama_split
 from fz.tokenizers import chunks
 from fz.tokenizers import chunks as chunk_cache
-from fz.tokenizers.bpe import stream_bytes, token_names, tokenizer_state
+from fz.tokenizers.bpe import stream_bytes, token_names
 
 AUTHORS_SPLIT = regex.compile(
     r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
@@ -141,7 +141,7 @@ def test_every_wide_whitespace_begins_with_a_byte_that_the_quick_split_knows():
 @pytest.mark.parametrize("name", ["baseline", "paper", "fused"])
 def test_ids_equal_those_of_a_plain_bpe(name, tokenizers):
     tokenizer = tokenizers[name]
-    merges = [tuple(pair) for pair in tokenizer_state(tokenizer)["merges"]]
+    merges = [tuple(pair) for pair in tokenizer.state()["merges"]]
     text = "".join(python_documents(2, seed=9))
     expected = []
     for match in AUTHORS_SPLIT(text):
@@ -185,7 +185,7 @@ def test_rare_characters_leave_room_for_merges():
 
 def test_training_does_not_depend_on_the_order_of_the_text():
     texts = python_documents(20) + HARD_TEXTS
-    states = [tokenizer_state(Tokenizer.train(order, "hybrid", 800)) for order in (texts, iter(texts[::-1]))]
+    states = [Tokenizer.train(order, "hybrid", 800).state() for order in (texts, iter(texts[::-1]))]
     assert states[0] == states[1]
 
 
@@ -210,16 +210,16 @@ def test_a_new_process_gives_the_same_ids_and_loads_no_torch(tokenizers, tmp_pat
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format_version": 3}, "newer fz"), ({"merges": [["no", "such"]]}, "damaged"), ({"split": "."}, "damaged")],
+    [({"format_version": 4}, "newer fz"), ({"merges": [["no", "such"]]}, "damaged"), ({"split": "."}, "damaged")],
 )
 def test_unreadable_files_are_refused(change, message, tokenizers, tmp_path):
-    (tmp_path / "fz_tokenizer.json").write_text(json.dumps(tokenizer_state(tokenizers["paper"]) | change))
+    (tmp_path / "fz_tokenizer.json").write_text(json.dumps(tokenizers["paper"].state() | change))
     with pytest.raises(FzError, match=message):
         Tokenizer.load(tmp_path)
 
 
 def test_another_unicode_version_is_pointed_out(tokenizers, tmp_path):
-    state = tokenizer_state(tokenizers["paper"]) | {"unicode_version": "9.0.0"}
+    state = tokenizers["paper"].state() | {"unicode_version": "9.0.0"}
     (tmp_path / "fz_tokenizer.json").write_text(json.dumps(state))
     with pytest.warns(UserWarning, match="Unicode 9.0.0"):
         Tokenizer.load(tmp_path)

@@ -1,5 +1,6 @@
 """Continue prompts from the held-out text, the same for every tokenizer, and measure them (Table 4 of the paper)."""
 
+import json
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -8,28 +9,18 @@ from typing import Any
 
 from fz.codec.split import llama_split
 from fz.codec.unicode import normalized
-from fz.data.mixture import AnyCorpus
-from fz.data.spans import SplitName
-from fz.eval.metrics import metrics_for, parses
-from fz.eval.results import Evaluation
+from fz.eval.interface import HeldOutText, Task, in_batches
+from fz.eval.metrics import METRICS, parses
+from fz.eval.results import PER_TOKEN, Evaluation
 from fz.eval.settings import EvaluationSettings
-from fz.generate.continuation import Generation
 from fz.generate.generator import Generator
+from fz.models.interface import Model
 from fz.runtime import ranks
+from fz.runtime.run_files import GENERATIONS
 from fz.runtime.storage import digest
-from fz.runtime.terminal import Progress
-from fz.tokenizers.hugging_face import AnyTokenizer
+from fz.tokenizers.interface import TokenizerProtocol
 
 # Figures of generations that are blind to the length of tokens, if a limit in characters ended the generations.
-LENGTH_INDEPENDENT = (
-    "text_collapsed_pct",
-    "chars_pre_text_collapse",
-    "empty_pct",
-    "repetition_pct",
-    "repetition_matched_pct",
-    "valid_lines",
-    "text_syntax_success_pct",
-)
 _MOST_TOKEN_LIMITED_PCT = 1.0
 _PROSE_CHARS = 50
 _SEARCHED_CHARS = 20_000_000
@@ -37,41 +28,44 @@ _DEF_LINE = re.compile(r"^[ \t]*(def [^\n]{1,200}:)[ \t\r]*$", re.MULTILINE)
 _BLANK_LINE = re.compile(r"\n[ \t\r]*\n")
 
 
-def evaluate_generation(
-    model: Any, tokenizer: AnyTokenizer, documents: Iterable[str], settings: EvaluationSettings, *, python: bool
-) -> Evaluation:
-    """Continue prompts taken from `documents`. `python` says what the corpus is, unless the settings do."""
-    python = python if settings.python is None else settings.python
-    prompts = choose_prompts(documents, settings.prompts, python=python) if settings.prompts else []
-    if len(prompts) < settings.prompts:
-        kind = "`def` lines" if python else "prompts"
-        ranks.note_once(f"The text has only {len(prompts)} distinct {kind} of the {settings.prompts} asked for.")
-    generator = Generator(model, tokenizer, settings)
-    applied = asdict(settings) | {"constraint": generator.constraint, "heal": generator.heals}
-    facts: dict[str, Any] = {"constraint": generator.constraint, "num_prompts": len(prompts), "python": python}
-    result = Evaluation(facts=facts | {"settings": applied, "length_independent": []})
-    if not prompts:
-        return result
+class GenerationTask(Task):
+    """Its items are prompts, whose continuations `generations.jsonl` keeps."""
 
-    starts = range(0, len(prompts), settings.batch_size)
-    own: dict[int, list[Generation]] = {}
-    with Progress(f"Generating ({generator.constraint})", len(prompts), "prompts", visible=ranks.rank() == 0) as bar:
-        for start in starts[ranks.rank() :: ranks.world_size()]:
-            own[start] = generator.generate(prompts[start : start + settings.batch_size], start)
-            bar.update(min(start + settings.batch_size * ranks.world_size(), len(prompts)))
-    for metric in metrics_for(python=python, by_characters=bool(settings.max_new_chars)):
-        metric.update([generation for batch in own.values() for generation in batch])
-        result |= Evaluation.of(metric)
-    batches = {start: batch for share in ranks.gather(own) for start, batch in share.items()}
-    generations = [generation for start in starts for generation in batches[start]]
-    reasons = Counter(generation.stop_reason for generation in generations)
-    if reasons["context"]:
-        ranks.note_once(f"{reasons['context']} generation(s) stopped at the end of the model's context.")
-    result.figures.setdefault("repetition_matched_count", 0)
-    facts = {"stop_reasons": dict(reasons), "prompts_digest": digest(prompts)[:16]}
-    if settings.max_new_chars:
-        facts["length_independent"] = _length_independent(result.figures)
-    return result | Evaluation(facts=facts, generations=generations)
+    name = "generation"
+    figures = tuple(figure for metric in METRICS for figure in metric.figures)
+
+    def evaluate(
+        self, model: Model, tokenizer: TokenizerProtocol, text: HeldOutText, settings: EvaluationSettings
+    ) -> Evaluation:
+        python = text.corpus.is_python if settings.python is None else settings.python
+        prompts = choose_prompts(text.documents(), settings.prompts, python=python) if settings.prompts else []
+        if len(prompts) < settings.prompts:
+            kind = "`def` lines" if python else "prompts"
+            ranks.note_once(f"The text has only {len(prompts)} distinct {kind} of the {settings.prompts} asked for.")
+        generator = Generator(model, tokenizer, settings)
+        applied = asdict(settings) | {"constraint": generator.constraint, "heal": generator.heals}
+        facts: dict[str, Any] = {"constraint": generator.constraint, "num_prompts": len(prompts), "python": python}
+        result = Evaluation(facts=facts | {"settings": applied, "length_independent": []}, files={GENERATIONS: ""})
+        if not prompts:
+            return result
+        stage = f"Generating ({generator.constraint})"
+        generations = in_batches(stage, prompts, "prompts", settings.batch_size, generator.generate)
+        for metric_class in METRICS:
+            if metric_class.needs_python <= python and metric_class.needs_limit_in_chars <= bool(
+                settings.max_new_chars
+            ):
+                metric = metric_class(sync_on_compute=False)
+                metric.update(generations)
+                result |= metric.evaluation()
+        reasons = Counter(generation.stop_reason for generation in generations)
+        if reasons["context"]:
+            ranks.note_once(f"{reasons['context']} generation(s) stopped at the end of the model's context.")
+        result.figures.setdefault("repetition_matched_count", 0)
+        facts = {"stop_reasons": dict(reasons), "prompts_digest": digest(prompts)[:16]}
+        if settings.max_new_chars:
+            facts["length_independent"] = _length_independent(result.figures)
+        lines = [json.dumps(asdict(generation)) + "\n" for generation in generations]
+        return result | Evaluation(facts=facts, files={GENERATIONS: "".join(lines)})
 
 
 def _length_independent(figures: dict[str, float]) -> list[str]:
@@ -82,19 +76,7 @@ def _length_independent(figures: dict[str, float]) -> list[str]:
             "the length of tokens. Lower max_new_chars, or raise max_new_tokens if the context has room."
         )
         return []
-    return [key for key in LENGTH_INDEPENDENT if key in figures]
-
-
-def assess_generation(
-    model: Any,
-    tokenizer: AnyTokenizer,
-    corpus: AnyCorpus,
-    settings: EvaluationSettings,
-    split: SplitName = "validation",
-) -> Evaluation:
-    """Return the scores of the paper's Table 4."""
-    documents = corpus.documents() if split == "all" else corpus.validation.documents()
-    return evaluate_generation(model, tokenizer, documents, settings, python=corpus.is_python)
+    return [own.key for own in GenerationTask.figures if own.key in figures and own.untested != PER_TOKEN]
 
 
 def choose_prompts(documents: Iterable[str], count: int, *, python: bool) -> list[str]:

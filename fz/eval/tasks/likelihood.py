@@ -3,123 +3,105 @@
 import csv
 import io
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from hashlib import sha256
-from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from fz.codec.unicode import without_accents
-from fz.data.mixture import AnyCorpus, Mixture
-from fz.data.spans import EvaluationSpan, SplitName, document_batches, scored_spans
+from fz.data.mixture import Mixture
+from fz.data.spans import EvaluationSpan, document_batches
 from fz.errors import FzError
 from fz.eval.breakdown import KINDS
+from fz.eval.interface import HeldOutText, Task
 from fz.eval.likelihood import SPAN_COLUMNS, Likelihood, bits_per_byte, cluster_moments, score_documents
-from fz.eval.results import Evaluation
+from fz.eval.results import PER_TOKEN, Evaluation, Figure
 from fz.eval.settings import EvaluationSettings
 from fz.eval.statistics import student_quantile
+from fz.models.interface import Model
 from fz.runtime import ranks
 from fz.runtime.formatting import spreadsheet_text
+from fz.runtime.run_files import SPANS
 from fz.runtime.terminal import Progress
-from fz.tokenizers.hugging_face import AnyTokenizer
+from fz.tokenizers.interface import TokenizerProtocol
 
-VARIANTS = ("upper", "lower", "unaccented")
-_CHANGES: dict[str, Callable[[str], str]] = dict(zip(VARIANTS, (str.upper, str.lower, without_accents), strict=True))
+VARIANTS: dict[str, Callable[[str], str]] = {"upper": str.upper, "lower": str.lower, "unaccented": without_accents}
+BITS_PER_BYTE = Figure("bits_per_byte", "Bits per byte", 4, "lower")
 
 
-def evaluate_likelihood(
+class LikelihoodTask(Task):
+    """Its items are the evaluation spans. `known` is a validation of the same weights, which may spare the work."""
+
+    name = "likelihood"
+    figures = (
+        BITS_PER_BYTE,
+        Figure("char_ppl", "Character perplexity", 4, untested="restates bits per byte"),
+        Figure("token_loss", "Token loss", 4, untested=PER_TOKEN),
+        Figure("token_ppl", "Token perplexity", 2, untested=PER_TOKEN),
+        Figure("chars_per_token", "Characters per token", 3),
+    )
+
+    def __init__(self, known: Evaluation | None = None) -> None:
+        self._known = known
+
+    def evaluate(
+        self, model: Model, tokenizer: TokenizerProtocol, text: HeldOutText, settings: EvaluationSettings
+    ) -> Evaluation:
+        corpus = text.corpus
+        split_chars = (corpus.whole if text.split == "all" else corpus.validation).num_chars
+        if not split_chars:
+            raise FzError(f"{corpus.name} is too small to have a validation split. Score it whole with --split all.")
+        num_chars = min(split_chars, text.max_chars or split_chars)
+        scores = score_spans(model, tokenizer, text.spans, settings, num_chars, self._known)
+        facts = {
+            "source": corpus.name,
+            "split": "tuning" if corpus.is_tuning and text.split == "validation" else text.split,
+            "vocab_size": tokenizer.vocab_size,
+            "parameters": model.num_parameters(),
+        }
+        if num_chars < split_chars and not isinstance(corpus, Mixture):  # that has no one split to speak of
+            facts["uncapped_interval"] = uncapped_interval(np.asarray(scores.span_rows), num_chars / split_chars)
+        return scores | Evaluation(facts=facts)
+
+
+def score_spans(
     model: Any,
-    tokenizer: AnyTokenizer,
-    batches: Callable[[], Iterable[Sequence[EvaluationSpan]]],
+    tokenizer: TokenizerProtocol,
+    spans: Callable[[], Iterable[EvaluationSpan]],
     settings: EvaluationSettings,
-    *,
-    split_chars: int,
-    max_chars: int | None = None,
+    num_chars: int | None = None,
     known: Evaluation | None = None,
 ) -> Evaluation:
-    """Score the spans that `batches` gives, alike at each call and in each process.
+    """Score the `num_chars` characters that `spans` gives, alike at each call and in each process."""
 
-    They come from `split_chars` characters, under a cap of `max_chars`. `known` is what a `Likelihood`
-    made of them without a stride.
-    """
-    num_chars = min(split_chars, max_chars or split_chars)
-    score = partial(_score_all, model, tokenizer, num_chars=num_chars, stride=settings.stride)
-
-    def spans() -> Iterator[EvaluationSpan]:
-        return chain.from_iterable(batches())
+    def score(stage: str, wanted: Iterable[EvaluationSpan]) -> Evaluation:
+        metric = Likelihood()
+        metric.update([])
+        with Progress(stage, num_chars, "characters", visible=ranks.rank() == 0) as progress:
+            for index, batch in enumerate(document_batches(wanted)):
+                if index % ranks.world_size() == ranks.rank():
+                    metric.update(score_documents(model, tokenizer, batch, stride=settings.stride))
+                progress.advance(sum(len(span.text) for span in batch))
+        scores = metric.evaluation()
+        if not scores.figures["token_loss"] < float("inf"):
+            raise FzError("The model's loss is not finite: its weights have diverged. Use an earlier checkpoint.")
+        return scores
 
     hashed, num_spans = sha256(), 0
     for span in spans():
-        hashed.update(span.encode() + b"\xff")
+        hashed.update(span.text.encode() + b"\xff")
         num_spans += 1
     is_known = known and known.span_rows is not None and len(known.span_rows) == num_spans and not settings.stride
-    scores = known if known and is_known else score("Scoring", batches())
-    variants = {}
-    for variant in VARIANTS if settings.robustness else ():
-        changed_batches = ([changed(span, variant) for span in batch] for batch in batches())
-        variants[variant] = np.asarray(score(f"Scoring ({variant})", changed_batches).span_rows)
+    scores = known if known and is_known else score("Scoring", spans())
+    variants = {
+        name: np.asarray(score(f"Scoring ({name})", _changed(spans(), change)).span_rows)
+        for name, change in (VARIANTS.items() if settings.robustness else ())
+    }
     table = SpanTable.of(spans(), np.asarray(scores.span_rows), variants)
     facts = table.summary() | {"text_digest": hashed.hexdigest()[:16], "stride": settings.stride}
-    if num_chars < split_chars:
-        facts["uncapped_interval"] = uncapped_interval(table.rows, num_chars / split_chars)
-    return scores | Evaluation(facts=facts, places_csv=table.as_csv())
-
-
-def _score_all(
-    model: Any,
-    tokenizer: AnyTokenizer,
-    stage: str,
-    batches: Iterable[Sequence[EvaluationSpan]],
-    *,
-    num_chars: int,
-    stride: int | None,
-) -> Evaluation:
-    metric = Likelihood()
-    metric.update([])
-    with Progress(stage, num_chars, "characters", visible=ranks.rank() == 0) as progress:
-        for index, batch in enumerate(batches):
-            if index % ranks.world_size() == ranks.rank():
-                metric.update(score_documents(model, tokenizer, batch, stride=stride))
-            progress.advance(sum(map(len, batch)))
-    scores = Evaluation.of(metric)
-    if not scores.figures["token_loss"] < float("inf"):
-        raise FzError("The model's loss is not finite: its weights have diverged. Use an earlier checkpoint.")
-    return scores
-
-
-def assess_likelihood(
-    model: Any,
-    tokenizer: AnyTokenizer,
-    corpus: AnyCorpus,
-    settings: EvaluationSettings,
-    *,
-    split: SplitName = "validation",
-    max_chars: int | None,
-    known: Evaluation | None = None,
-) -> Evaluation:
-    """Return the scores of the paper's Table 3. `known` is a validation of these weights, which may spare the work."""
-    num_chars = (corpus.whole if split == "all" else corpus.validation).num_chars
-    if not num_chars:
-        raise FzError(f"{corpus.name} is too small to have a validation split. Score it whole with --split all.")
-    if isinstance(corpus, Mixture):  # it has no one split that an `uncapped_interval` could speak of
-        num_chars = min(num_chars, max_chars or num_chars)
-
-    def batches() -> Iterator[list[EvaluationSpan]]:
-        return document_batches(scored_spans(corpus, max_chars, split))
-
-    scores = evaluate_likelihood(
-        model, tokenizer, batches, settings, split_chars=num_chars, max_chars=max_chars, known=known
-    )
-    facts = {
-        "source": corpus.name,
-        "split": "tuning" if corpus.is_tuning and split == "validation" else split,
-        "vocab_size": tokenizer.vocab_size,
-        "parameters": model.num_parameters(),
-    }
-    return scores | Evaluation(facts=facts)
+    return scores | Evaluation(facts=facts, files={SPANS: table.as_csv()})
 
 
 @dataclass(frozen=True)
@@ -208,7 +190,12 @@ def _column(rows: np.ndarray, name: str) -> list[Any]:
     return (values if name.endswith("nats") else values.astype(np.int64)).tolist()
 
 
-def changed(span: EvaluationSpan, variant: str) -> EvaluationSpan:
-    """Return `span` as it would be if its whole document had the change that `variant` names."""
-    change = _CHANGES[variant]
-    return EvaluationSpan(change(span), **vars(span) | {"before": change(span.before), "after": change(span.after)})
+def _changed(spans: Iterable[EvaluationSpan], change: Callable[[str], str]) -> Iterator[EvaluationSpan]:
+    """Yield each span as it would be if its whole document were changed, which may move it."""
+    last, end, group = None, 0, 0
+    for span in spans:
+        text, before, after = map(change, (span.text, span.before, span.after))
+        between = span.text_since(last) if last else None
+        start, group = (len(before), group + 1) if between is None else (end + len(change(between)), group)
+        yield replace(span, text=text, before=before, after=after, start=start, document=group)
+        last, end = span, start + len(text)

@@ -17,7 +17,8 @@ from fz.export.tokenizer.encoding import EncodingTokenizer, is_called_by, refuse
 from fz.export.tokenizer.stock import has_stock_form, with_own_names, write_blocking_file, write_stock_files
 from fz.generate.constraint import GrammarConstraint
 from fz.runtime.storage import write_json
-from fz.tokenizers.bpe import FILE_NAME, Tokenizer, stream_bytes, token_names, tokenizer_state
+from fz.tokenizers.bpe import Tokenizer, stream_bytes, token_names
+from fz.tokenizers.interface import FILE_NAME
 from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, SEP_ID
 
 _OPERATOR_AND_TEXT = re.compile(f"[{RESERVED_CLASS}][^{RESERVED_CLASS}]")
@@ -105,7 +106,7 @@ class FzTokenizer(EncodingTokenizer):
 
     def save_vocabulary(self, save_directory: str, filename_prefix: str | None = None) -> tuple[str, ...]:
         path = _file(save_directory, filename_prefix, FILE_NAME)
-        write_json(path, tokenizer_state(self._fz))
+        write_json(path, self._fz.state())
         return (str(path),)
 
     def _save_pretrained(  # type: ignore[override]

@@ -16,7 +16,7 @@ from fz.codec.instructions import MAX_PIECE_CHARS
 from fz.export.tokenizer.batches import special_token_template
 from fz.export.tokenizer.controls import OWN_NAMES
 from fz.runtime.storage import read_json, write_json, write_text
-from fz.tokenizers.bpe import Tokenizer, token_names, tokenizer_state
+from fz.tokenizers.bpe import Tokenizer, token_names
 
 # A stock tokenizer makes a token of each special name in a text. Under these names a chat template can write the
 # tokens, and a literal `[SEP]` stays text.
@@ -60,7 +60,7 @@ def with_own_names(options: dict[str, Any]) -> dict[str, Any]:
 
 def stock_tokenizer(tokenizer: Tokenizer) -> tokenizers.Tokenizer:
     """Return the equal of a tokenizer that `has_stock_form`, without added tokens."""
-    state = tokenizer_state(tokenizer)
+    state = tokenizer.state()
     ids = {STOCK_NAMES.get(name, name): index for index, name in enumerate(token_names(tokenizer))}
     merges = [(left, right) for left, right in [*state["merges"], *state.get("phrases", [])]]
     # `ignore_merges` looks a piece up whole. The split cuts `<0x41>` and the special names, so none is ever found.

@@ -7,7 +7,17 @@ from typing import Any
 from fz.runtime.formatting import spreadsheet_text
 from fz.runtime.storage import write_json, write_text
 from fz.study.findings import Findings
-from fz.study.results import BREAKDOWN, MEASURES, PRIMARY, ROBUSTNESS, SIZES, TRAINING, Result
+from fz.study.results import (
+    BREAKDOWN,
+    LIKELIHOOD,
+    OF_GENERATION,
+    PRIMARY,
+    ROBUSTNESS,
+    SIZES,
+    TRAINING,
+    Result,
+    task_figures,
+)
 from fz.study.verdicts import Comparison, seeds_needed
 
 FORMAT_VERSION = 1
@@ -62,7 +72,8 @@ def _entry(findings: Findings, comparison: Comparison) -> dict[str, Any]:
 
 
 def _results_csv(results: list[Result]) -> str:
-    keys = [*(measure.key for measure in MEASURES), *SIZES, *TRAINING, "learning_rate", *BREAKDOWN, *ROBUSTNESS]
+    keys = [*(figure.key for figure in (*reversed(LIKELIHOOD), *OF_GENERATION, *task_figures(results)))]
+    keys += [*SIZES, *TRAINING, "learning_rate", *BREAKDOWN, *ROBUSTNESS]
     keys = [key for key in keys if any(key in result.values for result in results)]
     has_scales = any(result.run.condition.scale for result in results)
     text = io.StringIO()

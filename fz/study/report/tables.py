@@ -9,7 +9,7 @@ from fz.eval.tasks.likelihood import VARIANTS
 from fz.runtime.formatting import format_flops, format_p
 from fz.study.findings import Findings
 from fz.study.plan import Condition
-from fz.study.results import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY
+from fz.study.results import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY, task_figures
 from fz.study.verdicts import NO_VERDICT, Comparison, Side
 
 CONSTRAINTS = {"grammar": "with the constraint", "none": "without the constraint"}
@@ -35,6 +35,7 @@ def condition_tables(findings: Findings, condition: Condition) -> list[Table]:
     control = next((side for side in sides if side.name == findings.study.control), None)
     tables = [
         _likelihood_table(sides, control),
+        _task_table(sides),
         _training_table(sides),
         _breakdown_table(sides, control),
         _robustness_table(sides),
@@ -59,21 +60,26 @@ def tuning_table(findings: Findings, condition: Condition) -> Table:
 
 def _likelihood_table(sides: Sequence[Side], control: Side | None) -> Table:
     reference = control.mean("chars_per_token") if control else None
-    measures = [PRIMARY, *(measure for measure in LIKELIHOOD if measure is not PRIMARY)]
     rows = []
     for side in sides:
         length = side.mean("chars_per_token")
         change = f"{length / reference - 1:+.2%}" if length and reference else _ABSENT
-        scores = [_spread(side, measure.key, measure.decimals) for measure in measures]
+        scores = [_spread(side, measure.key, measure.decimals) for measure in LIKELIHOOD]
         sizes = [_mean(side, "vocab_size"), _mean(side, "chars_per_token", 3), change]
         rows.append([side.name, *scores, *sizes, str(len(side.results))])
     return Table(
         "Language modelling (the paper's Table 3)",
-        ["Arm", *(m.label for m in measures), "Vocab size", "Chars/token", "Chars/token diff", "Seeds"],
+        ["Arm", *(m.label for m in LIKELIHOOD), "Vocab size", "Chars/token", "Chars/token diff", "Seeds"],
         rows,
-        "Mean ± standard deviation over seeds. Token loss and token PPL fall when tokens get shorter, "
+        "Mean ± standard deviation over seeds. Token loss and token perplexity fall when tokens get shorter, "
         "so they cannot be compared across arms.",
     )
+
+
+def _task_table(sides: Sequence[Side]) -> Table:
+    figures = task_figures(result for side in sides for result in side.results)
+    rows = [[figure.label, *(_spread(side, figure.key, figure.decimals) for side in sides)] for figure in figures]
+    return Table("Tasks", ["Metric", *(side.name for side in sides)], rows, "Mean ± standard deviation over seeds.")
 
 
 def _training_table(sides: Sequence[Side]) -> Table:
@@ -145,9 +151,11 @@ def _secondary_tables(comparisons: Sequence[Comparison]) -> list[Table]:
     """Return the tested differences under each constraint, and then, folded, all those that get no verdict."""
     header = ["Metric", "Arm", "Against", "Difference"]
     tables = []
-    for constraint, measures in GENERATION_BY_CONSTRAINT.items():
+    groups = {"tasks": tuple(task_figures(result for c in comparisons for result in c.arm.results))}
+    groups |= {f"generation {CONSTRAINTS[name]}": measures for name, measures in GENERATION_BY_CONSTRAINT.items()}
+    for group, measures in groups.items():
         rows = [_tested_row(c) for c in comparisons if c.measure in measures and c.verdict != NO_VERDICT]
-        title = f"Secondary verdicts: generation {CONSTRAINTS[constraint]}"
+        title = f"Secondary verdicts: {group}"
         tables.append(Table(title, [*header, "95% interval", "Corrected p", "Verdict"], rows, "", (0, 1, 2, 6)))
     rows = []
     for comparison in comparisons:

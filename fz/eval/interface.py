@@ -1,0 +1,110 @@
+"""The Task interface: one way to judge a model."""
+
+import json
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from fz.data.mixture import AnyCorpus
+from fz.data.spans import EvaluationSpan, SplitName, scored_spans
+from fz.errors import FzError
+from fz.eval.results import Evaluation, Figure
+from fz.eval.settings import EvaluationSettings
+from fz.eval.statistics import Moments
+from fz.models.interface import Model
+from fz.runtime import ranks
+from fz.runtime.run_files import ITEMS
+from fz.runtime.terminal import Progress
+from fz.tokenizers.interface import TokenizerProtocol
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class HeldOutText:
+    """The text that a model is judged on. Whatever a task takes from it is the same for every tokenizer."""
+
+    corpus: AnyCorpus
+    split: SplitName = "validation"
+    max_chars: int | None = None
+
+    def documents(self) -> Iterator[str]:
+        """Yield its documents in a fixed order, with no cap."""
+        return self.corpus.documents() if self.split == "all" else self.corpus.validation.documents()
+
+    def spans(self) -> Iterator[EvaluationSpan]:
+        """Yield the sample of it that is scored, of at most `max_chars` characters."""
+        return scored_spans(self.corpus, self.max_chars, self.split)
+
+
+class Task(Protocol):
+    """Takes a model and a tokenizer, and gives figures for each of some items.
+
+    A new task is a subclass in a module of `fz/eval/tasks/`, with no arguments, which `--tasks NAME` then finds. Its
+    `evaluate` makes the items from the text, and returns `score_items(self, items, score)`. Its figures then appear
+    under `tasks` in `evaluation.json`, in the terminal, in a model card and in a study's report.
+
+    Every process of a job calls `evaluate`, so each must make the same items. The model is ready for inference.
+
+    Attributes:
+        name: Its name in settings and results.
+        figures: What it gives for each item, with labels and directions.
+    """
+
+    name: str
+    figures: Sequence[Figure]
+
+    @abstractmethod
+    def evaluate(
+        self, model: Model, tokenizer: TokenizerProtocol, text: HeldOutText, settings: EvaluationSettings
+    ) -> Evaluation:
+        """Return the figures over all items, and the files that hold each item's."""
+
+
+def score_items(
+    task: Task,
+    items: Sequence[_Item],
+    score: Callable[[Sequence[_Item]], Sequence[Mapping[str, float]]],
+    batch_size: int = 64,
+) -> Evaluation:
+    """Share `items` out among the processes, and average what `score` gives: for each item, each figure by its key."""
+    if not items:
+        raise FzError(f"The task {task.name} finds no item in this text. Score more text, or leave the task out.")
+    rows = in_batches(f"Scoring {task.name}", items, "items", batch_size, lambda batch, _: score(batch))
+    keys = [figure.key for figure in task.figures]
+    values = np.array([[row[key] for key in keys] for row in rows], np.float64)
+    if len(rows) != len(items) or not np.isfinite(values).all():
+        raise FzError(f"The task {task.name} gives no finite score for some of its items. Check the model's weights.")
+    moments, floors = Moments.of(values), np.where(values.min(0) < 0, -np.inf, 0.0).tolist()
+    estimates = {
+        figure.key: moments.percentage(column) if figure.is_share else moments.mean(column, floors[column])
+        for column, figure in enumerate(task.figures)
+    }
+    scores = {
+        "num_items": len(items),
+        **{key: estimate.value for key, estimate in estimates.items()},
+        "intervals": {key: estimate.interval for key, estimate in estimates.items() if estimate.interval},
+        "figures": list(map(asdict, task.figures)),
+    }
+    lines = [
+        json.dumps({"task": task.name, "item": number, **dict(zip(keys, row, strict=True))}) + "\n"
+        for number, row in enumerate(values.tolist())
+    ]
+    return Evaluation(facts={"tasks": {task.name: scores}}, files={ITEMS: "".join(lines)})
+
+
+def in_batches(
+    stage: str, items: Sequence[_Item], unit: str, size: int, work: Callable[[Sequence[_Item], int], Sequence[_Result]]
+) -> list[_Result]:
+    """Let the processes take batches in turn, and give each all results. `work` also gets a batch's first index."""
+    starts, own = range(0, len(items), size), {}
+    with Progress(stage, len(items), unit, visible=ranks.rank() == 0) as progress:
+        for start in starts[ranks.rank() :: ranks.world_size()]:
+            own[start] = work(items[start : start + size], start)
+            progress.update(min(start + size * ranks.world_size(), len(items)))
+    batches = {start: batch for share in ranks.gather(own) for start, batch in share.items()}
+    return [result for start in starts for result in batches[start]]

@@ -1,0 +1,147 @@
+"""The Tokenizer interface: all that training, scoring and generation know of a tokenizer."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from fz.codec.codec import Codec
+from fz.codec.instructions import Operator
+from fz.runtime.storage import write_json
+
+FORMAT_VERSION = 3
+FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries would read without the codec
+
+
+class Aligned(NamedTuple):
+    """A text's ids, and the range of characters of each. Both ends rise from token to token.
+
+    An operator or a parameter has an empty range at the start of its piece. A repeat stands for the copies that
+    it adds, and each byte of a character for that character.
+    """
+
+    ids: list[int]
+    starts: np.ndarray
+    ends: np.ndarray
+
+    @classmethod
+    def from_ends(cls, ids: list[int], ends: Iterable[int]) -> Self:
+        """Let each token begin where the last one ended."""
+        edges = np.maximum.accumulate([0, *ends])
+        return cls(ids, np.minimum(edges[:-1], edges[1:] - 1).clip(min=0), edges[1:])
+
+
+class Constraint(Protocol):
+    """Says which ids keep a sequence well formed. Its states are hashable, and mean nothing to the caller.
+
+    A model may choose an id in several parts. `chosen` holds the parts before the one in question, and `banned` the
+    entries of each part that hold a masked operator.
+    """
+
+    banned: Sequence[Sequence[int]]
+
+    def after(self, ids: Iterable[int]) -> Any: ...
+
+    def advance(self, state: Any, token: int) -> Any: ...
+
+    def allows(self, state: Any, token: int, tokens_left: int, chosen: tuple[int, ...] = ()) -> bool: ...
+
+    def allowed(self, state: Any, tokens_left: int, chosen: tuple[int, ...] = ()) -> np.ndarray: ...
+
+
+class TokenizerProtocol(Protocol):
+    """Maps text to ids, one for each position of a model, and back.
+
+    A new kind is a subclass in a module of `fz/tokenizers/`, which `--data.tokenizer KIND` then finds. It sets `kind`,
+    `vocab_size` and `sep_id`, and defines `encode` and `decode`. All else has a default. One that learns from the
+    corpus also defines `learn`, `state` and `from_state`. It must pickle, and give the same ids in every process.
+
+    Attributes:
+        kind: Its name in settings and in stored files.
+        vocab_size: The number of entries. Each needs a vector in a model.
+        sep_id: Ends a document. `encode` never gives it, and it decodes to nothing.
+        pad_id: Fills a row, if there is such an id.
+        normalize: Whether it is given, and gives back, text in NFC.
+        codec: The codec whose operators its tokens may hold.
+    """
+
+    kind: ClassVar[str]
+    vocab_size: int
+    sep_id: int
+    pad_id: int | None = None
+    normalize: bool = True
+    codec: Codec = Codec.preset("baseline")
+
+    @abstractmethod
+    def encode(self, text: str) -> list[int]:
+        """Return the ids of `text`, with no special token added."""
+
+    @abstractmethod
+    def decode(self, ids: Iterable[int], errors: Literal["strict", "ignore"] = "strict") -> str:
+        """Return the text of `ids`. They may end inside a character, which is dropped.
+
+        Under `strict`, ids that no text has may raise `MalformedStreamError`.
+        """
+
+    @property
+    def start_id(self) -> int:
+        """The id that a model reads before a document."""
+        return self.sep_id
+
+    @property
+    def description(self) -> str:
+        """What messages call it."""
+        return f"the {self.kind} tokenizer"
+
+    def encode_batch(self, texts: Iterable[str]) -> list[list[int]]:
+        """Return the ids of each of `texts`."""
+        return [self.encode(text) for text in ([texts] if isinstance(texts, str) else texts)]
+
+    def align(self, text: str) -> Aligned:
+        """Encode `text`, which is normalised already, and say which of its characters each id stands for."""
+        ids, ends, done, num_chars = self.encode(text), [], 0, 0
+        for count in range(1, len(ids) + 1):
+            if piece := self.decode(ids[done:count], errors="ignore"):
+                done, num_chars = count, num_chars + len(piece)
+            ends.append(num_chars + (not piece))
+        return Aligned.from_ends(ids, np.minimum(ends, len(text)).astype(int))
+
+    def spellings(self) -> list[str]:
+        """Return each entry's text, with its operators. A special token, or a part of a character, spells nothing."""
+        before = self.encode("a")  # some tokenizers drop the space that begins a text
+        start = len(self.decode(before))
+        texts = (self.decode([*before, token], errors="ignore")[start:] for token in range(self.vocab_size))
+        return ["" if "\ufffd" in text else text for text in texts]
+
+    def stream(self, ids: Iterable[int]) -> str:
+        """Return what `ids` spell before any operator is applied."""
+        return self.decode(ids, errors="ignore")
+
+    def constraint(self, masked: Collection[Operator] = ()) -> Constraint | None:
+        """Return the rules of generation, with the `masked` operators banned; or None, if any id may follow any."""
+        return None
+
+    def has_same_ids(self, other: "TokenizerProtocol") -> bool:
+        """Tell whether each id means the same in `other`."""
+        return self.kind == other.kind and self.state() == other.state()
+
+    @classmethod
+    def learn(cls, documents: Iterable[str], vocab_size: int) -> Self:
+        """Return the tokenizer for a run with this training text and this `data.vocab_size`."""
+        return cls()
+
+    def state(self) -> dict[str, Any]:
+        """Return what a checkpoint stores of it, in the values of JSON. A subclass adds keys of its own."""
+        return {"format_version": FORMAT_VERSION, "kind": self.kind}
+
+    @classmethod
+    def from_state(cls, state: Mapping[str, Any]) -> Self:
+        """Invert `state`."""
+        return cls()
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write the tokenizer into `folder`."""
+        write_json(Path(folder) / FILE_NAME, self.state())
