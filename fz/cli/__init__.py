@@ -21,6 +21,7 @@ _COMMANDS = {
     "corpus": ("corpus", "corpus", "Show what training would read from a source"),
     "vocab": ("vocab", "vocab", "Measure vocabulary size and sequence length for each codec"),
     "tokenizer": ("vocab", "tokenizer", "Learn and save a tokenizer alone (fz tokenizer train)"),
+    "tokenize": ("tokenize", "tokenize", "Write a source as shards of token ids, for another trainer"),
     "encode": ("codec", "encode", "Turn text into an operator stream"),
     "decode": ("codec", "decode", "Turn an operator stream back into text"),
     "explain": ("codec", "explain", "List the operators of a text by name"),
