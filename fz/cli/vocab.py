@@ -1,9 +1,9 @@
 """`fz vocab` and `fz tokenizer train`."""
 
 import json
-import re
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from fz.cli.codec import read_codec
 from fz.cli.parser import Parser, add_source_arguments, output_folder, read_settings
@@ -19,7 +19,6 @@ from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.interface import FILE_NAME
 from fz.tokenizers.vocabulary import check_vocab_size
 
-_CODEC = re.compile(r"\{[^}]*\}?|[^,\s]+")  # flags in braces have commas of their own
 _SIZE_HEADER = [
     "Codec",
     "Vocabulary at\nexhaustion",
@@ -52,7 +51,7 @@ def vocab(argv: list[str]) -> None:
     parser.add_argument("--plot", nargs="?", const="vocab.png", help="Draw the curves into this file, or vocab.png.")
     parser.add_argument("--json", action="store_true", help="Print only the JSON.")
     arguments = parser.parse_args(argv)
-    codecs = {name: read_codec(name) for name in _CODEC.findall(arguments.codecs) or [""]}
+    codecs = {name: read_codec(name) for name in _listed(arguments.codecs) or [""]}
     for codec in codecs.values():
         check_vocab_size(codec, arguments.vocab_size)
     if arguments.plot:
@@ -71,6 +70,18 @@ def vocab(argv: list[str]) -> None:
     if arguments.plot:
         plot.plot_vocabularies(rows, corpus.name, Path(arguments.plot).expanduser())
         note(f"Drew {arguments.plot}")
+
+
+def _listed(codecs: str) -> list[str]:
+    """Cut a list at its own commas. Flags in braces have commas too, and patterns may have anything."""
+    import yaml
+
+    try:
+        sequence: Any = yaml.compose(f"[{codecs}]")
+    except yaml.YAMLError:
+        raise FzError(f"Cannot read the codecs {codecs!r}. Write them like 'paper,{{repeat: false}}'.") from None
+    texts = [codecs[entry.start_mark.index - 1 : entry.end_mark.index - 1] for entry in sequence.value]
+    return [name for text in texts for name in ([text] if text.startswith("{") else text.split())]
 
 
 def _print_tables(rows: dict[str, VocabularyRow], size: int) -> None:

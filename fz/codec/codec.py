@@ -1,13 +1,16 @@
 """The codec: a lossless map between text and an operator stream."""
 
-from collections.abc import Callable, Mapping
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, partial
+from itertools import chain
 from typing import Any, Literal
 
-from fz.codec.decoder import decode_stream
+from fz.codec.decoder import StreamDecoder
 from fz.codec.encoder import factor, small_word_test
-from fz.codec.instructions import OPERATORS, Instruction, Operator
+from fz.codec.instructions import END, OPERATORS, Instruction, Operator
+from fz.codec.rules import check_split, read_rules, rule_operators, split_by
 from fz.codec.split import cut, llama_split
 from fz.errors import FzError
 
@@ -28,9 +31,12 @@ PRESETS: dict[str, dict[str, Any]] = {
         **_PHRASES,
     },
 }
-# Release 0.1 lacks these. They are stored only where they are set, so that its records and hashes stay valid.
-LATER_FLAGS = ("choose_operators", "join_marks", "phrases", "phrase_tokens")
+# The version of the tokenizer's format that brought each. They are stored only where they are set, so that the
+# records and hashes of earlier releases stay valid.
+LATER_FLAGS = dict.fromkeys(("choose_operators", "join_marks", "phrases", "phrase_tokens"), 2)
+LATER_FLAGS |= dict.fromkeys(("rules", "split", "wide_alphabet"), 3)
 _MAX_PHRASE_SHARE = 0.9
+_MOST_READ_AHEAD = 1024  # characters that may decide where the base of a rule ends
 _spell = lru_cache(maxsize=1 << 12)(Instruction.encode)
 _VISIBLE = str.maketrans({" ": "␣", "\n": r"\n", "\r": r"\r", "\t": r"\t"})
 
@@ -53,6 +59,10 @@ class Codec:
         join_marks: Keep combining marks, such as the vowel signs of Indic scripts, in their word.
         phrases: The share of a tokenizer's vocabulary that goes to tokens which may span words.
         phrase_tokens: With `phrases`, the most ordinary tokens that one phrase may hold.
+        wide_alphabet: Give a character an entry whenever that saves more tokens than a merge would, as Chinese needs.
+        rules: Operators of your own: mappings with a `name`, and a pattern with its replacement under `encode` and
+            under `decode`. A piece takes the first rule that changes it and whose `decode` gives it back.
+        split: A pattern whose matches are the pieces, in place of the Llama split. Text between matches is kept.
     """
 
     capitalize: bool = True
@@ -67,10 +77,16 @@ class Codec:
     join_marks: bool = False
     phrases: float = 0.0
     phrase_tokens: int = 7
+    wide_alphabet: bool = False
+    rules: Sequence[Any] = ()
+    split: str | None = None
 
     def __post_init__(self) -> None:
-        for name, value in asdict(self).items():
-            _check_flag(name, value)
+        object.__setattr__(self, "rules", read_rules(self.rules))
+        for flag in fields(Codec):
+            _check_flag(flag.name, getattr(self, flag.name))
+        if self.split:
+            check_split(self.split)
         if self.fuse_top and not self.split_operators:
             raise FzError("fuse_top needs split_operators: without it every form is fused already.")
         if self.fuse_shorter and not self.fuse_top:
@@ -90,8 +106,13 @@ class Codec:
     @classmethod
     def parse(cls, setting: "str | Mapping[str, Any] | Codec") -> "Codec":
         """Return the codec that a config gives as a preset's name or as a mapping of flags."""
-        if isinstance(setting, Codec):
+        if type(setting) is Codec:
             return setting
+        if isinstance(setting, Codec):
+            raise FzError(
+                f"{type(setting).__name__} is a subclass of Codec, whose methods a tokenizer would ignore and could "
+                "not store. Give your operators as Codec(rules=[...]), and your split as Codec(split=...)."
+            )
         if not isinstance(setting, Mapping):
             return cls.preset(setting)
         known = [field.name for field in fields(cls)]
@@ -106,6 +127,8 @@ class Codec:
 
     def encode(self, text: str) -> str:
         """Return the operator stream of `text`."""
+        if is_custom(self):
+            return "".join([part for _, parts in pieces_of(self, text) for part in parts])
 
         @cache
         def encode_match(match: str) -> str:
@@ -117,33 +140,55 @@ class Codec:
         """Return the text of `stream`. If it is malformed, raise `MalformedStreamError` or ignore the fault."""
         if errors not in ("strict", "ignore"):
             raise FzError(f"errors must be 'strict' or 'ignore', not {errors!r}.")
-        return decode_stream(stream, strict=errors == "strict") if self._operators else stream
+        return self._decoder.decode(stream, strict=errors == "strict") if self._operators else stream
 
     def explain(self, text: str) -> list[str]:
         """Return a line for each piece of `text`, such as `ACUTE(1) CAPITALIZE(0) hello`. `␣` is a space."""
-        matches = llama_split(text, self.join_marks)
-        factored = [self._factor(piece) for match in matches for piece in self._cut(match)]
-        return [" ".join([*map(str, prefix), visible(base)]) for prefix, base in factored]
+        factored = [self._factor(piece) if piece else ([END()], "") for piece, _ in pieces_of(self, text)]
+        return [" ".join([*map(str, prefix), visible(base)]).removesuffix(" ") for prefix, base in factored]
 
     @cached_property
     def _operators(self) -> tuple[Operator, ...]:
         """The operators in use. A codec with none leaves all text as it is, private-use characters too."""
         used = tuple(op for op in OPERATORS.values() if op.flag is None or getattr(self, op.flag))
+        if self.rules or (self.split and self.word_case):
+            used += (END, *rule_operators(self.rules))
         return used if any(operator.flag for operator in used) else ()
 
     @cached_property
+    def _decoder(self) -> StreamDecoder:
+        return StreamDecoder(self._operators, self._first_piece)
+
+    @cached_property
+    def _parts(self) -> Callable[[str], list[tuple[str, list[str]]]]:
+        return lru_cache(maxsize=1 << 16)(partial(parts_of, self))
+
+    @cached_property
     def _is_small_word(self) -> Callable[[str], object]:
+        if self.rules:
+            return lambda match: False
         return small_word_test(serialize=self.serialize, repeat=self.repeat)
 
     def _cut(self, match: str) -> list[str]:
         return cut(match, split_case=self.split_case)
 
+    def _first_piece(self, text: str) -> str:
+        text = text[:_MOST_READ_AHEAD]
+        return self._cut(next(iter(matches_of(self, text))))[0] if text else ""
+
     def _factor(self, piece: str) -> tuple[list[Instruction], str]:
         if not self._operators:
             return [], piece
-        return factor(
+        rewritten: list[Instruction] = []
+        for rule, operator in zip(self.rules, self._operators[-len(self.rules) :], strict=False):
+            base = rule.apply(piece)
+            if base and base != piece and self._first_piece(base) == base and rule.undo(base) == piece:
+                rewritten, piece = [operator()], base
+                break
+        prefix, base = factor(
             piece, capitalize=self.capitalize, serialize=self.serialize, repeat=self.repeat, word_case=self.word_case
         )
+        return rewritten + prefix, base
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self.parse, (asdict(self),)
@@ -156,6 +201,8 @@ def _check_flag(name: str, value: object) -> None:
     elif name in ("fuse_top", "phrase_tokens"):
         least = 0 if name == "fuse_top" else 2
         kind, is_valid = f"a whole number from {least}", type(value) is int and value >= least
+    elif name in ("rules", "split"):
+        kind, is_valid = "a pattern in quotes", name == "rules" or value is None or (type(value) is str and value != "")
     else:
         kind, is_valid = "true or false", type(value) is bool
     if not is_valid:
@@ -170,6 +217,8 @@ def visible(text: str) -> str:
 def codec_flags(codec: Codec) -> dict[str, Any]:
     """Return the flags as they are stored and hashed."""
     flags = asdict(codec)
+    if codec.rules:  # in lists, as JSON and YAML give them back
+        flags["rules"] = json.loads(json.dumps(flags["rules"]))
     return {name: value for name, value in flags.items() if name not in LATER_FLAGS or value != getattr(Codec, name)}
 
 
@@ -185,7 +234,40 @@ def operators_of(codec: Codec) -> tuple[Operator, ...]:
 
 def is_plain_bpe(codec: Codec) -> bool:
     """Tell whether a tokenizer's merges alone give its ids, with no split: so it is with phrases and no operators."""
-    return bool(codec.phrases) and not codec._operators
+    return bool(codec.phrases) and not codec._operators and not codec.split
+
+
+def decoder_of(codec: Codec) -> StreamDecoder:
+    """Return what reads the streams of `codec`."""
+    return codec._decoder
+
+
+def is_custom(codec: Codec) -> bool:
+    """Tell whether a codec has rules or a split of its own, so that a piece's stream may depend on its neighbours."""
+    return bool(codec.rules or codec.split)
+
+
+def matches_of(codec: Codec, text: str) -> Iterable[str]:
+    """Return the matches of the codec's split, which together are `text`."""
+    return split_by(codec.split, text) if codec.split else llama_split(text, codec.join_marks)
+
+
+def pieces_of(codec: Codec, text: str) -> Iterator[tuple[str, list[str]]]:
+    """Yield `parts_of` each match of `text`. An END, where one is needed, is an empty piece."""
+    pieces = (piece for match in matches_of(codec, text) for piece in codec._parts(match))
+    if END not in codec._operators:
+        yield from pieces
+        return
+    group: list[tuple[str, list[str]]] = []  # a piece that may have a prefix, and then those that have none
+    for piece in chain(pieces, [None]):
+        if group and (piece is None or len(piece[1]) > 1):
+            (own, parts), following = group[0], "".join([plain for plain, _ in group[1:]])
+            is_open = following and any(len(part) == 1 for part in parts[:-1])  # it has no position to go by
+            if is_open and codec.decode("".join(parts) + following, "ignore") != own + following:
+                group.insert(1, ("", [END.char]))
+            yield from group
+            group = []
+        group += [piece] if piece else []
 
 
 def parts_of(codec: Codec, match: str) -> list[tuple[str, list[str]]]:

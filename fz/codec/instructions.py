@@ -28,6 +28,8 @@ class Scope(Enum):
     INITIAL = "the word's first letter"
     WORD = "each letter of the word"
     SPAN = "a span that it repeats"
+    PIECE = "the first piece of the split, which a user's rule rewrites after all other operators"
+    NOTHING = "it only ends the base before it"
 
 
 class Parameter(NamedTuple):
@@ -140,6 +142,10 @@ UPPER = Operator(
     "UPPER", "\ue411", "word_case", Scope.WORD, (),
     "Make the word's letters capitals, up to the first character that cannot be one.", add_capital,
 )
+END = Operator(
+    "END", "\ue4ff", "rules", Scope.NOTHING, (),
+    "End the base of a rule, or of UPPER, where it would run on into the next piece.",
+)
 # fmt: on
 
 OPERATORS = {
@@ -149,9 +155,12 @@ OPERATORS = {
 PARAMETER_CHARS = "".join(map(chr, RESERVED[:NUM_VALUES]))
 
 
-def parse_operators(names: str | Iterable[str]) -> frozenset[Operator]:
-    """Return the operators with these names, given as a list or with commas between them, or `all`."""
-    known = {operator.name: operator for operator in OPERATORS.values()}
+def parse_operators(names: str | Iterable[str], further: Iterable[Operator] = ()) -> frozenset[Operator]:
+    """Return the operators with these names, given as a list or with commas between them, or `all`.
+
+    `further` are those of a codec, whose rules are in no table.
+    """
+    known = {operator.name: operator for operator in (*OPERATORS.values(), *further)}
     wanted = ",".join([names] if isinstance(names, str) else names).upper().replace(",", " ").split()
     if unknown := [name for name in wanted if name not in known and name != "ALL"]:
         raise FzError(f"Unknown operator {unknown[0]!r}. Give `all`, or some of: {', '.join(known)}.")

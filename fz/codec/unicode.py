@@ -3,10 +3,18 @@
 import unicodedata
 from functools import cache, lru_cache
 
+import regex
+
 from fz.errors import FzError
 
 _remember = lru_cache(maxsize=1 << 16)
 _ACCENTS = range(0x300, 0x370)
+
+
+_UNSPACED = "".join(
+    rf"\p{{{script}}}" for script in ("Han", "Hiragana", "Katakana", "Thai", "Lao", "Khmer", "Myanmar", "Tibetan", "Yi")
+)
+_find_words = regex.compile(rf"[{_UNSPACED}]\p{{M}}*|[^{_UNSPACED}]+").findall
 
 
 def normalized(text: str, *, nfc: bool) -> str:
@@ -73,3 +81,8 @@ def _bare(char: str) -> str:
     if ord(base) in _ACCENTS:
         return ""
     return base if base.isalpha() and any(ord(mark) in _ACCENTS for mark in marks) else char
+
+
+def words(text: str) -> list[str]:
+    """Cut `text` at white space, and make a word of each character of a script that is written without spaces."""
+    return text.split() if text.isascii() else [word for run in text.split() for word in _find_words(run)]

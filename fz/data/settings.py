@@ -1,6 +1,7 @@
 """What decides the batches of a run, and how they are shared out."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from fz.codec.codec import Codec
 from fz.data.sources.source import PYTHON_STDLIB, Source, SourceEntry, WeightedSource, weighted_sources
@@ -19,7 +20,7 @@ class TokenizerSettings(Source):
         max_tokenizer_chars: Learn the tokenizer from at most this many training characters.
     """
 
-    codec: str | dict[str, bool | int | float] = "paper"
+    codec: str | dict[str, Any] = "paper"
     vocab_size: int = 16_000
     normalize: bool = True
     max_tokenizer_chars: int = 200_000_000

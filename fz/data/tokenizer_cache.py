@@ -11,9 +11,11 @@ from fz.errors import FzError
 from fz.runtime.locks import Lock
 from fz.runtime.storage import digest
 from fz.runtime.terminal import Progress, note
-from fz.tokenizers.bpe import Tokenizer, format_version
+from fz.tokenizers.bpe import Tokenizer, byte_warning, format_version
 from fz.tokenizers.interface import FILE_NAME
 from fz.tokenizers.learning import TrainingText, learn_vocabulary, read_training_text
+
+_CHECKED_CHARS = 100_000
 
 
 def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> Tokenizer:
@@ -35,7 +37,10 @@ def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> Tokenizer
                     Tokenizer(codec, learn_vocabulary(text, codec, vocab_size), normalize).save(folder)
         except OSError as error:
             raise FzError(f"Cannot write to {folder}: {error.strerror}. Choose another cache_dir.") from error
-    return Tokenizer.load(folder)
+    tokenizer = Tokenizer.load(folder)
+    if warning := byte_warning(tokenizer, ((text, 1) for text in corpus.train.documents(_CHECKED_CHARS))):
+        note(f"Warning: {warning}")
+    return tokenizer
 
 
 def read_training_split(split: Split | MixedSplit, codec: Codec, max_chars: int, normalize: bool) -> TrainingText:

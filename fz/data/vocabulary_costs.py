@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 
 from fz.codec.codec import Codec, operators_of
-from fz.codec.instructions import ESCAPE, RESERVED_CLASS, Scope
+from fz.codec.instructions import RESERVED_CLASS
 from fz.codec.unicode import normalized, without_accents
 from fz.data.staged.corpus import Corpus
 from fz.data.tokenizer_cache import read_training_split
 from fz.errors import FzError
-from fz.runtime.terminal import Progress
-from fz.tokenizers.bpe import Tokenizer, dropped_flags, token_names
+from fz.runtime.terminal import Progress, note
+from fz.tokenizers.bpe import Tokenizer, bytes_remark, dropped_flags, token_names
 from fz.tokenizers.learning import TrainingText, learn_vocabulary
 from fz.tokenizers.merges import alphabet_limit
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID, Vocabulary
@@ -117,6 +117,9 @@ def measure_vocabulary(
     sized = at_size(vocab_size)
     usage, names = _usage(sized, held_out()), token_names(sized)
     num_operators = sum(count for token, count in usage.counts.items() if _ONLY_OPERATORS(names[token]))
+    num_bytes = sum(count for token, count in usage.counts.items() if token < FIRST_TEXT_ID)
+    if not codec.wide_alphabet and (remark := bytes_remark(num_bytes / usage.counts.total())):
+        note(f"Warning: with {codec.name}, {remark}")
     training_counts = _usage(sized, training()).counts
     uses = [training_counts[token] for token in range(FIRST_TEXT_ID, sized.vocab_size)]
     return VocabularyRow(
@@ -138,7 +141,7 @@ def measure_vocabulary(
 
 def count_variants(tokens: Iterable[str], codec: Codec) -> int:
     """Return how many entries would be spared if those that differ only in case or accents were one."""
-    spelling = "".join(op.char for op in operators_of(codec) if op.scope is not Scope.SPAN and op is not ESCAPE)
+    spelling = "".join(op.char for op in operators_of(codec) if op.flag in ("capitalize", "serialize", "word_case"))
     instruction = re.compile(f"[{spelling}][\ue000-\ue0ff]*" if spelling else "(?!)")
     forms: Counter[str] = Counter()
     for token in tokens:
@@ -168,8 +171,8 @@ def _curve(at_size: Callable[[int], Tokenizer], held_out: Documents) -> dict[int
     return points
 
 
-def _way_of_reading(codec: Codec) -> tuple[bool, bool]:
-    return codec.join_marks, bool(codec.phrases)
+def _way_of_reading(codec: Codec) -> tuple[str | None, bool, bool]:
+    return codec.split, codec.join_marks, bool(codec.phrases)
 
 
 def _with_changes(row: VocabularyRow, baseline: VocabularyRow) -> VocabularyRow:

@@ -60,6 +60,7 @@ def carry_out(request: EvaluationRequest) -> tuple[Evaluation, Path]:
     loaded = open_model(request.model)
     model, tasks = loaded.ready_on(device), [LikelihoodTask(), *find_tasks(settings.task_names()), GenerationTask()]
     settings.check_context(model.context_length)
+    settings.masked(loaded.tokenizer.codec)  # refuses an unknown name before the scoring
     choice = TextChoice(loaded.record, request.source, job.split)
     corpus, cap = choice.stage(), job.max_validation_chars or choice.default_max_chars()
     result = _run(tasks, model, loaded.tokenizer, HeldOutText(corpus, job.split, cap), settings)

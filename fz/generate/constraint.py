@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from transformers import LogitsProcessor
 
+from fz.codec.codec import operators_of
 from fz.codec.instructions import parse_operators
 from fz.errors import FzError
 from fz.tokenizers.bpe import Tokenizer
@@ -30,7 +31,7 @@ class GrammarConstraint(LogitsProcessor):
             raise FzError(
                 "GrammarConstraint takes an fz Tokenizer. With an export, call tokenizer.grammar_constraint()."
             )
-        self._grammar = tokenizer.constraint(parse_operators(mask_operators))
+        self._grammar = tokenizer.constraint(parse_operators(mask_operators, operators_of(tokenizer.codec)))
         self.max_length = max_length
         self._known: dict[tuple[int, ...], Any] = {}  # the rows of the last call, to spare rereading them
 

@@ -3,12 +3,13 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 
-from fz.codec.codec import operators_of
-from fz.codec.decoder import MalformedStreamError, bracket_operators
+from fz.codec.codec import decoder_of, operators_of
+from fz.codec.decoder import MalformedStreamError
 from fz.codec.instructions import RESERVED_CLASS
 from fz.tokenizers.interface import TokenizerProtocol
 
@@ -50,7 +51,12 @@ class Prompt:
 
     def continuation(self, ids: list[int]) -> str:
         """Return the text that `ids` add. They are decoded with the prompt, as an operator may span both."""
-        return self.tokenizer.decode(self.ids + ids, errors="ignore")[self.num_chars :]
+        decode = partial(self.tokenizer.decode, errors="ignore")
+        text = decode(self.ids + ids)
+        if self.tokenizer.codec.rules and len(given := decode(self.ids)) == self.num_chars:
+            # The base of a rule may have grown, but the prompt stays as it was given.
+            return text[self.num_chars :] if text.startswith(given) else decode(ids)
+        return text[self.num_chars :]
 
     def fault(self, ids: list[int]) -> MalformedStreamError | None:
         """Return what strict decoding says against the prompt and `ids`, if anything."""
@@ -94,7 +100,9 @@ class TextStream:
         """Return the text that has become certain since the last call."""
         self._latest = prompt, ids
         # With a fault, a prefix is still open; or the stream is broken, and the end will show it.
-        return "" if prompt.fault(ids) else self.rest()
+        codec = prompt.tokenizer.codec
+        is_open = codec.rules and decoder_of(codec).awaits_base(prompt.tokenizer.stream(prompt.ids + ids))
+        return "" if is_open or prompt.fault(ids) else self.rest()
 
     def rest(self) -> str:
         """Return what was held back, once the generation has ended."""
@@ -108,7 +116,7 @@ class TextStream:
             stream = tokenizer.stream(ids)
             if healed_chars := prompt.num_chars - len(tokenizer.decode(prompt.ids, errors="ignore")):
                 stream = _BASE_CHAR.sub("", stream, count=healed_chars)  # the prompt has shown them
-            return bracket_operators(stream)
+            return decoder_of(tokenizer.codec).with_names(stream)
         if self._max_chars:
             return prompt.describe(ids, "max_new_chars", self._max_chars).text
         return prompt.continuation(ids)

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from transformers import TopKLogitsWarper, TopPLogitsWarper
 
-from fz.codec.instructions import parse_operators
 from fz.errors import FzError
 from fz.generate.constraint import apply_masks
 from fz.generate.continuation import Generation, Prompt, StopReason, cycle_at_end, text_cycle
@@ -44,7 +43,7 @@ class Generator:
 
     def __init__(self, model: Any, tokenizer: TokenizerProtocol, decoding: Decoding) -> None:
         self._model, self._tokenizer, self._decoding = as_model(model, tokenizer), tokenizer, decoding
-        rules = tokenizer.constraint(parse_operators(decoding.mask_operators or ""))
+        rules = tokenizer.constraint(decoding.masked(tokenizer.codec))
         if rules is None and decoding.mask_operators:
             raise FzError("mask_operators needs a model that fz trained: this one has no operators.")
         self._grammar = rules if decoding.constraint == "grammar" else None

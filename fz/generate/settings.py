@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from fz.codec.instructions import parse_operators
+from fz.codec.codec import Codec, operators_of
+from fz.codec.instructions import Operator, parse_operators
 from fz.errors import FzError, require_at_least
 
 
@@ -46,4 +47,7 @@ class Decoding:
             raise FzError(f"top_p must be above 0 and at most 1, not {self.top_p}.")
         if not self.temperature and (self.top_k or self.top_p < 1):
             raise FzError("top_k and top_p only affect sampling. Give a temperature above 0 with them.")
-        parse_operators(self.mask_operators or "")
+
+    def masked(self, codec: Codec) -> frozenset[Operator]:
+        """Return the operators to ban. Some names exist only as the rules of `codec`."""
+        return parse_operators(self.mask_operators or "", operators_of(codec))

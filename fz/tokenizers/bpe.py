@@ -4,14 +4,15 @@ import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from fz.codec.codec import LATER_FLAGS, Codec, codec_flags, operators_of, visible
-from fz.codec.decoder import MalformedStreamError, bracket_operators
+from fz.codec.codec import LATER_FLAGS, Codec, codec_flags, decoder_of, operators_of, visible
+from fz.codec.decoder import MalformedStreamError
 from fz.codec.instructions import Operator
 from fz.codec.split import split_pattern
 from fz.codec.unicode import normalized
@@ -24,6 +25,9 @@ from fz.tokenizers.learning import learn_vocabulary, read_training_text
 from fz.tokenizers.phrases import SecondStage
 from fz.tokenizers.token_grammar import TokenGrammar
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID, PAD_ID, SEP_ID, Vocabulary
+
+_CHECKED_MATCHES = 20_000
+_MOST_BYTE_TOKENS = 0.03
 
 
 class Tokenizer(TokenizerProtocol):
@@ -42,7 +46,7 @@ class Tokenizer(TokenizerProtocol):
     sep_id = SEP_ID
 
     def __init__(self, codec: Codec, vocabulary: Vocabulary, normalize: bool = True) -> None:
-        self.codec, self.normalize, self._vocabulary = codec, normalize, vocabulary
+        self.codec, self.normalize, self._vocabulary = Codec.parse(codec), normalize, vocabulary
         self._unicode_version = unicodedata.unidata_version
         names = vocabulary.first_stage_names()
         self._first_stage = FirstStage(codec, vocabulary)
@@ -58,7 +62,11 @@ class Tokenizer(TokenizerProtocol):
         """Learn `vocab_size` entries from `texts`, or fewer if they run out of merges."""
         codec = Codec.parse(codec)
         text = read_training_text(texts, codec, nfc=normalize)
-        return cls(codec, learn_vocabulary(text, codec, vocab_size), normalize)
+        tokenizer = cls(codec, learn_vocabulary(text, codec, vocab_size), normalize)
+        every = len(text.matches) // _CHECKED_MATCHES + 1
+        if warning := byte_warning(tokenizer, islice(text.matches.items(), None, None, every)):
+            warnings.warn(warning, stacklevel=2)
+        return tokenizer
 
     def encode(self, text: str) -> list[int]:
         """Return the ids of `text`, with no special token added."""
@@ -136,7 +144,7 @@ class Tokenizer(TokenizerProtocol):
             "format_version": version,
             "codec": codec_flags(codec),
             "normalize": self.normalize,
-            "split": split_pattern(codec.join_marks),
+            "split": (codec.split or split_pattern(codec.join_marks)),
             "unicode_version": self._unicode_version,
             "alphabet": vocabulary.alphabet,
             "merges": [list(pair) for pair in vocabulary.merges],
@@ -162,6 +170,26 @@ class Tokenizer(TokenizerProtocol):
         return f"Tokenizer(codec={self.codec.name}, vocab_size={self.vocab_size})"
 
 
+def byte_warning(tokenizer: Tokenizer, sample: Iterable[tuple[str, int]]) -> str:
+    """Return a warning if the cap on the alphabet leaves many tokens as bytes. `sample` has texts with their counts."""
+    if tokenizer.codec.wide_alphabet:
+        return ""
+    num_bytes = num_tokens = 0
+    for text, count in sample:
+        ids = tokenizer.encode(text)
+        num_bytes += count * sum(index < FIRST_TEXT_ID for index in ids)
+        num_tokens += count * len(ids)
+    return bytes_remark(num_bytes / max(num_tokens, 1))
+
+
+def bytes_remark(share: float) -> str:
+    """Return a warning if this share of byte tokens is high."""
+    return (share > _MOST_BYTE_TOKENS) * (
+        f"{share:.0%} of the tokens are single bytes, because the alphabet is capped and this text has many "
+        "characters. Add the codec flag wide_alphabet: true."
+    )
+
+
 def token_names(tokenizer: Tokenizer) -> list[str]:
     """Return each id's part of the operator stream, or its name below `FIRST_TEXT_ID`."""
     return tokenizer._tokens
@@ -179,8 +207,8 @@ def dropped_flags(tokenizer: Tokenizer) -> tuple[str, ...]:
 
 
 def format_version(codec: Codec) -> int:
-    """Return the oldest format that holds a tokenizer of `codec`, so that release 0.1 reads all that it can use."""
-    return 1 if codec_flags(codec).keys().isdisjoint(LATER_FLAGS) else 2
+    """Return the oldest format that holds a tokenizer of `codec`, so that older releases read all that they can."""
+    return max(LATER_FLAGS.get(flag, 1) for flag in codec_flags(codec))
 
 
 def stream_bytes(tokenizer: Tokenizer, ids: Iterable[int], errors: str = "strict") -> bytes:
@@ -199,7 +227,7 @@ def restore_tokenizer(state: Mapping[str, Any], what: str) -> Tokenizer:
     version = check_version(state, FORMAT_VERSION, what)
     try:
         codec = Codec.parse(state["codec"])
-        if state["split"] != split_pattern(codec.join_marks):
+        if state["split"] != (codec.split or split_pattern(codec.join_marks)):
             raise ValueError("its split pattern is unknown")
         merges = tuple((left, right) for left, right in state["merges"])
         phrases = tuple((left, right) for left, right in state["phrases"]) if version > 1 else ()
@@ -224,7 +252,7 @@ def explain_tokens(tokenizer: Tokenizer, text: str) -> list[str]:
     has_operators = bool(operators_of(tokenizer.codec))
 
     def show(token: int) -> str:
-        return visible(bracket_operators(names[token]) if has_operators else names[token])
+        return visible(decoder_of(tokenizer.codec).with_names(names[token]) if has_operators else names[token])
 
     width = len(str(tokenizer.vocab_size - 1))
     lines = []

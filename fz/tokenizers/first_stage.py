@@ -1,11 +1,12 @@
 """The first stage of encoding: the split, the codec, and BPE within each piece."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 from tokenizers.models import BPE
 
-from fz.codec.codec import Codec, is_plain_bpe, parts_of, stands_alone
+from fz.codec.codec import Codec, is_custom, is_plain_bpe, parts_of, pieces_of, stands_alone
 from fz.codec.encoder import capitalised_word_test, small_word_test
 from fz.codec.split import llama_split
 from fz.tokenizers.chunks import PACKED_ID, ChunkCache, chunk_edges
@@ -29,7 +30,9 @@ class FirstStage:
         # The instruction, if there is one, for a capital at position 0 and at position 1.
         self._capital_prefixes = [parts_of(self._codec, word)[0][1][:-1] for word in ("Ab", " Ab")]
         self._is_plain_bpe = is_plain_bpe(codec)
-        self._cache = ChunkCache(self._apply_merges if self._is_plain_bpe else self._encode_chunk)
+        self._is_custom, self._pieces = is_custom(codec), lru_cache(maxsize=1 << 16)(self._encode_piece)
+        general = self._encode_custom if self._is_custom else self._encode_chunk
+        self._cache = ChunkCache(self._apply_merges if self._is_plain_bpe else general)
 
     def encode(self, text: str) -> np.ndarray:
         """Return the ids of `text`."""
@@ -38,7 +41,7 @@ class FirstStage:
     def encode_blocks(self, text: str) -> Iterator[np.ndarray]:
         """Yield the ids of `text`, a block at a time."""
         data = text.encode()
-        if len(data) <= _SHORT_TEXT_BYTES:
+        if len(data) <= _SHORT_TEXT_BYTES or self._is_custom:  # the chunks are those of the Llama split
             yield np.frombuffer(self._cache.look_up(data), PACKED_ID)
             return
         for edges in chunk_edges(data, for_merges=self._is_plain_bpe):
@@ -47,6 +50,9 @@ class FirstStage:
     def count_tokens(self, match: str) -> int:
         """Return how many ids one match of the split takes."""
         return len(self._cache.look_up(match.encode())) // PACKED_ID.itemsize
+
+    def _encode_custom(self, text: str) -> bytes:
+        return b"".join([self._pieces(piece, tuple(parts)) for piece, parts in pieces_of(self._codec, text)])
 
     def _encode_chunk(self, chunk: str) -> bytes:
         if self._is_small_word(chunk):
@@ -62,7 +68,7 @@ class FirstStage:
             return self._encode_piece(*pieces[0])
         return b"".join([self._encode_piece(piece, parts) for piece, parts in pieces])
 
-    def _encode_piece(self, piece: str, parts: list[str]) -> bytes:
+    def _encode_piece(self, piece: str, parts: Sequence[str]) -> bytes:
         if len(parts) == 1 or not stands_alone(self._codec, piece, self._fused):
             return self._merge("".join(parts))
         apart = b"".join(map(self._merge, parts))

@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable
 from functools import cache, lru_cache
 from typing import NamedTuple
 
-from fz.codec.instructions import DIACRITICS, OPERATORS, PLACEHOLDER, RESERVED, Instruction, Operator, Scope
+from fz.codec.instructions import DIACRITICS, PLACEHOLDER, RESERVED, Instruction, Operator, Scope
 from fz.codec.unicode import remove_capital, remove_marks
 
 _LAST_CASED_LETTER = 0x1EFFF
@@ -60,7 +60,7 @@ class Grammar:
     """The automaton for one set of operators, with costs for one alphabet."""
 
     def __init__(self, operators: Collection[Operator], alphabet: Collection[str], has_codec: bool) -> None:
-        self._operators, self._alphabet = operators, alphabet
+        self._operators, self._alphabet = {operator.char: operator for operator in operators}, alphabet
         self._reserved = RESERVED if has_codec else range(0)
         remember = lru_cache(maxsize=_CACHED_STATES)
         self._after_reserved = remember(self._after_reserved_char)
@@ -74,15 +74,18 @@ class Grammar:
             return None
         if ord(char) not in self._reserved:
             return None if state.instruction else _after_base_char(state, char)
-        if state.instruction or (char in OPERATORS and (state.in_prefix or state == FREE)):
+        if state.instruction or (char in self._operators and (state.in_prefix or state == FREE)):
             return self._after_reserved(state, char)
         return None
 
     def _after_reserved_char(self, state: State, char: str) -> State | None:
         if state.instruction:
             return self._after_argument(state, state.instruction, ord(char) - RESERVED.start)
-        if (operator := OPERATORS[char]) not in self._operators:
-            return None
+        operator = self._operators[char]
+        if operator.scope is Scope.NOTHING:
+            return state if state == FREE else None
+        if operator.scope is Scope.PIECE:  # a rule opens its prefix, and takes any base
+            return State((_Demands(length=1),), in_prefix=True) if state == FREE else None
         return self._with_instruction(state._replace(in_prefix=True), Instruction(operator, ()))
 
     def _after_argument(self, state: State, instruction: Instruction, value: int) -> State | None:

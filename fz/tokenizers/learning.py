@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fz.codec.codec import Codec
+from fz.codec.codec import Codec, matches_of
 from fz.codec.split import llama_split
 from fz.codec.unicode import normalized
 from fz.errors import FzError
@@ -52,17 +52,19 @@ def learn_vocabulary(text: TrainingText, codec: Codec, vocab_size: int) -> Vocab
 
 
 def read_training_text(texts: Iterable[str], codec: Codec, *, nfc: bool) -> TrainingText:
-    """Go through `texts` once. Their order does not matter, and of `codec` only `join_marks` and `phrases` do."""
+    """Go through `texts` once. Their order does not matter, and of `codec` only the split and `phrases` do."""
     chunks: Counter[bytes] = Counter()
+    matches: Counter[str] = Counter()
     sample = _Sample()
     for text in [texts] if isinstance(texts, str) else texts:
         text = normalized(text, nfc=nfc)
-        data = text.encode()
+        if codec.split:
+            matches.update(matches_of(codec, text))
+        data = b"" if codec.split else text.encode()
         for edges in chunk_edges(data):
             chunks.update(slices(data, edges[:-1], edges[1:]))
         if codec.phrases:
             sample.add(text)
-    matches: Counter[str] = Counter()
     while chunks:
         chunk, count = chunks.popitem()
         for match in llama_split(chunk.decode(), codec.join_marks):

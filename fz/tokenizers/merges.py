@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import cache
 from itertools import groupby
@@ -12,8 +12,7 @@ from itertools import groupby
 import numpy as np
 from tokenizers import Tokenizer, models, pre_tokenizers, trainers
 
-from fz.codec.codec import Codec, is_plain_bpe, parts_of, stands_alone
-from fz.codec.instructions import OPERATORS
+from fz.codec.codec import Codec, is_plain_bpe, operators_of, parts_of, stands_alone
 from fz.tokenizers.first_stage import FirstStage
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID, Vocabulary, codec_chars, without_flags
 
@@ -21,6 +20,7 @@ _ALPHABET_SHARE = 4  # characters may take a quarter of the free entries,
 _ALPHABET_FLOOR = 128  # or this many if that is more
 _MOST_APART = 0.04  # of the pieces; code and English stay below it, and German with its nouns does not
 _FEED_UNITS = 4096
+_cut_reserved_names = re.compile(r"(?<=\[SEP)(?=\])|(?<=\[PAD)(?=\])|(?<=<)(?=0x)").split
 _is_ordinary_whitespace = re.compile(r"[ \t]*[\r\n]*").fullmatch
 _FAMILIES = ("capitalize", "serialize", "repeat")
 _TEXT_DIVISOR = 16  # a trial learns from this part of the text,
@@ -40,20 +40,60 @@ def alphabet_limit(codec: Codec, vocab_size: int) -> int:
 def learn_merges(matches: Counter[str], codec: Codec, vocab_size: int) -> Vocabulary:
     """Return at most `vocab_size` entries; fewer if the text runs out of merges. Equal input, equal result."""
     units, fused = _count_units(matches, codec)
-    alphabet = _choose_alphabet(units, codec, vocab_size)
-    known = set(alphabet)
-    delimiter = next(char for char in map(chr, range(0x110000)) if char not in known)
-
-    learner = Tokenizer(models.BPE())
-    learner.pre_tokenizer = pre_tokenizers.CharDelimiterSplit(delimiter)
-    # The trainer reserves room for the size that it is given, so do not ask for more than can exist.
-    size = min(vocab_size - FIRST_TEXT_ID, len(alphabet) + sum(map(len, units)))
-    trainer = trainers.BpeTrainer(vocab_size=size, initial_alphabet=list(alphabet), show_progress=False)
-    learner.train_from_iterator(_feed(units, known, delimiter), trainer)
-    merges = [(left, right) for left, right in json.loads(learner.to_str())["model"]["merges"]]
+    alphabet, merges = learn_units(units, codec, vocab_size)
     if is_plain_bpe(codec):  # with no split, a word must take its space before the indentation does
         merges.sort(key=_joins_blanks)
     return Vocabulary(alphabet, tuple(merges), fused)
+
+
+def learn_units(units: Counter[str], codec: Codec, vocab_size: int) -> tuple[str, list[tuple[str, str]]]:
+    """Return the alphabet and the merges for the counts of the units within which BPE may merge."""
+    required, free = codec_chars(codec), vocab_size - FIRST_TEXT_ID - len(codec_chars(codec))
+    counts: Counter[str] = Counter()
+    for unit, count in units.items():
+        for char in unit:
+            counts[char] += count
+    for char in required:
+        del counts[char]
+    chosen = most_frequent(counts, alphabet_limit(codec, vocab_size) - len(required))
+    if codec.wide_alphabet and len(chosen) < len(counts):
+        everything = [*required, *counts]
+        savings = _savings(units, everything, _train(units, everything, len(everything) + free))
+        # A character saves its other bytes. One of a single byte is worth as much as the merges that it may be in.
+        savings.update({char: count * max(len(char.encode()) - 1, 1) for char, count in counts.items()})
+        best = sorted(savings, key=lambda entry: (-savings[entry], len(entry), entry))[:free]
+        chosen = [entry for entry in best if len(entry) == 1]
+    alphabet = "".join(sorted([*required, *chosen]))
+    return alphabet, _train(units, alphabet, vocab_size - FIRST_TEXT_ID)
+
+
+def _train(units: Counter[str], alphabet: Collection[str], size: int) -> list[tuple[str, str]]:
+    known = set(alphabet)
+    delimiter = next(char for char in map(chr, range(0x110000)) if char not in known)
+    learner = Tokenizer(models.BPE())
+    learner.pre_tokenizer = pre_tokenizers.CharDelimiterSplit(delimiter)
+    # The trainer reserves room for the size that it is given, so do not ask for more than can exist.
+    size = min(size, len(alphabet) + sum(map(len, units)))
+    trainer = trainers.BpeTrainer(vocab_size=size, initial_alphabet=list(alphabet), show_progress=False)
+    learner.train_from_iterator(_feed(units, known, delimiter), trainer)
+    return [(left, right) for left, right in json.loads(learner.to_str())["model"]["merges"]]
+
+
+def _savings(units: Counter[str], alphabet: list[str], merges: list[tuple[str, str]]) -> Counter[str]:
+    """Return how many tokens each merged token saves: its own uses, and those within longer ones."""
+    names = dict.fromkeys([*alphabet, *map("".join, merges)])
+    model = models.BPE({name: index for index, name in enumerate(names)}, merges, cache_capacity=0)
+    uses: Counter[str] = Counter()
+    for unit, count in units.items():
+        for token in model.tokenize(unit):
+            uses[token.value] += count
+    savings: Counter[str] = Counter()
+    for left, right in reversed(merges):
+        count = uses.pop(left + right, 0)
+        savings[left + right] += count
+        uses[left] += count
+        uses[right] += count
+    return savings
 
 
 def _count_units(matches: Counter[str], codec: Codec) -> tuple[Counter[str], frozenset[str]]:
@@ -84,7 +124,7 @@ def _choose_fused(forms: Counter[str], codec: Codec, num_pieces: int) -> frozens
     most_apart = _MOST_APART * num_pieces if codec.choose_operators else math.inf
     fused: set[str] = set()
     num_apart = forms.total()
-    for form in _top(forms, len(forms)):
+    for form in most_frequent(forms, len(forms)):
         if len(fused) >= codec.fuse_top and num_apart <= most_apart:
             break
         fused.add(form)
@@ -97,20 +137,9 @@ def _joins_blanks(merge: tuple[str, str]) -> bool:
     return token[0] in " \t" and token.isspace()
 
 
-def _top(counts: Counter[str], limit: int) -> list[str]:
+def most_frequent(counts: Counter[str], limit: int) -> list[str]:
     """Return the most frequent keys; ties go by the key, so that the order of the text does not matter."""
     return sorted(counts, key=lambda key: (-counts[key], key))[:limit]
-
-
-def _choose_alphabet(units: Counter[str], codec: Codec, vocab_size: int) -> str:
-    required = codec_chars(codec)
-    counts: Counter[str] = Counter()
-    for unit, count in units.items():
-        for char in unit:
-            counts[char] += count
-    for char in required:
-        del counts[char]
-    return "".join(sorted([*required, *_top(counts, alphabet_limit(codec, vocab_size) - len(required))]))
 
 
 def _feed(units: Counter[str], alphabet: set[str], delimiter: str) -> Iterator[str]:
@@ -120,6 +149,8 @@ def _feed(units: Counter[str], alphabet: set[str], delimiter: str) -> Iterator[s
             runs = [unit]
         else:  # no merge may span a character that falls back to bytes
             runs = ["".join(run) for known, run in groupby(unit, alphabet.__contains__) if known]
+        if "[" in unit or "<" in unit:  # under a user's split, a token could take the name of a reserved one
+            runs = [part for run in runs for part in _cut_reserved_names(run)]
         if word := "".join(run + delimiter for run in runs if len(run) > 1):
             for left in range(count, 0, -_FEED_UNITS):
                 yield word * min(left, _FEED_UNITS)
@@ -151,9 +182,10 @@ def unprofitable_flags(matches: Counter[str], codec: Codec, vocab_size: int) -> 
 def _count_uses(matches: Counter[str], codec: Codec) -> Counter[str | None]:
     """Return, for each flag, how many pieces take one of its operators."""
     uses: Counter[str | None] = Counter()
+    flags = {operator.char: operator.flag for operator in operators_of(codec)}
     for match, count in matches.items():
         for _, parts in parts_of(codec, match):
-            for flag in {OPERATORS[instruction[0]].flag for instruction in parts[:-1]}:
+            for flag in {flags[instruction[0]] for instruction in parts[:-1]}:
                 uses[flag] += count
     return uses
 

@@ -1,6 +1,7 @@
 """What a tokenizer has learned, and the order of its ids."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from fz.codec.codec import Codec, operators_of
 from fz.codec.instructions import PARAMETER_CHARS
@@ -38,7 +39,8 @@ class Vocabulary:
 
 def without_flags(codec: Codec, flags: tuple[str, ...]) -> Codec:
     """Return `codec` with `flags` turned off."""
-    return replace(codec, **dict.fromkeys(flags, False))
+    off: dict[str, Any] = dict.fromkeys(flags, False)
+    return replace(codec, **off)
 
 
 def codec_chars(codec: Codec) -> str:

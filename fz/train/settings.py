@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
 
+from fz.codec.codec import Codec
 from fz.data.settings import DataSettings
 from fz.errors import FzError, require_at_least
 from fz.eval.settings import FinalEvaluationSettings
@@ -152,6 +153,8 @@ class RunSettings:
     trainer: TrainerSettings = field(default_factory=TrainerSettings)
 
     def __post_init__(self) -> None:
+        if not self.data.tokenizer and not self.init_from:  # else the rules are not known yet
+            self.evaluation.masked(Codec.parse(self.data.codec))
         if not 0 <= self.seed_everything < 1 << 32:
             raise FzError(f"seed_everything must be a whole number from 0 to 2³² − 1, not {self.seed_everything}.")
 

@@ -9,8 +9,7 @@ import torch
 from tokenizers import decoders
 from transformers import StoppingCriteria, StoppingCriteriaList
 
-from fz.codec.codec import operators_of
-from fz.codec.decoder import ends_inside_prefix
+from fz.codec.codec import decoder_of, operators_of
 from fz.codec.instructions import RESERVED, RESERVED_CLASS
 from fz.errors import FzError
 from fz.export.tokenizer.encoding import EncodingTokenizer, is_called_by, refuse_unknown
@@ -153,7 +152,7 @@ class FzTokenizer(EncodingTokenizer):
                 texts += [self._fz.decode(run, errors="ignore"), *self.convert_ids_to_tokens([index])]
                 run = []
         text = "".join([*texts, self._fz.decode(run, errors="ignore")])
-        if text.endswith("\n") and ends_inside_prefix(stream_bytes(self._fz, run)):
+        if text.endswith("\n") and decoder_of(self._fz.codec).is_unfinished(stream_bytes(self._fz, run)):
             return UnfinishedText(text)
         return text
 

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from tokenizers import Encoding
 
-from fz.codec.codec import operators_of
-from fz.codec.decoder import actions
-from fz.codec.split import llama_split
+from fz.codec.codec import decoder_of, matches_of, operators_of
 from fz.codec.unicode import normalized
+from fz.tokenizers.alignment import after_rules
 from fz.tokenizers.bpe import Tokenizer, stream_bytes, token_names
 from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID
 
@@ -35,7 +34,7 @@ class SpanFinder:
             return np.empty((0, 2), dtype=int), np.empty(0, dtype=int)
         seen = normalized(text, nfc=self._tokenizer.normalize)
         starts, ends = self._token_spans(ids)
-        word_ends = np.cumsum([len(word) for word in llama_split(seen, self._tokenizer.codec.join_marks)])
+        word_ends = np.cumsum([len(word) for word in matches_of(self._tokenizer.codec, seen)])
         words = np.searchsorted(word_ends, starts, side="right")
         if seen != text:
             origins = np.array(list(_origins(text)))
@@ -55,7 +54,8 @@ class SpanFinder:
 
     def _char_spans(self, stream: str) -> tuple[np.ndarray, np.ndarray]:
         """Return a span for each character of the stream. The last of a repeated unit stands for the copies too."""
-        found = list(actions(stream)) if operators_of(self._tokenizer.codec) else []
+        codec = self._tokenizer.codec
+        found = list(decoder_of(codec).actions(stream)) if operators_of(codec) else []
         widths = np.ones(len(stream), dtype=int)
         for spelling, target, copies in found:
             widths[spelling.start : spelling.stop] = 0
@@ -65,7 +65,8 @@ class SpanFinder:
         for spelling, target, _ in found:
             starts[spelling.start : spelling.stop] = starts[target[0]]
             ends[spelling.start : spelling.stop] = ends[target[-1]]
-        return starts, ends
+        starts, ends = (after_rules(codec, stream, edges) for edges in (starts, ends))
+        return np.minimum(starts, ends - 1).clip(min=0), ends.clip(min=1)  # a rule may leave a character no text
 
 
 def _origins(text: str) -> Iterator[tuple[int, int]]:

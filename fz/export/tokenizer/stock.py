@@ -29,8 +29,12 @@ _NAMED_CLASS = re.compile(r"\\p\{\w+\}|\\s")
 
 
 def has_stock_form(tokenizer: Tokenizer) -> bool:
-    """Tell whether `tokenizers` alone can give these ids. It has no operators, nor two tokens of one name."""
-    return not operators_of(tokenizer.codec) and _OWN_NAMES.keys().isdisjoint(token_names(tokenizer))
+    """Tell whether `tokenizers` alone can give these ids.
+
+    It has no operators, nor two tokens of one name. Its engine may read a user's split in another way.
+    """
+    codec = tokenizer.codec
+    return not operators_of(codec) and not codec.split and _OWN_NAMES.keys().isdisjoint(token_names(tokenizer))
 
 
 def write_blocking_file(path: Path) -> None:

@@ -2,6 +2,7 @@
 
 import base64
 from dataclasses import dataclass
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -136,13 +137,19 @@ def _definition(arm: Arm) -> str:
     traits = [f"the tokenizer {arm.tokenizer}"] if arm.tokenizer else []
     if arm.codec and arm.codec.name != arm.name:
         setting = codec_setting(arm.codec)
-        flags = setting if isinstance(setting, str) else ", ".join(f"{flag} {value}" for flag, value in setting.items())
-        traits.append(f"the codec {flags}" if isinstance(setting, str) else f"the flags {flags.lower()}")
+        traits.append(f"the codec {setting}" if isinstance(setting, str) else f"the flags {_flags(setting)}")
     if arm.vocab_size:
         traits.append(f"a vocabulary of {arm.vocab_size:,}")
     if arm.seed_offset:
         traits.append(f"seeds higher by {arm.seed_offset}")
     return f"{arm.name} has {' and '.join(traits)}" if traits else ""
+
+
+def _flags(flags: dict[str, Any]) -> str:
+    shown = flags | ({"rules": " and ".join(rule["name"] for rule in flags["rules"])} if "rules" in flags else {})
+    return ", ".join(
+        f"{flag} {value if isinstance(value, str) else str(value).lower()}" for flag, value in shown.items()
+    )
 
 
 def _samples(results: list[Result]) -> tuple[str, list[tuple[str, dict[str, Sample]]]]:
