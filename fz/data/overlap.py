@@ -1,20 +1,28 @@
-"""Measure how much of some text also occurs in a training split. Both functions read that split once."""
+"""Measure how much of some text also occurs in a training split, which is read once for that."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 
 import numpy as np
 
-from fz.codec.unicode import normalized
-from fz.data.spans import EvaluationSpan, scored_spans
+from fz.codec.unicode import normalized, words
+from fz.data.mixture import AnyCorpus, Mixture
+from fz.data.spans import EvaluationSpan, SplitName, scored_spans
 from fz.data.staged.corpus import Corpus, Split
-from fz.runtime.terminal import Progress
+from fz.errors import FzError
+from fz.runtime.storage import digest, read_json, write_json
+from fz.runtime.terminal import Progress, note
 
 SAMPLE_CHARS = 2_000_000  # of the text that is looked for, which bounds the memory
 LONG_LINE_CHARS = 40
 _PASSAGE_CHARS = 100  # white space aside
 _CONTEXT_CHARS = 1_000
 _HASHES_AT_ONCE = 1 << 18
+_MOST_TRAINING_CHARS = 5_000_000_000  # of one split, which bounds the time
+_FEWEST_WORDS, _MOST_NEAR_CHARS = 8, 2_000  # of a near-copy; in a longer one the passages find nearly all
+USUAL_SHARE = 0.05  # licences and boilerplate recur up to about here in any split
+_RULES_VERSION = 1
 
 
 def repeated_line_share(corpus: Corpus) -> float:
@@ -43,9 +51,10 @@ def trained_share(spans: Iterable[EvaluationSpan], *trains: Split) -> float:
     """Return the share of `spans`, from 0 to 1, that `trains` hold too, however each is cut into documents.
 
     That is text in a common passage of 100 characters, white space aside. A shorter document counts if the other
-    side has it as a document or as a line.
+    side has it as a document or as a line. So does a document that differs from one of theirs by a word.
     """
-    wanted = [_Wanted(span) for span in spans]
+    spans = list(spans)
+    wanted, near_copies = [_Wanted(span) for span in spans], _NearCopies(spans)
     hashes = np.unique(np.concatenate([np.zeros(0, np.int64), *(span.hashes for span in wanted)]))
     is_found = np.zeros(len(hashes), bool)
     lines = {line for span in wanted for line in span.short_lines}
@@ -60,7 +69,7 @@ def trained_share(spans: Iterable[EvaluationSpan], *trains: Split) -> float:
             is_found[nearest[hashes[nearest] == seen]] = True
         pending.clear()
 
-    num_chars = sum(train.num_chars for train in trains)
+    num_chars = sum(min(train.num_chars, _MOST_TRAINING_CHARS) for train in trains)
     with Progress("Comparing with the training text", num_chars, "characters") as progress:
         for text, is_whole in chain.from_iterable(map(_texts, trains)):
             visible = _visible(text)
@@ -69,14 +78,82 @@ def trained_share(spans: Iterable[EvaluationSpan], *trains: Split) -> float:
                 pending += [hash(visible[start : start + _PASSAGE_CHARS]) for start in starts]
             elif is_whole and (visible in lines or visible in short_documents):
                 found_lines.add(visible)
+            if is_whole:
+                near_copies.look_in(text)
             if short_documents:
                 found_lines.update(short_documents.intersection(map(_visible, text.split("\n"))))
             if len(pending) >= _HASHES_AT_ONCE:
                 look_up()
             progress.advance(len(text))
     look_up()
-    shared = sum(span.shared_chars(is_found[hashes.searchsorted(span.hashes)], found_lines) for span in wanted)
+    shared = sum(
+        own.num_chars
+        if near_copies.has(index)
+        else own.shared_chars(is_found[hashes.searchsorted(own.hashes)], found_lines)
+        for index, own in enumerate(wanted)
+    )
     return shared / max(sum(span.num_chars for span in wanted), 1)
+
+
+def overlap_share(scored: AnyCorpus, split: SplitName, max_chars: int | None, trained: Sequence[Corpus]) -> float:
+    """Return the share of the scored text, from 0 to 1, that the training splits of `trained` hold. It is cached."""
+    max_chars = min(max_chars or SAMPLE_CHARS, SAMPLE_CHARS)
+    sides = [[corpus.fingerprint, corpus.train.num_chars] for corpus in (scored, *trained)]
+    path = trained[0].folder.parents[1] / "overlaps" / f"{digest([_RULES_VERSION, sides, split, max_chars])[:24]}.json"
+    with suppress(FzError, KeyError):
+        return read_json(path, "overlap")["share"]
+    if any(corpus.train.num_chars > _MOST_TRAINING_CHARS for corpus in trained):
+        note(f"The scored text is looked for in {_MOST_TRAINING_CHARS:,} training characters, so more may be there.")
+    share = min(trained_share(scored_spans(scored, max_chars, split), *(corpus.train for corpus in trained)), 1.0)
+    with suppress(FzError):  # the cache may be read-only
+        write_json(path, {"share": share})
+    return share
+
+
+def leak_warning(corpus: AnyCorpus, share: float) -> str:
+    """Return a warning if a corpus's training text holds more of its held-out text than recurs anyway."""
+    if share <= USUAL_SHARE:
+        return ""
+    remedy = "Remove the copies and near-copies from the source."
+    if isinstance(corpus, Mixture):
+        remedy = "Its sources have text in common, or copies of their own: keep one of each."
+    return (
+        f"Warning: {100 * share:.3g}% of the held-out text is in the training text too, which flatters every score. "
+        f"{remedy}"
+    )
+
+
+class _NearCopies:
+    """Finds short documents that are equal once a word is left out of one of them, or of both."""
+
+    def __init__(self, spans: Sequence[EvaluationSpan]) -> None:
+        documents = {index: span.before + span.text for index, span in enumerate(spans) if not span.after}
+        cut = {index: _words(text) for index, text in documents.items()}
+        self._variants = {index: set(_without_a_word(own)) for index, own in cut.items() if own}
+        # One change leaves one end as it was, which spares nearly all other documents the work.
+        self._ends = {(end, len(own) + more) for own in cut.values() for end in _ends(own) for more in (-1, 0, 1)}
+        self._unseen = set().union(*self._variants.values())
+
+    def look_in(self, document: str) -> None:
+        own = _words(document) if self._unseen else ()
+        if own and any((end, len(own)) in self._ends for end in _ends(own)):
+            self._unseen.difference_update(_without_a_word(own))
+
+    def has(self, index: int) -> bool:
+        return not self._unseen.issuperset(self._variants.get(index, ()))
+
+
+def _words(document: str) -> tuple[str, ...]:
+    found = words(normalized(document, nfc=True)) if len(document) <= _MOST_NEAR_CHARS else []
+    return tuple(found) if len(found) >= _FEWEST_WORDS else ()
+
+
+def _ends(document: tuple[str, ...]) -> tuple[tuple[str, ...], ...]:
+    return document[:3], document[-3:]
+
+
+def _without_a_word(document: tuple[str, ...]) -> Iterator[int]:
+    return (hash(document[:at] + document[at + 1 :]) for at in range(len(document) + 1))
 
 
 class _Wanted:
@@ -105,14 +182,17 @@ class _Wanted:
 
 def _texts(split: Split) -> Iterator[tuple[str, bool]]:
     """Yield a split's text in pieces that end with a line where they can, and whether each is a whole document."""
-    for part in range(len(split.parts)):
+    room = _MOST_TRAINING_CHARS
+    for part in split.order() if split.num_chars > room else range(len(split.parts)):
         start, num_chars = 0, split.part_chars(part)
         while start < num_chars:
+            if room <= 0:
+                return
             text = split.read_part(part, start, start + SAMPLE_CHARS)
             if start + len(text) < num_chars:
                 text = text[: text.rfind("\n") + 1 or None]
             yield text, len(text) == num_chars
-            start += len(text)
+            start, room = start + len(text), room - len(text)
 
 
 def _visible(text: str) -> str:

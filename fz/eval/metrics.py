@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 from fz.codec.instructions import RESERVED_CLASS
+from fz.codec.unicode import words
 from fz.eval.results import PER_TOKEN, Figure
 from fz.eval.statistics import Estimate, Moments, SumMetric
 from fz.generate.continuation import Generation, text_cycle
@@ -24,19 +25,22 @@ def is_empty(text: str) -> bool:
 
 
 def repetition_rate(text: str) -> float:
-    """Return the share of duplicate word n-grams, averaged over n = 2, 3, 4. An n with no n-gram counts as 0."""
-    words = text.lower().split()
+    """Return the share of duplicate word n-grams, averaged over n = 2, 3, 4. An n with no n-gram counts as 0.
+
+    In a script without spaces, each character counts as a word.
+    """
+    units = words(text.lower())
     shares = []
     for size in _NGRAM_SIZES:
-        ngrams = [tuple(words[start : start + size]) for start in range(len(words) - size + 1)]
+        ngrams = [tuple(units[start : start + size]) for start in range(len(units) - size + 1)]
         shares.append(1 - len(set(ngrams)) / len(ngrams) if ngrams else 0.0)
     return sum(shares) / len(shares)
 
 
 def matched_repetition_rate(text: str) -> float | None:
     """Return the repetition rate of the first 32 words, or None if there are fewer."""
-    words = text.split()
-    return repetition_rate(" ".join(words[:MATCHED_WORDS])) if len(words) >= MATCHED_WORDS else None
+    units = words(text)
+    return repetition_rate(" ".join(units[:MATCHED_WORDS])) if len(units) >= MATCHED_WORDS else None
 
 
 def parses(source: str) -> bool:

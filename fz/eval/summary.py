@@ -7,6 +7,7 @@ from typing import Any
 from fz.eval.results import stored_figures
 from fz.eval.tasks.generation import GenerationTask
 from fz.eval.tasks.likelihood import LikelihoodTask
+from fz.tokenizers.round_trip import loss_remark
 
 
 def figure_rows(record: Mapping[str, Any]) -> list[list[str]]:
@@ -54,4 +55,6 @@ def scored_on(record: Mapping[str, Any]) -> str:
         settings = record.get("settings", {})
         basis += ", healed" if settings.get("heal") else ""
         basis += f", sampled at temperature {settings['temperature']:g}" if settings.get("temperature") else ""
+    if remark := loss_remark(record):
+        basis += f". The tokenizer {remark}. So these scores cannot be set against another tokenizer's"
     return f"Scored on {record['source']} ({record['split']}): {basis}"

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from fz.data.overlap import USUAL_SHARE
 from fz.errors import FzError
 from fz.study.plan import Condition, Study
 from fz.study.records import check_unchanged, runs_left_out
@@ -11,6 +12,7 @@ from fz.study.results import LIKELIHOOD, OF_GENERATION, PRIMARY, Result, read_re
 from fz.study.scaling import ComputeRatio, Trend, compute_to_match, find_trends
 from fz.study.tuning import Tuning, read_tuning
 from fz.study.verdicts import Comparison, Side, compare_sides, corrected
+from fz.tokenizers.round_trip import loss_remark
 
 _RESCORE = "Add --rescore to score all runs alike."
 _RETRAIN = "Run the study again in a new folder."
@@ -98,6 +100,12 @@ def _compare_arms(study: Study, condition: Condition, results: list[Result], war
             "Add --rescore to score them again."
         )
 
+    if (leaked := max((r.evaluation.get("train_overlap_pct") or 0 for r in results), default=0)) > 100 * USUAL_SHARE:
+        warnings.append(
+            f"On {condition.name}, {leaked:.3g}% of the scored text is in the training text too, so the scores partly "
+            "measure memory. Remove the copies from the source."
+        )
+    losses = _losses(condition, results, warnings)
     names = [arm.name for arm in study.arms]
     measures = [m for m in (*LIKELIHOOD, *OF_GENERATION) if m is PRIMARY or any(m.key in r.values for r in results)]
     measures += task_figures(results)
@@ -110,11 +118,29 @@ def _compare_arms(study: Study, condition: Condition, results: list[Result], war
                 _side(results, arm),
                 _side(results, control),
                 measure,
-                obstacle=unlike if control in names else f"the study has no {control}",
+                obstacle=(unlike or losses.get(arm) or losses.get(control, ""))
+                if control in names
+                else f"the study has no {control}",
                 margin_pct=study.margin_pct if measure is PRIMARY else 0.0,
             )
             comparisons.append(comparison)
     return comparisons
+
+
+def _losses(condition: Condition, results: list[Result], warnings: list[str]) -> dict[str, str]:
+    """Return why each arm whose tokenizer loses text gets no verdict, and add to `warnings`."""
+    remarks = {result.run.arm.name: remark for result in results if (remark := loss_remark(result.evaluation))}
+    losses = {arm: f"the tokenizer of {arm} {remark}" for arm, remark in remarks.items()}
+    warnings += [
+        f"On {condition.name}, {loss}. A model need not predict what is lost, so that arm gets no verdict."
+        for loss in losses.values()
+    ]
+    unchecked = [r.run.arm.name for r in results if r.run.arm.tokenizer and "lossless" not in r.evaluation]
+    warnings += [
+        f"On {condition.name}, it was not checked whether the tokenizer of {arm} loses text. Add --rescore."
+        for arm in dict.fromkeys(unchecked)
+    ]
+    return losses
 
 
 def _read_tunings(study: Study, warnings: list[str]) -> dict[str, dict[str, Tuning]]:

@@ -1,7 +1,7 @@
 """Hugging Face's tokenizers, behind the Tokenizer interface."""
 
 from collections.abc import Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from os import PathLike
 from pathlib import Path
@@ -14,6 +14,7 @@ from fz.runtime.storage import atomic_writer
 from fz.tokenizers.interface import Aligned, TokenizerProtocol
 
 FILES_KEY = "hugging_face_files"
+_LONGEST_CHAR_BYTES = 4
 _PLAIN_TEXT = {"add_special_tokens": False, "split_special_tokens": True, "verbose": False}
 
 
@@ -50,9 +51,14 @@ class HuggingFaceTokenizer(TokenizerProtocol):
         return Aligned.from_ends(ids, [end * len(text) // ends[-1] for end in ends])
 
     def decode(self, ids: Iterable[int], errors: str = "strict") -> str:
-        """Return the text of `ids`. There are no operators, so nothing is malformed."""
-        text = self.wrapped.decode(list(ids), skip_special_tokens=True, clean_up_tokenization_spaces=False)
-        return text.rstrip("\ufffd")  # a character whose last bytes are still to come
+        """Return the text of `ids`, less a last character that is cut short. Nothing is ever malformed."""
+        ids = list(ids)
+        decode = partial(self.wrapped.decode, skip_special_tokens=True, clean_up_tokenization_spaces=False)
+        if not (text := decode(ids)).endswith("\ufffd"):
+            return text
+        # With byte fallback, a run of bytes that ends inside a character is replaced whole.
+        texts = [text, *(decode(ids[:-dropped]) for dropped in range(1, _LONGEST_CHAR_BYTES))]
+        return max((text.rstrip("\ufffd") for text in texts), key=len)
 
     @cached_property
     def files(self) -> dict[str, bytes]:

@@ -1,6 +1,10 @@
 """Find out whether a tokenizer gives a text back. One that does not is spared predicting what it loses."""
 
-from collections.abc import Callable, Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from itertools import accumulate
+from typing import Any
 
 from fz.codec.unicode import normalized, without_accents
 from fz.tokenizers.interface import TokenizerProtocol
@@ -8,24 +12,59 @@ from fz.tokenizers.interface import TokenizerProtocol
 SAMPLE_CHARS = 200_000
 
 
-_CHECKED_CHARS = 2000  # at a time
+_CONTEXT_CHARS, _EXAMPLE_CHARS = 64, 30
 
 
-_EXAMPLE_CHARS = 30
+@dataclass
+class RoundTrip:
+    """What encoding and decoding has lost of some texts: how many characters, of which kinds, and an example."""
+
+    tokenizer: TokenizerProtocol
+    num_chars: int = 0
+    num_lost: int = 0
+    kinds: set[str] = field(default_factory=set)
+    example: str = ""
+
+    def add(self, text: str, before: str = "", after: str = "") -> None:
+        """Check a document, or a stretch of one. A tokenizer may treat the ends of a text apart, so give context."""
+        before, after = before[-_CONTEXT_CHARS:], after[:_CONTEXT_CHARS]
+        head, through, whole = (
+            normalized(part, nfc=self.tokenizer.normalize) for part in accumulate([before, text, after])
+        )
+        own = whole[len(head) : len(through)]
+        self.num_chars += len(own)
+        # SentencePiece cannot tell whether a document began with a space, nor any decoder a last U+FFFD from a
+        # character that is cut short.
+        own = (own if before else own.removeprefix(" ")).rstrip("\ufffd")
+        if own in self._returned(whole):
+            return
+        returned = self._returned(own)
+        self.num_lost += max((Counter(own) - Counter(returned)).total(), 1)
+        self.kinds |= _kinds_lost(own, returned)
+        self.example = self.example or _first_difference(own, returned)
+
+    def facts(self) -> dict[str, Any]:
+        """Return what an evaluation records. It holds none of the text."""
+        facts = {"lossless": not self.num_lost, "lost_pct": 100 * self.num_lost / max(self.num_chars, 1)}
+        return facts | ({"loses": sorted(self.kinds)} if self.kinds else {})
+
+    def _returned(self, text: str) -> str:
+        return self.tokenizer.decode(self.tokenizer.encode(text), errors="ignore")
 
 
 def describe_losses(tokenizer: TokenizerProtocol, documents: Iterable[str]) -> str:
     """Return what encoding and decoding loses of `documents`, with an example; or nothing, if all comes back."""
-    kinds: set[str] = set()
-    example = ""
+    trip = RoundTrip(tokenizer)
     for document in documents:
-        for start in range(0, len(document), _CHECKED_CHARS):
-            # A tokenizer for documents cannot tell a last U+FFFD from a character that is cut short.
-            text = normalized(document[start : start + _CHECKED_CHARS], nfc=tokenizer.normalize).rstrip("\ufffd")
-            if (returned := tokenizer.decode(tokenizer.encode(text))) != text:
-                kinds |= _kinds_lost(text, returned)
-                example = example or _first_difference(text, returned)
-    return f"{', '.join(sorted(kinds))} ({example})" if kinds else ""
+        trip.add(document)
+    return f"{', '.join(sorted(trip.kinds))} ({trip.example})" if trip.kinds else ""
+
+
+def loss_remark(record: Mapping[str, Any]) -> str:
+    """Say what an evaluation's tokenizer loses, if anything."""
+    if record.get("lossless", True):
+        return ""
+    return f"loses {', '.join(record.get('loses') or ['text'])}: at least {record['lost_pct']:.2g}% of the scored text"
 
 
 _ERASERS: dict[str, Callable[[str], str]] = {

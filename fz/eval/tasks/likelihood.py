@@ -26,6 +26,7 @@ from fz.runtime.formatting import spreadsheet_text
 from fz.runtime.run_files import SPANS
 from fz.runtime.terminal import Progress
 from fz.tokenizers.interface import TokenizerProtocol
+from fz.tokenizers.round_trip import RoundTrip, loss_remark
 
 VARIANTS: dict[str, Callable[[str], str]] = {"upper": str.upper, "lower": str.lower, "unaccented": without_accents}
 BITS_PER_BYTE = Figure("bits_per_byte", "Bits per byte", 4, "lower")
@@ -89,10 +90,13 @@ def score_spans(
             raise FzError("The model's loss is not finite: its weights have diverged. Use an earlier checkpoint.")
         return scores
 
-    hashed, num_spans = sha256(), 0
+    hashed, num_spans, trip = sha256(), 0, RoundTrip(tokenizer)
     for span in spans():
+        trip.add(span.text, span.before, span.after)
         hashed.update(span.text.encode() + b"\xff")
         num_spans += 1
+    if remark := loss_remark(trip.facts()):
+        ranks.note_once(f"Warning: the tokenizer {remark} ({trip.example}). That flatters its scores.")
     is_known = known and known.span_rows is not None and len(known.span_rows) == num_spans and not settings.stride
     scores = known if known and is_known else score("Scoring", spans())
     variants = {
@@ -100,7 +104,7 @@ def score_spans(
         for name, change in (VARIANTS.items() if settings.robustness else ())
     }
     table = SpanTable.of(spans(), np.asarray(scores.span_rows), variants)
-    facts = table.summary() | {"text_digest": hashed.hexdigest()[:16], "stride": settings.stride}
+    facts = table.summary() | trip.facts() | {"text_digest": hashed.hexdigest()[:16], "stride": settings.stride}
     return scores | Evaluation(facts=facts, files={SPANS: table.as_csv()})
 
 
