@@ -43,13 +43,14 @@ class Generator:
 
     def __init__(self, model: Any, tokenizer: TokenizerProtocol, decoding: Decoding) -> None:
         self._model, self._tokenizer, self._decoding = as_model(model, tokenizer), tokenizer, decoding
-        rules = tokenizer.constraint(decoding.masked(tokenizer.codec))
+        masked = decoding.masked(tokenizer.codec)
+        rules = tokenizer.constraint(masked)
         if rules is None and decoding.mask_operators:
             raise FzError("mask_operators needs a model that fz trained: this one has no operators.")
         self._grammar = rules if decoding.constraint == "grammar" else None
         self._banned = dict(enumerate(rules.banned if rules else ()))
         self.heals = tokenizer.codec.phrases > 0 if decoding.heal is None else decoding.heal
-        self._healer = TokenHealer(self._model, tokenizer, self._banned.get(0, ())) if self.heals else None
+        self._healer = TokenHealer(self._model, tokenizer, masked) if self.heals else None
 
     @property
     def constraint(self) -> str:

@@ -6,8 +6,6 @@ favour a short token or an operator, which is likely in itself but not with what
 """
 
 import heapq
-from bisect import bisect_left
-from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from itertools import islice
@@ -15,10 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fz.codec.codec import operators_of
-from fz.codec.instructions import RESERVED
+from fz.codec.instructions import Operator
 from fz.codec.split import llama_split
-from fz.codec.unicode import normalized, without_accents
+from fz.codec.unicode import normalized
 from fz.generate.continuation import Prompt
 from fz.models.interface import Model
 from fz.tokenizers.interface import TokenizerProtocol
@@ -26,7 +23,6 @@ from fz.tokenizers.interface import TokenizerProtocol
 _STEPS_BACK = 16
 _ROUNDS, _PATHS_IN_ROUND = 6, 8
 _PLENTY_OF_TOKENS = 1 << 14
-_WITHOUT_OPERATORS = dict.fromkeys(RESERVED)
 
 
 class Spelling(NamedTuple):
@@ -37,11 +33,10 @@ class Spelling(NamedTuple):
 
 
 class TokenHealer:
-    """Spells prompts anew for one model, which must be ready for inference. It never adds one of `banned_ids`."""
+    """Spells prompts anew for one model, which must be ready for inference. It adds no `masked` operator."""
 
-    def __init__(self, model: Model, tokenizer: TokenizerProtocol, banned_ids: Collection[int]) -> None:
-        self._model, self._tokenizer, self._grammar = model, tokenizer, tokenizer.constraint()
-        self._index = _TokenIndex(tokenizer, frozenset(banned_ids))
+    def __init__(self, model: Model, tokenizer: TokenizerProtocol, masked: Collection[Operator]) -> None:
+        self._model, self._tokenizer, self._grammar = model, tokenizer, tokenizer.constraint(masked)
 
     def spellings(self, prompt: Prompt, margin: float) -> list[Spelling]:
         """Return the spellings within `margin` nats of the best, best first. Each ends as soon as it has the prompt."""
@@ -76,14 +71,14 @@ class TokenHealer:
         missing = search.text[len(self._text(path.ids)) :]
         # A path that goes on needs room for the start, for two more tokens, and for one to generate.
         may_branch &= len(path.ids) + 4 <= self._model.context_length
-        tokens = self._index.candidates(missing, shorter=may_branch)
+        tokens = self._tokenizer.candidates(missing, shorter=may_branch)
         for nll, token in sorted(zip((-expect(tokens)).tolist(), tokens.tolist(), strict=True)):
             longer = Spelling(path.nll + nll, [*path.ids, token])
             if not longer.nll <= search.limit:
                 return
             if token == taken:
                 continue
-            if token not in self._index.letterless and self._text(longer.ids).startswith(search.text):
+            if self._text(longer.ids).startswith(search.text):
                 if self._is_allowed(longer.ids):
                     search.add_complete(longer)
             elif may_branch:
@@ -121,29 +116,3 @@ class _Search:
     def add_complete(self, spelling: Spelling) -> None:
         self.complete.append(spelling)
         self.limit = min(self.limit, spelling.nll + self._margin)
-
-
-class _TokenIndex:
-    """Finds the tokens that might spell some text, by their letters alone. Decoding then decides."""
-
-    def __init__(self, tokenizer: TokenizerProtocol, banned_ids: frozenset[int]) -> None:
-        self._codec = tokenizer.codec if operators_of(tokenizer.codec) else None
-        self._tokens: dict[str, list[int]] = defaultdict(list)
-        for token, name in enumerate(tokenizer.spellings()):
-            if name and token not in banned_ids:
-                self._tokens[_letters(name)].append(token)
-        self._keys = sorted(self._tokens)
-        self.letterless = frozenset(self._tokens.get("", ()))
-
-    def candidates(self, text: str, *, shorter: bool) -> np.ndarray:
-        """Return the tokens that may hold all of `text` or, if `shorter`, its start."""
-        keys: set[str] = set()
-        for letters in {_letters(text), _letters(self._codec.encode(text) if self._codec else text)}:
-            first, stop = (bisect_left(self._keys, edge) for edge in (letters, letters + "\U0010ffff"))
-            keys.update(self._keys[first:stop])
-            keys.update(letters[:end] for end in range(len(letters) if shorter else 0))
-        return np.array(sorted(token for key in keys for token in self._tokens.get(key, ())), np.int64)
-
-
-def _letters(text: str) -> str:
-    return without_accents(text.translate(_WITHOUT_OPERATORS).casefold())

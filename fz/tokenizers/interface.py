@@ -1,7 +1,10 @@
 """The Tokenizer interface: all that training, scoring and generation know of a tokenizer."""
 
 from abc import abstractmethod
+from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
@@ -9,11 +12,14 @@ from typing import Any, ClassVar, Literal, NamedTuple, Protocol, Self
 import numpy as np
 
 from fz.codec.codec import Codec
-from fz.codec.instructions import Operator
+from fz.codec.instructions import RESERVED, Operator
+from fz.codec.unicode import without_accents
 from fz.runtime.storage import write_json
 
 FORMAT_VERSION = 3
 FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries would read without the codec
+
+_WITHOUT_OPERATORS = dict.fromkeys(RESERVED)
 
 
 class Aligned(NamedTuple):
@@ -32,6 +38,30 @@ class Aligned(NamedTuple):
         """Let each token begin where the last one ended."""
         edges = np.maximum.accumulate([0, *ends])
         return cls(ids, np.minimum(edges[:-1], edges[1:] - 1).clip(min=0), edges[1:])
+
+
+class TokenIndex:
+    """Finds the entries that might spell some text, by their letters alone: without case, accents or operators."""
+
+    def __init__(self, spellings: Sequence[str]) -> None:
+        self._entries: dict[str, list[int]] = defaultdict(list)
+        for entry, spelling in enumerate(spellings):
+            if spelling:
+                self._entries[_letters(spelling)].append(entry)
+        self._keys = sorted(self._entries)
+
+    def find(self, *texts: str, shorter: bool) -> np.ndarray:
+        """Return the entries that may hold all of one of `texts` or, if `shorter`, its start."""
+        keys: set[str] = set()
+        for letters in set(map(_letters, texts)):
+            first, stop = (bisect_left(self._keys, edge) for edge in (letters, letters + "\U0010ffff"))
+            keys.update(self._keys[first:stop])
+            keys.update(letters[:end] for end in range(len(letters) if shorter else 0))
+        return np.array(sorted(entry for key in keys for entry in self._entries.get(key, ())), np.int64)
+
+
+def _letters(text: str) -> str:
+    return without_accents(text.translate(_WITHOUT_OPERATORS).casefold())
 
 
 class Constraint(Protocol):
@@ -92,6 +122,11 @@ class TokenizerProtocol(Protocol):
         return self.sep_id
 
     @property
+    def num_ids(self) -> int:
+        """What all ids are below. It passes `vocab_size` where an id is made of several entries."""
+        return self.vocab_size
+
+    @property
     def description(self) -> str:
         """What messages call it."""
         return f"the {self.kind} tokenizer"
@@ -120,6 +155,10 @@ class TokenizerProtocol(Protocol):
         """Return what `ids` spell before any operator is applied."""
         return self.decode(ids, errors="ignore")
 
+    def candidates(self, text: str, *, shorter: bool) -> np.ndarray:
+        """Return the ids that may spell `text` and go on or, if `shorter`, spell its start. Only decoding can tell."""
+        return self._index.find(text, self.codec.encode(text), shorter=shorter)
+
     def constraint(self, masked: Collection[Operator] = ()) -> Constraint | None:
         """Return the rules of generation, with the `masked` operators banned; or None, if any id may follow any."""
         return None
@@ -145,3 +184,7 @@ class TokenizerProtocol(Protocol):
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the tokenizer into `folder`."""
         write_json(Path(folder) / FILE_NAME, self.state())
+
+    @cached_property
+    def _index(self) -> TokenIndex:
+        return TokenIndex(self.spellings())
