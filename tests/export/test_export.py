@@ -52,7 +52,7 @@ def test_without_the_remote_code_the_tokenizer_fails_loudly(kind, options, expor
 
 
 def test_the_copied_source_differs_in_its_import_lines_only(exported):
-    for module in ("codec/encoder", "codec/decoder", "codec/tokenizer", "eval/constraint"):
+    for module in ("codec/encoder", "codec/decoder", "tokenizers/bpe", "generate/constraint"):
         original = (Path(package.__file__).parent / f"{module}.py").read_text()
         copy = (exported / f"fz_{module.replace('/', '_')}.py").read_text()
         assert re.sub(r"(?m)^from \S+", "", copy) == re.sub(r"(?m)^from \S+", "", original)
