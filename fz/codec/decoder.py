@@ -85,7 +85,8 @@ class StreamDecoder:
             at, base_start = prefixed.start(1), prefixed.end(1)
             for head, values in _read(prefixed[1]):
                 spelling, operator = range(at, at + 1 + len(values)), self._operators.get(head)
-                if operator and len(values) == len(operator.parameters):
+                if operator and len(values) >= len(operator.parameters):
+                    values = values[: len(operator.parameters)]  # lenient decoding drops any more
                     start, end = self._target(operator(*values), prefixed[2])
                     copies = values[-1] if operator.scope is Scope.SPAN else 1
                     yield Action(spelling, range(base_start + start, base_start + end), copies)
