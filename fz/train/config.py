@@ -13,14 +13,10 @@ import yaml
 from fz.codec.codec import Codec, codec_setting
 from fz.data.sources.source import absolute_setting
 from fz.errors import FzError
-from fz.models.architectures import ARCHITECTURES, check_context
-from fz.models.loading import open_model
 from fz.runtime.config_files import Schema, find_config, read_config, with_counts
-from fz.runtime.launch import quiet_libraries
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import check_version
 from fz.runtime.terminal import note
-from fz.tokenizers.bpe import Tokenizer
 from fz.train.settings import FORMAT_VERSION, SECTIONS, RunSettings, TrainerSettings, holds_objects
 
 Layer = str | PathLike[str] | Mapping[str, Any]
@@ -147,6 +143,11 @@ def _plain(value: Any) -> Any:
 
 def with_inherited(config: dict[str, Any], *, states_codec: bool) -> dict[str, Any]:
     """Return a run's config with the settings that the weights and tokenizer of its `init_from` fix."""
+    from fz.models.architectures import ARCHITECTURES, check_context
+    from fz.models.loading import open_model
+    from fz.runtime.launch import quiet_libraries
+    from fz.tokenizers.bpe import Tokenizer
+
     origin = absolute_location(config["init_from"])
     own = RunFiles(Path(config["run_dir"] or "").expanduser()).last  # has the same, should the origin be gone
     resumes = bool(config["run_dir"]) and own.exists()

@@ -56,7 +56,7 @@ class Supervisor(Callback):
         self._best_bits_per_byte = state_dict["best_bits_per_byte"]
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault("fz", {}).update(config=self._settings.as_config(), history=self.history)
+        checkpoint.setdefault("fz", {}).update(config=self._settings.as_config(), course=self.history)
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         module, spent = self._module, self._module.meter.spent

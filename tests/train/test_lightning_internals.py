@@ -71,4 +71,4 @@ def test_private_names_of_libraries_are_used_in_two_files_only():
         if isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[1:2] != "_" and node.attr not in own
         if "export" not in path.parts  # a tokenizer of transformers is written by overriding such names
     }
-    assert users == {"lightning_internals.py", "matmul.py"}
+    assert users == {"lightning_internals.py", "cpu_kernels.py"}
