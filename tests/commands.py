@@ -41,7 +41,8 @@ def fit_keywords(source, **changes):
     return nest(SMALL_RUN | {"data.source": source} | dotted)
 
 
-def run_process(arguments, prefix=FZ, **options):
+def run_process(arguments, prefix=None, **options):
+    prefix = prefix or [sys.executable, "-m", "fz"]
     return subprocess.run([*prefix, *map(str, arguments)], capture_output=True, text=True, timeout=300, **options)
 
 

@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 from types import SimpleNamespace
 
 os.environ["OMP_NUM_THREADS"] = "1"  # test files run side by side
@@ -7,6 +8,7 @@ os.environ["OMP_NUM_THREADS"] = "1"  # test files run side by side
 import pytest
 from hypothesis import HealthCheck, settings
 from samples import HARD_TEXTS, PRESETS, python_documents
+from warm_python import serving
 
 from fz.cli import main
 from fz.codec import Tokenizer
@@ -28,6 +30,21 @@ def _private_cache(tmp_path_factory):
         patch.setenv("FZ_CACHE_DIR", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("HF_MODULES_CACHE", str(tmp_path_factory.mktemp("modules")))
         yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def warm_executable(_private_cache, tmp_path_factory):
+    """The commands that fz itself starts, such as a study's runs, are spared their imports."""
+    with serving(tmp_path_factory.mktemp("warm")) as executable, pytest.MonkeyPatch.context() as patch:
+        patch.setattr("fz.runtime.child_process.COMMAND", (executable, "-m", "fz"))
+        yield executable
+
+
+@pytest.fixture
+def warm_python(warm_executable, monkeypatch):
+    """Spare the imports to what a test starts by `sys.executable`. Not for a test of what gets imported."""
+    monkeypatch.setattr(sys, "executable", warm_executable)
+    return warm_executable
 
 
 @pytest.fixture(scope="session")

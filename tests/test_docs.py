@@ -3,7 +3,6 @@
 import re
 import shlex
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -32,7 +31,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-def test_the_readmes_commands_and_then_the_python_examples_run(fz, tmp_path):
+def test_the_readmes_commands_and_then_the_python_examples_run(fz, tmp_path, warm_python):
     lines = [shlex.split(line, comments=True) for block in blocks(PAGES[0], "sh") for line in block.splitlines()]
     commands = [line[1:] for line in lines if line[0] == "fz"]
     assert len(commands) >= 8
@@ -49,7 +48,7 @@ def test_the_readmes_commands_and_then_the_python_examples_run(fz, tmp_path):
     for call, smaller in SMALLER_CALLS.items():
         assert call in script
         script = script.replace(call, smaller)
-    result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    result = subprocess.run([warm_python, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 
 

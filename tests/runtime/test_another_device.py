@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 from pathlib import Path
 
 import pytest
@@ -10,11 +9,11 @@ from commands import run_process
 
 
 @pytest.fixture(scope="module")
-def report(tmp_path_factory, corpus_file):
+def report(tmp_path_factory, corpus_file, warm_executable):
     here = Path(__file__).parent
     search_path = os.pathsep.join([str(here.parent), *filter(None, [os.environ.get("PYTHONPATH")])])
     options = {"cwd": tmp_path_factory.mktemp("elsewhere"), "env": os.environ | {"PYTHONPATH": search_path}}
-    result = run_process([here / "on_another_device.py", corpus_file], prefix=[sys.executable], **options)
+    result = run_process([here / "on_another_device.py", corpus_file], prefix=[warm_executable], **options)
     assert result.returncode == 0, result.stderr
     return json.loads(result.stdout)
 

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from commands import FZ, MODERN, checkpoint, fit_arguments, fit_keywords, logged, run_process
+from commands import MODERN, checkpoint, fit_arguments, fit_keywords, logged, run_process
 from mishaps import Signal, at_step
 
 import fz as package
@@ -19,7 +19,7 @@ SAME_RUN = {"model__dropout": 0, "evaluation__prompts": 5, "evaluation__max_new_
 
 
 @pytest.fixture(autouse=True)
-def _loopback_only(monkeypatch):
+def _loopback_only(warm_python, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]), prepend=os.pathsep)
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
@@ -55,7 +55,9 @@ def slurm_tasks(arguments):
         "SLURM_NNODES": "1",
         "SLURM_NODEID": "0",
     }
-    return run_together([[*FZ, *arguments]] * 2, [job | {"SLURM_PROCID": r, "SLURM_LOCALID": r} for r in "01"])
+    return run_together(
+        [[sys.executable, "-m", "fz", *arguments]] * 2, [job | {"SLURM_PROCID": r, "SLURM_LOCALID": r} for r in "01"]
+    )
 
 
 def assert_same_training(run_dir, expected):
@@ -103,7 +105,8 @@ def test_two_torchrun_nodes_train_and_evaluate_one_model(corpus_file, single, tm
     ]
     launcher.append(f"--master-port={os.environ['MASTER_PORT']}")
     arguments = fit_arguments(corpus_file, tmp_path / "run", data__cache_dir=tmp_path / "cache", **SAME_RUN)
-    statuses, outputs = run_together([[*launcher, f"--node-rank={node}", "-m", "fz", *arguments] for node in "01"])
+    commands = [[*launcher, f"--node-rank={node}", "-m", "fz", *arguments] for node in "01"]
+    statuses, outputs = run_together(commands, [{}, {"PYTHONHASHSEED": "7"}])  # so the two order their sets otherwise
     assert statuses == [0, 0], outputs
     assert [("Staging" in output, "Learning" in output, "Run folder" in output) for output in outputs] == [
         (True,) * 3,

@@ -6,7 +6,6 @@ import os
 import random
 import signal
 import subprocess
-import sys
 import time
 
 import yaml
@@ -39,7 +38,7 @@ def read_rows(path):
         return list(csv.DictReader(file))
 
 
-def test_a_killed_study_resumes_to_the_same_results_at_equal_characters(tmp_path, capsys):
+def test_a_killed_study_resumes_to_the_same_results_at_equal_characters(tmp_path, capsys, warm_python):
     write_corpus(tmp_path / "text.jsonl")
     sources = [str(tmp_path / "text.jsonl")]
     config = write_study(tmp_path, sources=sources, seeds=[1], budget={"chars": BUDGET_CHARS})
@@ -49,7 +48,7 @@ def test_a_killed_study_resumes_to_the_same_results_at_equal_characters(tmp_path
     assert main([*command, str(whole)]) == 0
 
     second = killed / "text" / "paper" / "seed-1"
-    with subprocess.Popen([sys.executable, "-m", "fz", *command, killed], start_new_session=True) as study:
+    with subprocess.Popen([warm_python, "-m", "fz", *command, killed], start_new_session=True) as study:
         try:
             while study.poll() is None and not (second / "checkpoints" / "last.ckpt").exists():
                 time.sleep(0.005)

@@ -3,10 +3,9 @@ import resource
 import shutil
 import signal
 import subprocess
-import sys
 
 import pytest
-from commands import FZ, MODERN, checkpoint, fit_arguments, logged, same_weights
+from commands import MODERN, checkpoint, fit_arguments, logged, same_weights
 from filelock import FileLock
 from mishaps import Divergence, FullDisk, Signal, SignalAfterTheLastSave, SignalInValidation, at_step
 
@@ -16,12 +15,11 @@ STEPS = list(range(1, 13))
 # Each child is killed at the next of these moments. Forking spares importing torch for each of them.
 KILLS = """
 import os, signal, sys, torch
-import fz.cli.fit
+import fz.train.fit
 from fz.cli import main
 from fz.data import tokenizer_cache
 from fz.data.staged import staging
 from fz.models import module
-from fz.train import training
 
 def die(*arguments, **options):
     os.kill(os.getpid(), signal.SIGKILL)
@@ -41,7 +39,7 @@ for owner, name, stand_in in [
     (tokenizer_cache, "learn_vocabulary", die),
     (module.LanguageModel, "on_before_optimizer_step", in_step),
     (torch, "save", in_save),
-    (training, "evaluate_run", die),
+    (fz.train.fit, "evaluate_run", die),
 ]:
     if (child := os.fork()) == 0:
         setattr(owner, name, stand_in)
@@ -71,14 +69,16 @@ def assert_same_run(run_dir, expected):
 @pytest.mark.parametrize(
     ("recipe", "is_mixed"), [({}, False), (MODERN, False), ({}, True)], ids=["gpt2", "modern", "mixture"]
 )
-def test_kills_at_any_moment_end_in_the_same_weights_bit_for_bit(recipe, is_mixed, fz, corpus_file, tmp_path):
+def test_kills_at_any_moment_end_in_the_same_weights_bit_for_bit(
+    recipe, is_mixed, fz, corpus_file, tmp_path, warm_python
+):
     uninterrupted, source = tmp_path / "uninterrupted", corpus_file
     if is_mixed:
         (tmp_path / "sums.txt").write_text("".join(f"{n} and {n} make {2 * n}.\n" for n in range(400)))
         source = json.dumps([str(corpus_file), {"source": "sums.txt", "separator": "line", "weight": 2}])
     assert fz(*fit_arguments(source, uninterrupted, **recipe)).status == 0
     arguments = fit_arguments(source, tmp_path / "run", data__cache_dir=tmp_path / "cache", **recipe)
-    statuses = subprocess.check_output([sys.executable, "-c", KILLS, *arguments], text=True, timeout=300)
+    statuses = subprocess.check_output([warm_python, "-c", KILLS, *arguments], text=True, timeout=300)
     assert statuses.split() == ["-9"] * 5
     result = fz(*arguments)
     assert (result.status, "only the evaluation is missing" in result.err) == (0, True)
@@ -209,8 +209,9 @@ def test_a_run_outlives_the_model_that_it_began_with(fz, corpus_file, finished_r
     assert "Resuming from step 1" in fz(*arguments).err
 
 
-def test_training_goes_on_when_nobody_reads_its_log(corpus_file, uninterrupted, tmp_path):
-    with subprocess.Popen([*FZ, *fit_arguments(corpus_file, tmp_path)], stderr=subprocess.PIPE) as process:
+def test_training_goes_on_when_nobody_reads_its_log(corpus_file, uninterrupted, tmp_path, warm_python):
+    command = [warm_python, "-m", "fz", *fit_arguments(corpus_file, tmp_path)]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
         process.stderr.close()
     assert process.returncode == 0
     assert same_weights(tmp_path, uninterrupted)
