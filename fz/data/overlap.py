@@ -35,10 +35,7 @@ def repeated_line_share(corpus: Corpus) -> float:
     for span in scored_spans(corpus, SAMPLE_CHARS):
         num_chars += len(span.text)
         lines = span.text.split("\n")
-        whole_lines = [*lines]  # a span may begin and end inside a line
-        whole_lines[0] = span.before.rpartition("\n")[2] + whole_lines[0]
-        whole_lines[-1] += span.after.partition("\n")[0]
-        for number, (line, whole) in enumerate(zip(lines, whole_lines, strict=True), 1):
+        for number, (line, whole) in enumerate(zip(lines, _whole_lines(span), strict=True), 1):
             if len(key := _line_key(whole)) >= LONG_LINE_CHARS:
                 chars_by_line[key] = chars_by_line.get(key, 0) + len(line) + (number < len(lines))
     repeated = 0
@@ -163,7 +160,8 @@ class _Wanted:
         before, after = _visible(span.before[-_CONTEXT_CHARS:])[-_PASSAGE_CHARS:], _visible(span.after)
         self.visible, self.num_chars = before + _visible(span.text) + after, len(span.text)
         self._own = slice(len(before), len(self.visible) - len(after))
-        self._lines = [_visible(line) for line in span.text.split("\n")]
+        self._lines = list(map(_visible, _whole_lines(span)))
+        self._own_lengths = [len(_visible(line)) for line in span.text.split("\n")]
         self.short_lines = {line for line in self._lines if 0 < len(line) < _PASSAGE_CHARS}
         self.is_short = 0 < len(self.visible) < _PASSAGE_CHARS
         starts = range(len(self.visible) - _PASSAGE_CHARS + 1)
@@ -176,8 +174,13 @@ class _Wanted:
         for start in np.flatnonzero(is_found).tolist():
             is_shared[start : start + _PASSAGE_CHARS] = True
         own = is_shared[self._own]
-        own |= np.repeat([line in found_lines for line in self._lines], list(map(len, self._lines)))
+        own |= np.repeat([line in found_lines for line in self._lines], self._own_lengths)
         return float(own.mean()) * self.num_chars if len(own) else 0.0
+
+
+def _whole_lines(span: EvaluationSpan) -> list[str]:
+    """Return the lines that a span touches. It may begin and end inside one."""
+    return (span.before.rpartition("\n")[2] + span.text + span.after.partition("\n")[0]).split("\n")
 
 
 def _texts(split: Split) -> Iterator[tuple[str, bool]]:
