@@ -13,9 +13,11 @@ import yaml
 from commands import SMALL_RUN, fit_arguments, logged
 
 from fz import FzError, evaluate
+from fz.cli import main
 from fz.cli.fit import parse_run
 from fz.data import TextDataModule
 from fz.data.spans import scored_spans
+from fz.runtime.child_process import Exit
 from fz.runtime.config_files import nest
 
 ALPHABETS = {"latin": "abcdefgh", "greek": "αβγδεζηθ", "cyril": "бгджзилп"}
@@ -62,9 +64,9 @@ def read(data, steps):
 @pytest.mark.parametrize(("seed", "streams"), [(1, 8), (2, 6), (3, 1)])
 def test_the_characters_follow_the_weights(seed, streams, mixture):
     data = TextDataModule(source=mixture, seed=seed, **SHAPE | {"global_batch_size": streams})
-    texts = []
+    texts, sep_id = [], data.tokenizer.sep_id
     for stream in read(data, 24_000 // streams).tolist():
-        ends = [-1, *(at for at, token in enumerate(stream) if token == data.tokenizer.sep_id), len(stream)]
+        ends = [-1, *(at for at, token in enumerate(stream) if token == sep_id), len(stream)]
         texts += [data.tokenizer.decode(stream[a + 1 : b], errors="ignore") for a, b in pairwise(ends)]
     assert shares(texts) == pytest.approx([0.1, 0.6, 0.3], rel=0.02)
 
@@ -72,10 +74,10 @@ def test_the_characters_follow_the_weights(seed, streams, mixture):
 def test_the_tokenizer_and_the_score_have_the_same_shares(mixture):
     corpus = TextDataModule(source=mixture, **SHAPE).corpus
     assert shares(corpus.train.documents()) == pytest.approx([0.1, 0.6, 0.3], rel=0.02)
-    places = list(scored_spans(corpus, None))
-    assert shares(places) == pytest.approx([0.1, 0.6, 0.3], abs=0.02)
-    assert [place.number for place in places] == list(range(len(places)))
-    assert len({(place.source, place.cluster) for place in places}) == len({place.cluster for place in places})
+    spans = list(scored_spans(corpus, None))
+    assert shares(span.text for span in spans) == pytest.approx([0.1, 0.6, 0.3], abs=0.02)
+    assert [span.number for span in spans] == list(range(len(spans)))
+    assert len({(span.source, span.cluster) for span in spans}) == len({span.cluster for span in spans})
 
     def greek_entries(weight):
         tokenizer = TextDataModule(source=[mixture[0], mixture[1] | {"weight": weight}], **SHAPE).tokenizer
@@ -165,7 +167,8 @@ def test_a_name_that_looks_like_yaml_stays_a_name(source):
     assert parse_run([f"--data.source={source}"], "fz fit", "").data.source.endswith(source)
 
 
-def test_a_machine_check_and_a_study_take_a_mixture(mixture, fz, tmp_path):
+def test_a_machine_check_and_a_study_take_a_mixture(mixture, fz, tmp_path, monkeypatch):
+    monkeypatch.setattr("fz.study.runner.run_command", lambda arguments: Exit(main(arguments), "", 0))
     settings = {name: value for name, value in SMALL_RUN.items() if name != "trainer.max_steps"}
     (tmp_path / "mixed.yaml").write_text(yaml.safe_dump(nest(settings | {"data.source": mixture})))
     assert "This machine will do" in fz("check", "--config=mixed.yaml").out

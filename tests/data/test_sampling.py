@@ -64,24 +64,24 @@ def test_a_cap_is_spread_over_the_split_alike_for_every_codec(books):
     seed=st.integers(0, 99),
     kind=st.sampled_from(["books", "rows", "one line"]),
 )
-def test_places_keep_the_cap_never_overlap_and_know_where_they_are(cap, seed, kind, tmp_path_factory):
+def test_spans_keep_the_cap_never_overlap_and_know_where_they_are(cap, seed, kind, tmp_path_factory):
     documents = {
         "books": [prose(400, number) for number in range(5)],
         "rows": prose(1500, 0).splitlines(),
         "one line": ["".join(prose(1500, 0).split())],
     }[kind]
-    split = staged(tmp_path_factory.mktemp("places"), documents, validation_fraction=0.4).train
-    places = list(sample_spans(split, cap, seed=seed))
-    assert min(cap, split.num_chars) * 0.85 <= sum(map(len, places)) <= cap
-    assert [place.number for place in places] == list(range(len(places)))
-    assert len(places) >= min(cap, 100) or cap >= split.num_chars
-    for place in places:
-        start = place.start - len(place.before)
-        assert documents[place.document].startswith(place.before + place + place.after, start)
-    characters = [(place.document, place.start + at) for place in places for at in range(len(place))]
+    split = staged(tmp_path_factory.mktemp("spans"), documents, validation_fraction=0.4).train
+    spans = list(sample_spans(split, cap, seed=seed))
+    assert min(cap, split.num_chars) * 0.85 <= sum(len(span.text) for span in spans) <= cap
+    assert [span.number for span in spans] == list(range(len(spans)))
+    assert len(spans) >= min(cap, 100) or cap >= split.num_chars
+    for span in spans:
+        start = span.start - len(span.before)
+        assert documents[span.document].startswith(span.before + span.text + span.after, start)
+    characters = [(span.document, span.start + at) for span in spans for at in range(len(span.text))]
     assert len(set(characters)) == len(characters)
-    assert len({place.cluster for place in places}) == (
-        len(places) if kind == "one line" else len({place.document for place in places})
+    assert len({span.cluster for span in spans}) == (
+        len(spans) if kind == "one line" else len({span.document for span in spans})
     )
 
 
@@ -89,8 +89,8 @@ def test_the_start_and_the_end_of_a_document_are_scored_as_often_as_its_middle(t
     split = staged(tmp_path, [prose(20, seed)[:1000] for seed in range(64)]).whole  # each is four strata long
     counts = np.zeros(1000)
     for seed in range(40):
-        for place in sample_spans(split, 16_000, seed=seed):
-            counts[place.start : place.start + len(place)] += 1
+        for span in sample_spans(split, 16_000, seed=seed):
+            counts[span.start : span.start + len(span.text)] += 1
     assert counts.reshape(20, 50).mean(1) / (40 * 64) == pytest.approx([0.25] * 20, abs=0.025)
 
 
@@ -100,22 +100,22 @@ def test_the_interval_for_the_uncapped_score_covers_it_about_95_times_in_100(boo
     # Books differ, and within one the cost of a character drifts and is noisy.
     costs = [rng.uniform(1, 2) + np.linspace(0, 0.3, len(text)) + rng.normal(0, 2, len(text)) for text in documents]
     split, covered = corpus.validation, 0
-    held_out = [costs[place.document] for place in sample_spans(split, None)]
+    held_out = [costs[span.document] for span in sample_spans(split, None)]
     truth = sum(map(np.sum, held_out)) / split.num_chars / np.log(2)
     for seed in range(100):
-        places = list(sample_spans(split, 20_000, seed=seed))
-        rows = np.zeros((len(places), len(SPAN_COLUMNS)))
-        rows[:, SPAN_COLUMNS.index("nll_nats")] = [costs[p.document][p.start : p.start + len(p)].sum() for p in places]
-        rows[:, SPAN_COLUMNS.index("bytes")] = list(map(len, places))
+        spans = list(sample_spans(split, 20_000, seed=seed))
+        rows = np.zeros((len(spans), len(SPAN_COLUMNS)))
+        rows[:, SPAN_COLUMNS.index("nll_nats")] = [costs[s.document][s.start :][: len(s.text)].sum() for s in spans]
+        rows[:, SPAN_COLUMNS.index("bytes")] = [len(span.text) for span in spans]
         low, high = uncapped_interval(rows, 20_000 / split.num_chars)
         covered += low <= truth <= high
     assert 89 <= covered <= 99
 
 
-def test_without_a_cap_the_places_are_the_documents(books):
+def test_without_a_cap_the_spans_are_the_documents(books):
     _, documents, corpus = books
-    assert list(scored_spans(corpus, None)) == list(corpus.validation.documents())
-    assert list(scored_spans(corpus, 10**9, "all")) == documents
+    assert [span.text for span in scored_spans(corpus, None)] == list(corpus.validation.documents())
+    assert [span.text for span in scored_spans(corpus, 10**9, "all")] == documents
 
 
 def test_trained_text_is_found_however_it_is_cut_or_spaced(tmp_path):
