@@ -14,14 +14,15 @@ from fz.codec.rules import check_split, read_rules, rule_operators, split_by
 from fz.codec.split import cut, llama_split
 from fz.errors import FzError
 
+_NO_OPERATORS = {"capitalize": False, "serialize": False, "repeat": False}
 _PHRASES = {"join_marks": True, "phrases": 0.15, "phrase_tokens": 5}  # docs/results.md has the candidates
 PRESETS: dict[str, dict[str, Any]] = {
-    "baseline": {"capitalize": False, "serialize": False, "repeat": False},
+    "baseline": _NO_OPERATORS,
     "paper": {},
     "fused": {"split_operators": False},
     "compact": {"word_case": True, "split_case": True, "split_operators": False},
     "hybrid": {"word_case": True, "split_case": True, "fuse_top": 2000, "fuse_shorter": True},
-    "phrases": {"capitalize": False, "serialize": False, "repeat": False, **_PHRASES},
+    "phrases": _NO_OPERATORS | _PHRASES,
     "dense": {
         "word_case": True,
         "split_case": True,
@@ -30,12 +31,20 @@ PRESETS: dict[str, dict[str, Any]] = {
         "choose_operators": True,
         **_PHRASES,
     },
+    "compound": {
+        **_NO_OPERATORS,
+        "word_case": True,
+        "split_case": True,
+        "join_marks": True,
+        "wide_alphabet": True,
+        "prefixes": 0.1,
+    },
 }
 # The version of the tokenizer's format that brought each. They are stored only where they are set, so that the
 # records and hashes of earlier releases stay valid.
 LATER_FLAGS = dict.fromkeys(("choose_operators", "join_marks", "phrases", "phrase_tokens"), 2)
-LATER_FLAGS |= dict.fromkeys(("rules", "split", "wide_alphabet"), 3)
-_MAX_PHRASE_SHARE = 0.9
+LATER_FLAGS |= dict.fromkeys(("rules", "split", "wide_alphabet", "prefixes", "prefix_words"), 3)
+_MAX_SHARE = 0.9
 _MOST_READ_AHEAD = 1024  # characters that may decide where the base of a rule ends
 _spell = lru_cache(maxsize=1 << 12)(Instruction.encode)
 _VISIBLE = str.maketrans({" ": "␣", "\n": r"\n", "\r": r"\r", "\t": r"\t"})
@@ -60,6 +69,9 @@ class Codec:
         phrases: The share of a tokenizer's vocabulary that goes to tokens which may span words.
         phrase_tokens: With `phrases`, the most ordinary tokens that one phrase may hold.
         wide_alphabet: Give a character an entry whenever that saves more tokens than a merge would, as Chinese needs.
+        prefixes: The share of a tokenizer's vocabulary that goes to prefixes: runs of white space, signs and common
+            words. Above 0, a position is a prefix, a base and a case, and a model chooses them in turn.
+        prefix_words: With `prefixes`, how many of the commonest words may be in one.
         rules: Operators of your own: mappings with a `name`, and a pattern with its replacement under `encode` and
             under `decode`. A piece takes the first rule that changes it and whose `decode` gives it back.
         split: A pattern whose matches are the pieces, in place of the Llama split. Text between matches is kept.
@@ -78,6 +90,8 @@ class Codec:
     phrases: float = 0.0
     phrase_tokens: int = 7
     wide_alphabet: bool = False
+    prefixes: float = 0.0
+    prefix_words: int = 32
     rules: Sequence[Any] = ()
     split: str | None = None
 
@@ -95,17 +109,21 @@ class Codec:
             raise FzError("choose_operators needs word_case: it chooses which operators to use beside those.")
         if self.phrase_tokens != Codec.phrase_tokens and not self.phrases:
             raise FzError("phrase_tokens needs phrases: give those a share of the vocabulary, such as 0.2.")
+        if self.prefix_words != Codec.prefix_words and not self.prefixes:
+            raise FzError("prefix_words needs prefixes: give those a share of the vocabulary, such as 0.1.")
+        if self.prefixes:
+            _check_compound(self)
 
     @classmethod
     def preset(cls, name: str) -> "Codec":
-        """Return the codec called `baseline`, `paper`, `fused`, `compact`, `hybrid`, `phrases` or `dense`."""
+        """Return the codec with this name, such as `baseline`, `paper`, `dense` or `compound`."""
         if not isinstance(name, str) or name not in PRESETS:
             raise FzError(f"Unknown codec preset {name!r}. Choose from: {', '.join(PRESETS)}.")
         return cls(**PRESETS[name])
 
     @classmethod
     def parse(cls, setting: "str | Mapping[str, Any] | Codec") -> "Codec":
-        """Return the codec that a config gives as a preset's name or as a mapping of flags."""
+        """Return the codec that a config gives as a preset's name, or as flags, which may change a `preset`."""
         if type(setting) is Codec:
             return setting
         if isinstance(setting, Codec):
@@ -115,6 +133,8 @@ class Codec:
             )
         if not isinstance(setting, Mapping):
             return cls.preset(setting)
+        if "preset" in setting:
+            setting = asdict(cls.preset(setting["preset"])) | {k: v for k, v in setting.items() if k != "preset"}
         known = [field.name for field in fields(cls)]
         if unknown := [name for name in setting if name not in known]:
             raise FzError(f"Unknown codec flag {unknown[0]!r}. Choose from: {', '.join(known)}.")
@@ -195,11 +215,11 @@ class Codec:
 
 
 def _check_flag(name: str, value: object) -> None:
-    if name == "phrases":
-        kind = f"a share from 0 to {_MAX_PHRASE_SHARE}"
-        is_valid = isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= _MAX_PHRASE_SHARE
-    elif name in ("fuse_top", "phrase_tokens"):
-        least = 0 if name == "fuse_top" else 2
+    if name in ("phrases", "prefixes"):
+        kind = f"a share from 0 to {_MAX_SHARE}"
+        is_valid = isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= _MAX_SHARE
+    elif name in ("fuse_top", "phrase_tokens", "prefix_words"):
+        least = 2 if name == "phrase_tokens" else 0
         kind, is_valid = f"a whole number from {least}", type(value) is int and value >= least
     elif name in ("rules", "split"):
         kind, is_valid = "a pattern in quotes", name == "rules" or value is None or (type(value) is str and value != "")
@@ -207,6 +227,17 @@ def _check_flag(name: str, value: object) -> None:
         kind, is_valid = "true or false", type(value) is bool
     if not is_valid:
         raise FzError(f"The codec flag {name} must be {kind}, not {value!r}.")
+
+
+def _check_compound(codec: Codec) -> None:
+    """A tokenizer with prefixes has one split and one set of operators, and would ignore flags that ask for others."""
+    wanted = {field.name: field.default for field in fields(Codec)} | PRESETS["compound"]
+    for name in sorted(wanted.keys() - {"prefixes", "prefix_words", "wide_alphabet"}):
+        if getattr(codec, name) != wanted[name]:
+            raise FzError(
+                f"prefixes needs {name}: {json.dumps(wanted[name])}, as in the preset compound. "
+                "Start from that, as in '{preset: compound, prefixes: 0.2}'."
+            )
 
 
 def visible(text: str) -> str:

@@ -14,7 +14,8 @@ class TokenizerSettings(Source):
     """A source, and the tokenizer to learn from it.
 
     Args:
-        codec: A preset (baseline, paper, fused, compact, hybrid, phrases, dense), or flags such as '{repeat: false}'.
+        codec: A preset (baseline, paper, fused, compact, hybrid, phrases, dense, compound), or flags such as
+            '{repeat: false}' or '{preset: dense, wide_alphabet: true}'.
         vocab_size: Entries in the vocabulary, special and byte tokens included.
         normalize: Put text in Unicode NFC before encoding it.
         max_tokenizer_chars: Learn the tokenizer from at most this many training characters.

@@ -12,8 +12,8 @@ from fz.data.staged.corpus import Corpus
 from fz.data.tokenizer_cache import read_training_split
 from fz.errors import FzError
 from fz.runtime.terminal import Progress, note
-from fz.tokenizers.bpe import Tokenizer, bytes_remark, dropped_flags, token_names
-from fz.tokenizers.learning import TrainingText, learn_vocabulary
+from fz.tokenizers.bpe import Tokenizer, bytes_remark, dropped_flags
+from fz.tokenizers.learning import TrainingText, learn_vocabulary, way_of_reading
 from fz.tokenizers.merges import alphabet_limit
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID, Vocabulary
 
@@ -22,7 +22,6 @@ MAX_DOCUMENTS = 100_000
 RARE_USES = 10
 _CURVE_SIZES = [1000 << shift for shift in range(12)]
 _ONLY_OPERATORS = re.compile(f"[{RESERVED_CLASS}]+").fullmatch
-# Only the accents of alphabets: the vowel signs of other scripts are letters in their own right.
 
 Documents = Callable[[], Iterable[str]]  # reads a split afresh
 
@@ -31,8 +30,8 @@ Documents = Callable[[], Iterable[str]]  # reads a split afresh
 class VocabularyRow:
     """One codec's figures. Lengths are on held-out text, and changes are from `baseline`, in percent.
 
-    All but those of exhaustion are at `vocab_size`. A codec with phrases has none of those: its merges would run
-    out only once whole lines were tokens. Entries are unused, or rare, in the training text. `dropped_flags`
+    All but those of exhaustion are at `vocab_size`. A codec with phrases or prefixes has none of those, as it
+    would run out only once whole lines were tokens. Entries are unused, or rare, in the training text. `dropped_flags`
     are those that `choose_operators` turned off. `curve` maps sizes to characters per token.
     """
 
@@ -81,7 +80,7 @@ def measure_vocabularies(
     if not len(corpus.train) or not len(corpus.validation):
         raise FzError(f"{corpus.name} is too small to hold any text out. Add more distinct documents.")
     codecs = {"baseline": Codec.preset("baseline"), **codecs}
-    readers = {_way_of_reading(codec): codec for codec in codecs.values()}
+    readers = {way_of_reading(codec): codec for codec in codecs.values()}
     texts = {
         way: read_training_split(corpus.train, codec, corpus.train.num_chars, normalize=True)
         for way, codec in readers.items()
@@ -89,7 +88,7 @@ def measure_vocabularies(
     rows = {}
     with Progress("Learning vocabularies", len(codecs), "codecs") as progress:
         for name, codec in codecs.items():
-            text, splits = texts[_way_of_reading(codec)], (corpus.train.documents, corpus.validation.documents)
+            text, splits = texts[way_of_reading(codec)], (corpus.train.documents, corpus.validation.documents)
             rows[name] = measure_vocabulary(text, *splits, codec, vocab_size, curve=curve)
             progress.advance()
     return {name: _with_changes(row, rows["baseline"]) for name, row in rows.items()}
@@ -99,7 +98,7 @@ def measure_vocabulary(
     text: TrainingText, training: Documents, held_out: Documents, codec: Codec, vocab_size: int, *, curve: bool = False
 ) -> VocabularyRow:
     """Return one codec's figures. `text` is what was read of `training`."""
-    whole = None if codec.phrases else learn_vocabulary(text, codec, EXHAUSTION_BUDGET)
+    whole = None if codec.phrases or codec.prefixes else learn_vocabulary(text, codec, EXHAUSTION_BUDGET)
 
     def at_size(size: int) -> Tokenizer:
         # BPE is greedy, so a smaller vocabulary is the start of a larger one that has the same alphabet.
@@ -115,12 +114,13 @@ def measure_vocabulary(
         points |= {exhaustion_vocab: exhaustion_length} if curve else {}
 
     sized = at_size(vocab_size)
-    usage, names = _usage(sized, held_out()), token_names(sized)
-    num_operators = sum(count for token, count in usage.counts.items() if _ONLY_OPERATORS(names[token]))
-    num_bytes = sum(count for token, count in usage.counts.items() if token < FIRST_TEXT_ID)
+    usage, names = _usage(sized, held_out()), sized.spellings()
+    counts = _entry_counts(sized, usage)
+    num_operators = sum(count for entry, count in counts.items() if _ONLY_OPERATORS(names[entry]))
+    num_bytes = sum(count for entry, count in counts.items() if entry < FIRST_TEXT_ID)
     if not codec.wide_alphabet and (remark := bytes_remark(num_bytes / usage.counts.total())):
         note(f"Warning: with {codec.name}, {remark}")
-    training_counts = _usage(sized, training()).counts
+    training_counts = _entry_counts(sized, _usage(sized, training()))
     uses = [training_counts[token] for token in range(FIRST_TEXT_ID, sized.vocab_size)]
     return VocabularyRow(
         exhaustion_vocab=exhaustion_vocab,
@@ -171,10 +171,6 @@ def _curve(at_size: Callable[[int], Tokenizer], held_out: Documents) -> dict[int
     return points
 
 
-def _way_of_reading(codec: Codec) -> tuple[str | None, bool, bool]:
-    return codec.split, codec.join_marks, bool(codec.phrases)
-
-
 def _with_changes(row: VocabularyRow, baseline: VocabularyRow) -> VocabularyRow:
     changes = {}
     for name in vars(row):
@@ -182,6 +178,13 @@ def _with_changes(row: VocabularyRow, baseline: VocabularyRow) -> VocabularyRow:
         if figure != name and (value := getattr(row, figure)):
             changes[name] = 100 * (value / getattr(baseline, figure) - 1)
     return replace(row, **changes)
+
+
+def _entry_counts(tokenizer: Tokenizer, usage: _Usage) -> Counter[int]:
+    counts: Counter[int] = Counter()
+    for token, count in usage.counts.items():
+        counts.update(dict.fromkeys(tokenizer.entries(token), count))
+    return counts
 
 
 def _usage(tokenizer: Tokenizer, documents: Iterable[str]) -> _Usage:

@@ -32,6 +32,7 @@ class _Row:
     state: Any = None
     ids: list[int] = field(default_factory=list)
     stop_reason: StopReason | None = None
+    given_parts: list[int] = field(default_factory=list)  # of the next id, which healing has chosen
 
     @property
     def tokens_left(self) -> int:
@@ -49,7 +50,9 @@ class Generator:
             raise FzError("mask_operators needs a model that fz trained: this one has no operators.")
         self._grammar = rules if decoding.constraint == "grammar" else None
         self._banned = dict(enumerate(rules.banned if rules else ()))
-        self.heals = tokenizer.codec.phrases > 0 if decoding.heal is None else decoding.heal
+        self.heals = (
+            bool(tokenizer.codec.phrases or tokenizer.codec.prefixes) if decoding.heal is None else decoding.heal
+        )
         self._healer = TokenHealer(self._model, tokenizer, masked) if self.heals else None
 
     @property
@@ -76,7 +79,9 @@ class Generator:
         row = _Row(prompt, start + prompt.ids, min(self._decoding.max_new_tokens, room - len(prompt.ids)), random)
         row.state = self._grammar.after(prompt.ids) if self._grammar else None
         row.stop_reason = "context" if row.limit <= 0 else None
-        if first_token is not None:
+        if first_token is not None and first_token >= self._tokenizer.num_ids:
+            row.given_parts = list(self._tokenizer.parts(first_token))
+        elif first_token is not None:
             self._append(row, first_token, on_token)
         return row
 
@@ -86,7 +91,7 @@ class Generator:
         spellings = healer.spellings(prompt, _SPELLING_MARGIN_NATS * temperature)
         scores = torch.tensor([[-spelling.nll for spelling in spellings]])
         ids = spellings[self._sample(scores, [random])[0] if temperature else 0].ids
-        if replace(prompt, ids=[]).continuation(ids):
+        if ids[-1] >= self._tokenizer.num_ids or replace(prompt, ids=[]).continuation(ids):
             return replace(prompt, ids=ids[:-1]), ids[-1]
         return replace(prompt, ids=ids), None
 
@@ -103,6 +108,10 @@ class Generator:
             unread = [row.ids[-1:] for row in rows]
 
     def _pick(self, rows: list[_Row], logits: torch.Tensor, chosen: list[tuple[int, ...]]) -> list[int]:
+        picked = zip(rows, self._pick_freely(rows, logits, chosen), strict=True)
+        return [row.given_parts.pop(0) if row.given_parts else entry for row, entry in picked]
+
+    def _pick_freely(self, rows: list[_Row], logits: torch.Tensor, chosen: list[tuple[int, ...]]) -> list[int]:
         if banned := self._banned.get(len(chosen[0])):
             logits[:, banned] = -torch.inf
         grammar, asked = self._grammar, list(zip(rows, chosen, strict=True))

@@ -17,7 +17,7 @@ class Decoding:
         max_new_chars: Stop after this many characters, and at a cycle in the text instead of one in the tokens.
             That treats all tokenizers alike, as long as max_new_tokens and the context leave room.
         heal: Let the model choose the tokens of a prompt's end, which may lie inside a word or a phrase. If unset,
-            it is on for a codec with phrases.
+            it is on for a codec with phrases or prefixes.
         constraint: `grammar` masks the tokens that would break the operator stream; `none` is the paper's setting.
         mask_operators: Ban these operators outright: names with commas between them, or `all`.
         temperature: 0 is greedy; above 0 samples.

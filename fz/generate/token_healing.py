@@ -98,8 +98,10 @@ class TokenHealer:
         return self._tokenizer.codec.decode(stream + goal[len(text) :], errors="ignore").startswith(goal)
 
     def _is_allowed(self, ids: list[int]) -> bool:
-        grammar = self._grammar
-        return grammar is None or grammar.allows(grammar.after(ids[:-1]), ids[-1], _PLENTY_OF_TOKENS)
+        if (grammar := self._grammar) is None:
+            return True
+        state, parts = grammar.after(ids[:-1]), self._tokenizer.parts(ids[-1])
+        return all(grammar.allows(state, part, _PLENTY_OF_TOKENS, parts[:at]) for at, part in enumerate(parts))
 
     def _text(self, ids: list[int]) -> str:
         return self._tokenizer.decode(ids, errors="ignore")

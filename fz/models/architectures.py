@@ -8,7 +8,8 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from fz.errors import FzError
-from fz.models.embeddings import SharedVectors, token_traits
+from fz.models.embeddings import SharedVectors, prefix_traits, token_traits
+from fz.models.factored import factored_kind
 from fz.models.settings import ModelSettings
 from fz.tokenizers.interface import TokenizerProtocol
 
@@ -62,6 +63,9 @@ def plain_config(model: Any) -> dict[str, Any]:
 
 def stock_model(config: Mapping[str, Any]) -> Any:
     """Return the causal model of `config` in float32, with the weights that `transformers` starts from."""
+    if "part_sizes" in config:
+        kind, body = factored_kind(dict(config))
+        return kind(body)
     return AutoModelForCausalLM.from_config(AutoConfig.for_model(**config), dtype=torch.float32)
 
 
@@ -78,13 +82,16 @@ def check_context(config: Any, context_length: int, what: str) -> None:
 def untrained_model(settings: ModelSettings, tokenizer: TokenizerProtocol, context_length: int) -> Any:
     """Return a stock model with weights from torch's seed."""
     special_ids: dict[str, Any] = {"sep_id": tokenizer.sep_id, "pad_id": tokenizer.pad_id}
-    return stock_model(network_config(settings, tokenizer.vocab_size, context_length, **special_ids))
+    config = network_config(settings, tokenizer.vocab_size, context_length, **special_ids)
+    return stock_model(config | ({"part_sizes": list(tokenizer.part_sizes)} if len(tokenizer.part_sizes) > 1 else {}))
 
 
 def shared_vectors(model: Any, tokenizer: TokenizerProtocol) -> SharedVectors:
     """Return the vectors that the tokens share. They start at zero, so they change no trained model."""
     num_rows, width = model.get_input_embeddings().weight.shape
-    traits = [token_traits(spelling) for spelling in tokenizer.spellings()]
+    spellings = tokenizer.spellings()
+    first_prefix = tokenizer.part_sizes[1] if len(tokenizer.part_sizes) > 1 else len(spellings)
+    traits = [*map(token_traits, spellings[:first_prefix]), *map(prefix_traits, spellings[first_prefix:])]
     return SharedVectors.of(traits + [set()] * (num_rows - len(traits)), width)
 
 

@@ -19,6 +19,7 @@ _PIECE = regex.compile(
     rf"(?:(?P<lead>{_SIGN}?)(?P<body>[\p{{L}}\p{{M}}]+)|(?P<lead> ?)(?P<body>(?:(?!\s){_SIGN})+\n*)|(?P<body>\s+))"
     rf"|(?P<operators>{_OPERATORS}+)"
 )
+_PREFIX_ITEM = regex.compile(r"[\p{L}\p{M}]+| +|.", regex.DOTALL)
 _ACCENTS = regex.compile("[\u0300-\u036f]")
 _BEGINNINGS, _ENDINGS = (4,), (2, 3)
 
@@ -94,6 +95,16 @@ def token_traits(spelling: str) -> set[str]:
         return set()
     first, last = _piece_traits(pieces[0]), _piece_traits(pieces[-1])
     return {f"first {trait}" for trait in first} | {f"last {trait}" for trait in last}
+
+
+def prefix_traits(prefix: str) -> set[str]:
+    """Return the traits of a prefix: each word, sign and run of white space in it, and how it begins and ends."""
+    items = _PREFIX_ITEM.findall(prefix)
+    marks = [item.lower() for item in items if not item.isspace()]
+    traits = {f"holds {item.lower()}" for item in items}
+    traits |= {f"opens {item}" for item in prefix[:1]} | {f"closes {item}" for item in items[-1:]}
+    traits |= {f"first mark {mark}" for mark in marks[:1]} | {f"last mark {mark}" for mark in marks[-1:]}
+    return traits | ({f"marks {marks}"} if prefix else set())
 
 
 def _piece_traits(piece: "regex.Match[str]") -> list[str]:

@@ -129,9 +129,38 @@ class Network:
         return self._hidden_states(self.model, F.embedding(inputs, embeddings)), output
 
 
+class FactoredNetwork(Network):
+    """A model with a factored head. It has logits for each part of an id, and none for whole ids."""
+
+    def logits(self, inputs: torch.Tensor) -> torch.Tensor:
+        raise FzError("A compound model has no logits over all ids. Use `network.loss` or `network.log_probabilities`.")
+
+    def loss(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        head, table = self.model.head, self.model.get_input_embeddings().weight
+        tables, parts = head.tables(table + self.shared() if self.shared else table), head.parts(targets)
+        states = head(self._hidden_states(self.model, head.embed(inputs, tables)), parts, tables)
+        return torch.stack(list(map(chunked_cross_entropy, states, tables, parts))).sum()
+
+    def log_probabilities(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        hidden = self._outputs(input_ids=inputs, attention_mask=torch.ones_like(inputs), use_cache=False)
+        return self.model.head.log_probabilities(hidden, targets, self.model.tables())
+
+    def decoder(self, capacity: int) -> Decoder:
+        return make_decoder(self.model.base_model, self._outputs, self._prediction, capacity)
+
+    def _outputs(self, logits_to_keep: int = 0, **inputs: Any) -> torch.Tensor:
+        return self.model.hidden_states(**inputs)[:, -logits_to_keep:]
+
+    def _prediction(self, outputs: torch.Tensor) -> Prediction:
+        return self.model.prediction(outputs)
+
+
 def network_of(model: Any, tokenizer: TokenizerProtocol, shared: SharedVectors | None = None) -> Network:
     """Return a `transformers` causal model behind the Model interface."""
-    return Network(model, shared, tokenizer.vocab_size)
+    is_factored = hasattr(model.config, "part_sizes")
+    if is_factored != (len(tokenizer.part_sizes) > 1):
+        raise FzError("Only a model that fz made for a compound tokenizer can be used with one, and only with one.")
+    return (FactoredNetwork if is_factored else Network)(model, shared, tokenizer.vocab_size)
 
 
 def as_model(model: Any, tokenizer: TokenizerProtocol) -> Model:

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from fz.errors import FzError
 from fz.models.architectures import plain_config, stock_model
 from fz.tokenizers.interface import TokenizerProtocol
 
@@ -29,6 +30,11 @@ def resized(model: Any, context_length: int, dropout: float) -> Any:
 
 def transplant(model: Any, old: TokenizerProtocol, new: TokenizerProtocol) -> None:
     """Give `model` the vocabulary of `new`. Each vector starts as the mean of the old tokens that spell it."""
+    if len(old.part_sizes) > 1 or len(new.part_sizes) > 1:
+        raise FzError(
+            "A compound model has a head of its own, so weights cannot move to or from another tokenizer. "
+            "Leave out init_from, or keep the model's own tokenizer."
+        )
     spelled_by = [old.encode(new.codec.decode(spelling, errors="ignore")) for spelling in new.spellings()]
     spelled_by[new.sep_id] = [old.sep_id]
 

@@ -3,6 +3,7 @@
 import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from itertools import islice
 from os import PathLike
@@ -36,7 +37,7 @@ class Tokenizer(TokenizerProtocol):
     Attributes:
         codec: The codec in front of BPE.
         normalize: Whether text is put in NFC first.
-        vocab_size: The number of ids, special and byte tokens included.
+        vocab_size: The number of entries, special and byte tokens included. Only `compound` has more ids.
         pad_id: The id of `[PAD]`.
         sep_id: The id of `[SEP]`, which ends a document.
     """
@@ -48,11 +49,20 @@ class Tokenizer(TokenizerProtocol):
     def __init__(self, codec: Codec, vocabulary: Vocabulary, normalize: bool = True) -> None:
         self.codec, self.normalize, self._vocabulary = Codec.parse(codec), normalize, vocabulary
         self._unicode_version = unicodedata.unidata_version
+        self._build()
+        self.vocab_size = len(self._tokens)
+
+    def __new__(cls, codec: Codec, *arguments: Any, **options: Any) -> "Tokenizer":
+        from fz.tokenizers.compound import CompoundTokenizer  # a subclass, which imports this module
+
+        return super().__new__(CompoundTokenizer if Codec.parse(codec).prefixes else cls)
+
+    def _build(self) -> None:
+        vocabulary = self._vocabulary
         names = vocabulary.first_stage_names()
-        self._first_stage = FirstStage(codec, vocabulary)
+        self._first_stage = FirstStage(self.codec, vocabulary)
         self._second_stage = SecondStage(names, vocabulary.phrases) if vocabulary.phrases else None
         self._tokens = [*names, *map("".join, vocabulary.phrases)]
-        self.vocab_size = len(self._tokens)
         self._ids = np.arange(len(self._tokens)).astype(object)  # one object for each id, however often it is returned
 
     @classmethod
@@ -82,19 +92,7 @@ class Tokenizer(TokenizerProtocol):
     def decode(self, ids: Iterable[int], errors: Literal["strict", "ignore"] = "strict") -> str:
         """Return the text of `ids`, without special tokens. With `errors="ignore"`, drop what is malformed."""
         data = stream_bytes(self, ids, errors)
-        try:
-            stream = data.decode(errors="ignore" if errors == "ignore" else "strict")
-        except UnicodeDecodeError as error:
-            cut_short = error.reason == "unexpected end of data"
-            try:
-                self.codec.decode(data[: error.start].decode())
-            except MalformedStreamError as earlier:
-                if not earlier.cut_short:
-                    raise
-            raise MalformedStreamError(
-                f'The byte tokens at byte {error.start} spell no character. Drop them with errors="ignore".', cut_short
-            ) from error
-        return self.codec.decode(stream, errors)
+        return self.codec.decode(stream_text(data, errors, self.codec), errors)
 
     @classmethod
     def load(cls, folder: str | PathLike[str]) -> "Tokenizer":
@@ -153,6 +151,19 @@ class Tokenizer(TokenizerProtocol):
         if version > 1:
             state.update(phrases=[list(pair) for pair in vocabulary.phrases], dropped=list(vocabulary.dropped))
         return state
+
+    def name_of(self, token: int) -> str:
+        """Return an id's text on one line, with the operators named, and the parts of a phrase."""
+        parts = token_parts(self)[token] if self._second_stage else (token,)
+        names = [self._tokens[index] for index in (token, *parts)]
+        if operators_of(self.codec):
+            names = list(map(decoder_of(self.codec).with_names, names))
+        whole, *made_of = map(visible, names)
+        return f"{whole}  =  {' + '.join(made_of)}" if len(parts) > 1 else whole
+
+    def entries(self, token: int) -> tuple[int, ...]:
+        """Return the entries of the vocabulary that an id is made of."""
+        return (token,)
 
     @cached_property
     def _sizes(self) -> np.ndarray:
@@ -222,6 +233,23 @@ def stream_bytes(tokenizer: Tokenizer, ids: Iterable[int], errors: str = "strict
         raise FzError(f"Token id {error} is outside this vocabulary of {len(table)} entries.") from None
 
 
+def stream_text(data: bytes, errors: str, codec: Codec | None = None) -> str:
+    """Decode the UTF-8 that ids spell. If it is broken, a fault of `codec` that comes earlier is the one raised."""
+    try:
+        return data.decode(errors="ignore" if errors == "ignore" else "strict")
+    except UnicodeDecodeError as error:
+        try:
+            if codec:
+                codec.decode(data[: error.start].decode())
+        except MalformedStreamError as earlier:
+            if not earlier.cut_short:
+                raise
+        raise MalformedStreamError(
+            f'The byte tokens at byte {error.start} spell no character. Drop them with errors="ignore".',
+            error.reason == "unexpected end of data",
+        ) from error
+
+
 def restore_tokenizer(state: Mapping[str, Any], what: str) -> Tokenizer:
     """Invert `Tokenizer.state`. `what` names the origin in messages."""
     version = check_version(state, FORMAT_VERSION, what)
@@ -233,6 +261,8 @@ def restore_tokenizer(state: Mapping[str, Any], what: str) -> Tokenizer:
         phrases = tuple((left, right) for left, right in state["phrases"]) if version > 1 else ()
         dropped = tuple(state["dropped"]) if version > 1 else ()
         vocabulary = Vocabulary(state["alphabet"], merges, frozenset(state["fused"]), phrases, dropped)
+        if codec.prefixes:
+            vocabulary = replace(vocabulary, prefixes=tuple(state["prefixes"]), common=tuple(state["common"]))
         tokenizer = Tokenizer(codec, vocabulary, state["normalize"])
         tokenizer._unicode_version = state["unicode_version"]
     except Exception as error:  # `tokenizers` raises a bare Exception for a merge of unknown tokens
@@ -247,16 +277,6 @@ def restore_tokenizer(state: Mapping[str, Any], what: str) -> Tokenizer:
 
 
 def explain_tokens(tokenizer: Tokenizer, text: str) -> list[str]:
-    """Return a line for each token: its id, its text with the operators named, and the parts of a phrase."""
-    names, parts = token_names(tokenizer), token_parts(tokenizer)
-    has_operators = bool(operators_of(tokenizer.codec))
-
-    def show(token: int) -> str:
-        return visible(decoder_of(tokenizer.codec).with_names(names[token]) if has_operators else names[token])
-
-    width = len(str(tokenizer.vocab_size - 1))
-    lines = []
-    for token in tokenizer.encode(text):
-        made_of = " + ".join(map(show, parts[token]))
-        lines.append(f"{token:>{width}}  {show(token)}" + (f"  =  {made_of}" if len(parts[token]) > 1 else ""))
-    return lines
+    """Return a line for each position: its id, its text with the operators named, and what it is made of."""
+    width = len(str(tokenizer.num_ids - 1))
+    return [f"{token:>{width}}  {tokenizer.name_of(token)}" for token in tokenizer.encode(text)]

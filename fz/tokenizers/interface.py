@@ -67,8 +67,8 @@ def _letters(text: str) -> str:
 class Constraint(Protocol):
     """Says which ids keep a sequence well formed. Its states are hashable, and mean nothing to the caller.
 
-    A model may choose an id in several parts. `chosen` holds the parts before the one in question, and `banned` the
-    entries of each part that hold a masked operator.
+    A model may choose an id in several parts. `allows` and `allowed` are then asked about the entries of one part, and
+    `chosen` holds the parts before it. `banned` has the entries of each part that hold a masked operator.
     """
 
     banned: Sequence[Sequence[int]]
@@ -127,6 +127,15 @@ class TokenizerProtocol(Protocol):
         return self.vocab_size
 
     @property
+    def part_sizes(self) -> tuple[int, ...]:
+        """The number of entries in each part of an id, in the order in which a model chooses them."""
+        return (self.vocab_size,)
+
+    def parts(self, token: int) -> tuple[int, ...]:
+        """Return the entry of each part of an id. An open id (see `candidates`) has only its first parts."""
+        return (token,)
+
+    @property
     def description(self) -> str:
         """What messages call it."""
         return f"the {self.kind} tokenizer"
@@ -156,7 +165,12 @@ class TokenizerProtocol(Protocol):
         return self.decode(ids, errors="ignore")
 
     def candidates(self, text: str, *, shorter: bool) -> np.ndarray:
-        """Return the ids that may spell `text` and go on or, if `shorter`, spell its start. Only decoding can tell."""
+        """Return the ids that may spell `text` and go on or, if `shorter`, spell its start. Only decoding can tell.
+
+        Where ids have parts, all those whose first part spells `text` already are given as one *open* id, from
+        `num_ids` up. It decodes to that part, and a `Prediction` gives it the sum of their probabilities. It can only
+        end a sequence: no model reads it.
+        """
         return self._index.find(text, self.codec.encode(text), shorter=shorter)
 
     def constraint(self, masked: Collection[Operator] = ()) -> Constraint | None:

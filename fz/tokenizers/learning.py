@@ -15,6 +15,7 @@ from fz.tokenizers.chunks import chunk_edges, slices
 from fz.tokenizers.first_stage import FirstStage
 from fz.tokenizers.merges import learn_merges, unprofitable_flags
 from fz.tokenizers.phrases import learn_phrases
+from fz.tokenizers.prefixes import learn_compound
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID, SEP_ID, Vocabulary, check_vocab_size, codec_chars, without_flags
 
 MAX_SAMPLE_CHARS = 32_000_000
@@ -25,7 +26,7 @@ _MAX_COPIES = 2
 
 @dataclass(frozen=True)
 class TrainingText:
-    """How often each match of the split occurs, and passages of running text from which to learn phrases."""
+    """How often each match of the split occurs, and passages from which to learn phrases or prefixes."""
 
     matches: Counter[str]
     passages: list[str]
@@ -36,6 +37,8 @@ def learn_vocabulary(text: TrainingText, codec: Codec, vocab_size: int) -> Vocab
     check_vocab_size(codec, vocab_size)
     if not text.matches:
         raise FzError("There is no text to learn a tokenizer from. Give at least one non-empty document.")
+    if codec.prefixes:
+        return learn_compound(text.matches, text.passages, codec, vocab_size)
     num_free = vocab_size - FIRST_TEXT_ID - len(codec_chars(codec))
     num_phrases = min(round(codec.phrases * vocab_size), int(0.9 * num_free))  # characters need room too
     first_size = vocab_size - num_phrases
@@ -52,7 +55,7 @@ def learn_vocabulary(text: TrainingText, codec: Codec, vocab_size: int) -> Vocab
 
 
 def read_training_text(texts: Iterable[str], codec: Codec, *, nfc: bool) -> TrainingText:
-    """Go through `texts` once. Their order does not matter, and of `codec` only the split and `phrases` do."""
+    """Go through `texts` once. Their order does not matter, and of `codec` only its `way_of_reading` does."""
     chunks: Counter[bytes] = Counter()
     matches: Counter[str] = Counter()
     sample = _Sample()
@@ -63,13 +66,18 @@ def read_training_text(texts: Iterable[str], codec: Codec, *, nfc: bool) -> Trai
         data = b"" if codec.split else text.encode()
         for edges in chunk_edges(data):
             chunks.update(slices(data, edges[:-1], edges[1:]))
-        if codec.phrases:
+        if codec.phrases or codec.prefixes:
             sample.add(text)
     while chunks:
         chunk, count = chunks.popitem()
         for match in llama_split(chunk.decode(), codec.join_marks):
             matches[match] += count
     return TrainingText(matches, sample.passages())
+
+
+def way_of_reading(codec: Codec) -> tuple[str | None, bool, bool]:
+    """Return what is the same for codecs that can share a `TrainingText`."""
+    return codec.split, codec.join_marks, bool(codec.phrases or codec.prefixes)
 
 
 class _Sample:

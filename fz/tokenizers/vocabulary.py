@@ -12,6 +12,7 @@ from fz.errors import FzError
 PAD_ID, SEP_ID, FIRST_BYTE_ID = 0, 1, 2
 RESERVED_NAMES = ("[PAD]", "[SEP]", *(f"<0x{byte:02X}>" for byte in range(256)))
 FIRST_TEXT_ID = len(RESERVED_NAMES)
+CASES = ("", "TITLE", "UPPER")  # the third part of an id, where there are prefixes
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ class Vocabulary:
         fused: The transformed forms whose operators merge with their base.
         phrases: The second stage's merges, in order. Each gives a new token.
         dropped: The flags of the codec that `choose_operators` turned off.
+        prefixes: What may come before a base in one position, apart from nothing.
+        common: The tokens with letters that may be in a prefix.
     """
 
     alphabet: str
@@ -31,6 +34,8 @@ class Vocabulary:
     fused: frozenset[str]
     phrases: tuple[tuple[str, str], ...] = ()
     dropped: tuple[str, ...] = ()
+    prefixes: tuple[str, ...] = ()
+    common: tuple[str, ...] = ()
 
     def first_stage_names(self) -> list[str]:
         """Return the name of each id before the phrases."""
@@ -44,14 +49,16 @@ def without_flags(codec: Codec, flags: tuple[str, ...]) -> Codec:
 
 
 def codec_chars(codec: Codec) -> str:
-    """Return the operators and parameters, which have an id whatever the text."""
+    """Return the operators and parameters, which have an id whatever the text. With prefixes they are parts instead."""
+    if codec.prefixes:
+        return ""
     operators = "".join(operator.char for operator in operators_of(codec))
     return operators and PARAMETER_CHARS + operators
 
 
 def check_vocab_size(codec: Codec, vocab_size: int) -> None:
     """Refuse a size that has no room for the entries that are always there."""
-    smallest = FIRST_TEXT_ID + len(codec_chars(codec))
+    smallest = FIRST_TEXT_ID + len(codec_chars(codec)) + (1 + len(CASES)) * bool(codec.prefixes)
     if vocab_size < smallest:
         raise FzError(
             f"vocab_size {vocab_size} is too small: the bytes, special tokens, operators and parameters "

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -34,8 +34,8 @@ class EncodingTokenizer(PreTrainedTokenizer):
     _padding_side = "left"
     _reads_only_templates = False
 
-    def __init__(self, tokenizer: Tokenizer, **options: Any) -> None:
-        self._fz, self._locator = tokenizer, Locator(tokenizer)
+    def __init__(self, tokenizer: Tokenizer, names: Sequence[str], **options: Any) -> None:
+        self._fz, self._locator = tokenizer, Locator(tokenizer, names)
         self._finders: dict[bool, AddedTokenFinder] = {}
         ends = {name: options.pop(name) for name in ("add_bos_token", "add_eos_token") if name in options}
         super().__init__(**options)

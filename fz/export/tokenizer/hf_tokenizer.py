@@ -62,10 +62,9 @@ class FzTokenizer(EncodingTokenizer):
             raise FzError(f"This model folder has no {FILE_NAME}. Copy the whole export.")
         refuse_unknown({name: options.get(name) for name in ("add_prefix_space", "do_lower_case")}, "the loading")
         tokenizer = Tokenizer.load(fz_file)
-        self._names = token_names(tokenizer)
-        self._ids = {name: index for index, name in enumerate(self._names)}
+        self._names, self._ids = self._name_ids(tokenizer)
         self._has_operators = bool(operators_of(tokenizer.codec))
-        super().__init__(tokenizer, **_DEFAULTS | with_own_names(options))
+        super().__init__(tokenizer, self._names, **_DEFAULTS | with_own_names(options))
 
     def grammar_constraint(
         self, max_length: int | None = None, mask_operators: str | Sequence[str] = ()
@@ -83,7 +82,7 @@ class FzTokenizer(EncodingTokenizer):
 
     @property
     def vocab_size(self) -> int:
-        return len(self._names)
+        return self._fz.vocab_size
 
     @property
     def vocab(self) -> dict[str, int]:
@@ -152,9 +151,16 @@ class FzTokenizer(EncodingTokenizer):
                 texts += [self._fz.decode(run, errors="ignore"), *self.convert_ids_to_tokens([index])]
                 run = []
         text = "".join([*texts, self._fz.decode(run, errors="ignore")])
-        if text.endswith("\n") and decoder_of(self._fz.codec).is_unfinished(stream_bytes(self._fz, run)):
+        if text.endswith("\n") and self._is_unfinished(run):
             return UnfinishedText(text)
         return text
+
+    def _is_unfinished(self, ids: list[int]) -> bool:
+        return decoder_of(self._fz.codec).is_unfinished(stream_bytes(self._fz, ids))
+
+    def _name_ids(self, tokenizer: Tokenizer) -> tuple[Sequence[str], dict[str, int]]:
+        names = token_names(tokenizer)
+        return names, {name: index for index, name in enumerate(names)}
 
     def _convert_token_to_id(self, token: str) -> int | None:
         return self._ids.get(token)

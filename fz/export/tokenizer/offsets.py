@@ -33,7 +33,7 @@ class SpanFinder:
         if not ids:
             return np.empty((0, 2), dtype=int), np.empty(0, dtype=int)
         seen = normalized(text, nfc=self._tokenizer.normalize)
-        starts, ends = self._token_spans(ids)
+        starts, ends = self._tokenizer.align(seen)[1:] if self._tokenizer.codec.prefixes else self._token_spans(ids)
         word_ends = np.cumsum([len(word) for word in matches_of(self._tokenizer.codec, seen)])
         words = np.searchsorted(word_ends, starts, side="right")
         if seen != text:
@@ -115,8 +115,8 @@ def bare_encoding(stretches: Sequence[Stretch], type_id: int) -> Encoding:
 class Locator:
     """Makes encodings that know each token's name, span and word."""
 
-    def __init__(self, tokenizer: Tokenizer) -> None:
-        self._spans, self._names = SpanFinder(tokenizer), token_names(tokenizer)
+    def __init__(self, tokenizer: Tokenizer, names: Sequence[str]) -> None:
+        self._spans, self._names = SpanFinder(tokenizer), names
 
     def encoding(self, stretches: Sequence[Stretch], type_id: int, *, ordered: bool) -> Encoding:
         """If `ordered`, no token starts after a later one, as an operator does that acts on the end of its word."""

@@ -1,0 +1,101 @@
+"""The first stage of `compound`: text to units, each a token of a BPE over lower-cased pieces, with its case."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import regex
+from tokenizers.models import BPE
+
+from fz.codec.split import cut
+from fz.codec.unicode import add_capital, remove_capital
+from fz.tokenizers.chunks import PACKED_ID, ChunkCache, chunk_edges
+from fz.tokenizers.vocabulary import CASES, FIRST_BYTE_ID, FIRST_TEXT_ID, Vocabulary
+
+_LOWER, _TITLE, _UPPER = range(len(CASES))
+# Only letters merge. A digit or a sign is a base by itself, and most signs end up in prefixes.
+_find_runs = regex.compile(r"[\p{L}\p{M}]+|.", regex.DOTALL).findall
+is_word = regex.compile(r"[\p{L}\p{M}]").match
+
+
+def with_case(base: str, case: int) -> str:
+    """Return the text of a base in one of `CASES`."""
+    count = len(base) if case == _UPPER else case
+    return "".join([add_capital(char) or char for char in base[:count]]) + base[count:]
+
+
+def count_pieces(matches: Counter[str]) -> Counter[str]:
+    """Return the counts of the lower-cased pieces within which BPE may merge."""
+    pieces: Counter[str] = Counter()
+    for match, count in matches.items():
+        for piece in _pieces(match):
+            pieces[_lowered(piece)] += count
+    return pieces
+
+
+def _pieces(text: str) -> list[str]:
+    return [piece for run in _find_runs(text) for piece in cut(run, split_case=True)]
+
+
+def _lowered(piece: str) -> str:
+    return piece.lower() if piece.isascii() else "".join([remove_capital(char) or char for char in piece])
+
+
+class Bases:
+    """Spells text in units. A unit is `case × len(names) + base`, which is also the id of a position with no prefix."""
+
+    def __init__(self, vocabulary: Vocabulary) -> None:
+        self.names = vocabulary.first_stage_names()
+        self._ids = {name: index for index, name in enumerate(self.names) if index >= FIRST_TEXT_ID}
+        self._bpe = BPE(self._ids, list(vocabulary.merges), cache_capacity=0)
+        self._alphabet = frozenset(vocabulary.alphabet)
+        self._cache = ChunkCache(self._encode_chunk)
+
+    def encode(self, text: str) -> np.ndarray:
+        """Return the units of `text`."""
+        data = text.encode()
+        blocks = [self._cache.look_up_block(data, edges) for edges in chunk_edges(data)]
+        return np.concatenate([np.empty(0, PACKED_ID), *blocks])
+
+    def text_of(self, unit: int) -> str:
+        """Return what a unit spells: nothing, if it is a special token or a byte."""
+        case, base = divmod(unit, len(self.names))
+        return with_case(self.names[base], case) if base >= FIRST_TEXT_ID else ""
+
+    def _encode_chunk(self, chunk: str) -> bytes:
+        pieces = [chunk] if chunk.isascii() and chunk.isalpha() and chunk.islower() and len(chunk) < 256 else None
+        pieces = pieces or _pieces(chunk)
+        if len(pieces) != 1:
+            return b"".join(map(self._cache.look_up, map(str.encode, pieces)))
+        return b"".join([unit.to_bytes(PACKED_ID.itemsize, "little") for unit in self._encode_piece(chunk)])
+
+    def _encode_piece(self, piece: str) -> list[int]:
+        lower = _lowered(piece)
+        if not self._alphabet.issuperset(lower):
+            return self._with_bytes(piece, lower)
+        names = [lower] if lower in self._ids else [token.value for token in self._bpe.tokenize(lower)]
+        if lower == piece:
+            return [self._ids[name] for name in names]
+        cases = (_LOWER, _UPPER, _TITLE) if len(piece) > 1 and piece.isupper() else (_LOWER, _TITLE, _UPPER)
+        units: list[int] = []
+        done = 0
+        for name in names:
+            units += self._in_case(name, piece[done : done + len(name)], cases)
+            done += len(name)
+        return units
+
+    def _in_case(self, name: str, text: str, cases: Sequence[int]) -> list[int]:
+        for case in cases:
+            if with_case(name, case) == text:
+                return [case * len(self.names) + self._ids[name]]
+        # Capitals stand among letters that have no case, or after a mark.
+        return [unit for small, char in zip(name, text, strict=True) for unit in self._in_case(small, char, cases)]
+
+    def _with_bytes(self, piece: str, lower: str) -> list[int]:
+        units: list[int] = []
+        done = 0
+        for at, small in enumerate(lower):
+            if small not in self._alphabet:
+                units += self._encode_piece(piece[done:at]) + [FIRST_BYTE_ID + byte for byte in piece[at].encode()]
+                done = at + 1
+        return units + self._encode_piece(piece[done:])
