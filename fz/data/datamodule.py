@@ -165,6 +165,8 @@ class TextDataModule(LightningDataModule):
     def _given_tokenizer(self, name: str) -> TokenizerProtocol:
         documents = self.corpus.train.documents(self.settings.max_tokenizer_chars)
         tokenizer = open_tokenizer(name, documents, self.settings.vocab_size)
+        if getattr(tokenizer, "had_dropout", False):
+            ranks.note_once(f"The tokenizer {name} has dropout. fz turns it off, so that a text has one set of ids.")
         if lost := describe_losses(tokenizer, self.corpus.train.documents(SAMPLE_CHARS)):
             ranks.note_once(
                 f"Warning: the tokenizer {name} loses {lost}. A model need not predict what is lost, so its "

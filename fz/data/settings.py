@@ -40,8 +40,8 @@ class DataSettings(TokenizerSettings):
         source: A file, a folder, a glob, a hub dataset (owner/name), or one of python-stdlib, fineweb-edu,
             github-code-python, wikitext and python-codes. Or a mixture, whose weights are shares of the characters,
             such as '[{source: a.txt, weight: 1}, {source: b.csv, column: body, weight: 3}]'.
-        tokenizer: A saved fz tokenizer, or a Hugging Face one by name or folder, in place of learning one. The
-            codec and vocab_size are then not used.
+        tokenizer: A saved fz tokenizer, a Hugging Face one by name or folder, a tokenizer.json or a SentencePiece
+            .model, in place of learning one. The codec and vocab_size are then not used.
         context_length: Tokens in a window.
         global_batch_size: Windows in an optimizer step, over all devices.
         micro_batch_size: Windows in one forward pass. It changes memory use and speed only. Chosen if unset.

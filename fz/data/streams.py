@@ -3,6 +3,7 @@
 The seeded passes over the corpus form one endless list of blocks. Of L streams, stream i takes entries i,
 i + L, i + 2L and so on, puts a `[SEP]` after each, and cuts their tokens into windows. An optimizer step takes
 one window from each stream. In a mixture each source has a list of its own, and a stream takes from them in turn.
+Where a tokenizer has a start token of its own, that follows each `[SEP]`.
 """
 
 import re
@@ -221,10 +222,11 @@ class DataStream:
         reading = self._order(self._index, block)
         text = normalized(reading.text, nfc=self._tokenizer.normalize)
         self._ids = self._tokenizer.encode(text)
+        start_id, sep_id = self._tokenizer.start_id, self._tokenizer.sep_id
         if reading.opens:  # context for the stream's first token, so that it is predicted too
-            self._ids.insert(0, self._tokenizer.sep_id)
+            self._ids.insert(0, start_id)
         if reading.closes:
-            self._ids.append(self._tokenizer.sep_id)
+            self._ids += [sep_id] if start_id == sep_id else [sep_id, start_id]
         self._block, self._next_tally, self._offset, self._num_chars = block, reading.tally, 0, len(text)
 
 

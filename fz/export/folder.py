@@ -1,7 +1,5 @@
 """Write a Hugging Face model folder that works where fz is not installed."""
 
-import importlib
-import inspect
 import re
 import secrets
 import shutil
@@ -14,13 +12,12 @@ from transformers import GenerationConfig
 from fz.errors import FzError
 from fz.eval.results import read_evaluation
 from fz.export.model_card import context_length, model_card
-from fz.export.tokenizer.hf_tokenizer import FzTokenizer
+from fz.export.tokenizer_files import write_hugging_face_tokenizer, write_own_tokenizer
 from fz.models.loading import EXPORT_RECORD, EXPORT_VERSION, LoadedModel, open_model
 from fz.runtime.storage import write_json, write_text
 from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.hugging_face import HuggingFaceTokenizer
 
-_FZ_IMPORT = re.compile(r"^from (fz\.[\w.]+) import", re.MULTILINE)
 _SECTIONS = ("seed_everything", "init_from", "data", "model", "budget", "trainer")
 _TRAINER_SETTINGS = ("max_steps", "precision")
 _MAY_BE_PATHS = ("source", "tokenizer", "init_from")
@@ -36,7 +33,7 @@ def export(origin: str, folder: Path) -> None:
     draft = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.draft")
     try:
         draft.mkdir(parents=True)
-        _write(loaded, Path(origin).expanduser(), draft, folder.name)
+        _write(loaded, draft, folder.name)
         draft.replace(folder)
     except OSError as error:
         raise FzError(f"Cannot write {folder}: {error.strerror}. Free some space or choose another place.") from error
@@ -44,21 +41,16 @@ def export(origin: str, folder: Path) -> None:
         shutil.rmtree(draft, ignore_errors=True)
 
 
-def _write(loaded: LoadedModel, origin: Path, folder: Path, name: str) -> None:
+def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
     model, tokenizer = loaded.model, loaded.tokenizer
-    # An export may have been given tokens, a chat template and generation settings since. It keeps them.
-    earlier = origin if (origin / "tokenizer_config.json").is_file() else None
     if isinstance(tokenizer, Tokenizer):
-        _write_own_tokenizer(tokenizer, model, earlier, folder)
-        special_ids = {"bos_token_id": tokenizer.sep_id, "pad_token_id": tokenizer.pad_id}
-        settings: dict[str, Any] = special_ids | {"suppress_tokens": [tokenizer.pad_id]}
-    elif not isinstance(tokenizer, HuggingFaceTokenizer):
-        raise FzError(f"transformers cannot run {tokenizer.description}. Load the model with fz.models.load_model.")
+        wrapper = write_own_tokenizer(tokenizer, folder, context_length(model), loaded.inherited.get("wrapper_files"))
+    elif isinstance(tokenizer, HuggingFaceTokenizer):
+        is_continued = bool(loaded.inherited or loaded.record.get("config", {}).get("init_from"))
+        wrapper = write_hugging_face_tokenizer(tokenizer, folder, context_length(model), is_continued=is_continued)
     else:
-        tokenizer.save(folder)
-        settings = {"bos_token_id": tokenizer.start_id, "pad_token_id": tokenizer.wrapped.pad_token_id}
-    if not earlier:
-        model.generation_config = GenerationConfig(eos_token_id=tokenizer.sep_id, do_sample=False, **settings)
+        raise FzError(f"transformers cannot run {tokenizer.description}. Load the model with fz.models.load_model.")
+    model.generation_config = generation_config(loaded, wrapper)
     model.save_pretrained(folder)
     for weights in folder.glob("*.safetensors"):  # they come readable by their owner alone, which a server may not be
         shutil.copymode(folder / "config.json", weights)
@@ -67,29 +59,21 @@ def _write(loaded: LoadedModel, origin: Path, folder: Path, name: str) -> None:
     write_text(folder / "README.md", model_card(name, model, tokenizer, record))
 
 
-def _write_own_tokenizer(tokenizer: Tokenizer, model: Any, earlier: Path | None, folder: Path) -> None:
-    entry = _copy_source(FzTokenizer.__module__, folder)
-    auto_map = {"AutoTokenizer": [f"{entry}.{FzTokenizer.__name__}", None]}
-    if earlier:  # release 0.1 saved `split_special_tokens` as true, which would hide the added tokens
-        wrapper = FzTokenizer.from_pretrained(earlier, auto_map=auto_map)
-        wrapper.split_special_tokens = None if wrapper.split_special_tokens else wrapper.split_special_tokens
-    else:
-        tokenizer.save(folder)
-        wrapper = FzTokenizer(str(folder), auto_map=auto_map, model_max_length=context_length(model))
-    wrapper.save_pretrained(folder)
-
-
-def _copy_source(module: str, folder: Path) -> str:
-    """Copy a module and all of fz that it imports, and return its name there.
-
-    `transformers` loads remote code from one flat folder, so the import lines change and nothing else does.
-    """
-    name = module.replace(".", "_")
-    path = folder / f"{name}.py"
-    if not path.exists():
-        source = inspect.getsource(importlib.import_module(module))
-        write_text(path, _FZ_IMPORT.sub(lambda match: f"from .{_copy_source(match[1], folder)} import", source))
-    return name
+def generation_config(loaded: LoadedModel, wrapper: Any) -> GenerationConfig:
+    """Return greedy settings or, if the model had settings, those. It stops where training ended a document, too."""
+    tokenizer = loaded.tokenizer
+    settings = {"bos_token_id": tokenizer.start_id, "pad_token_id": wrapper.pad_token_id, "do_sample": False}
+    if isinstance(tokenizer, Tokenizer):
+        settings["suppress_tokens"] = [tokenizer.pad_id]
+    earlier = loaded.inherited.get("generation_config")
+    stated = (earlier or loaded.model.generation_config.to_dict()).get("eos_token_id")
+    stop_ids = [stated] if isinstance(stated, int) else stated or []
+    if not {tokenizer.sep_id, wrapper.eos_token_id} & set(stop_ids):  # a config's default ids fit no tokenizer
+        stated = [*(index for index in stop_ids if index in wrapper.added_tokens_decoder), tokenizer.sep_id]
+        stated = stated if len(stated) > 1 else tokenizer.sep_id
+        earlier = earlier and earlier | {"bos_token_id": tokenizer.start_id}
+    settings = {name: value for name, value in (earlier or settings).items() if name != "_from_model_config"}
+    return GenerationConfig(**settings | {"eos_token_id": stated})
 
 
 def export_record(loaded: LoadedModel) -> dict[str, Any]:

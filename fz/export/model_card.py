@@ -9,7 +9,9 @@ from fz import __version__
 from fz.eval.summary import figure_rows, scored_on
 from fz.export.tokenizer.stock import STOCK_NAMES, has_stock_form
 from fz.tokenizers.bpe import Tokenizer
+from fz.tokenizers.hugging_face import added_to_prompts
 from fz.tokenizers.interface import TokenizerProtocol
+from fz.tokenizers.round_trip import RoundTrip, loss_remark
 
 _USAGE = """from transformers import AutoModelForCausalLM, AutoTokenizer
 
@@ -17,14 +19,14 @@ folder = "path/to/this/folder"
 model = AutoModelForCausalLM.from_pretrained(folder)
 tokenizer = AutoTokenizer.from_pretrained(folder{trust})
 
-inputs = tokenizer("The", return_tensors="pt")
+inputs = tokenizer("The", return_tensors="pt"{reading})
 length = {length}
 output = model.generate(**inputs, max_length=length{constraint})
 print(tokenizer.decode(output[0], skip_special_tokens=True))
 """
 _LENGTH = "inputs.input_ids.shape[1] + 32"
-_WITHOUT_CODE = {"trust": "", "constraint": ""}
-_WITH_CODE = {
+_WITHOUT_CODE = {"trust": "", "constraint": "", "reading": ""}
+_WITH_CODE = _WITHOUT_CODE | {
     "trust": ", trust_remote_code=True",
     "constraint": ", logits_processor=[tokenizer.grammar_constraint(length)]",
 }
@@ -40,6 +42,10 @@ _STOCK_NOTES = f"""The tokenizer is a stock `tokenizer.json`. The Python files a
 - It adds no special token. In training, `{STOCK_NAMES["[SEP]"]}` came between documents.
 - It pads on the right, for fine-tuning. To generate in batches, load it with `padding_side="left"`."""
 _HUGGING_FACE_NOTES = "In training, text was put in NFC, and the tokenizer's end-of-text token came between documents."
+_APPENDS = " This tokenizer appends that token to a prompt, unless it is called with `add_special_tokens=False`."
+_LOSSES = """**The tokenizer {}.** The model can neither read nor write what is lost, and was never asked to predict it.
+That flatters its scores."""
+_PROBE = "def Main(x):\n\treturn  x  # Café {中文}"
 
 
 def context_length(model: Any) -> int | None:
@@ -59,11 +65,15 @@ def model_card(name: str, model: Any, tokenizer: TokenizerProtocol, record: dict
         notes, code = (_STOCK_NOTES, _WITHOUT_CODE) if has_stock_form(tokenizer) else (_CODE_NOTES, _WITH_CODE)
     else:
         kind, notes = "a Hugging Face tokenizer that fz did not learn", _HUGGING_FACE_NOTES
+        wrapped = getattr(tokenizer, "wrapped", None)
+        if wrapped is not None and not wrapped.is_fast and added_to_prompts(wrapped)[1]:  # its code cannot be changed
+            notes, code = notes + _APPENDS, code | {"reading": ", add_special_tokens=False"}
     parts = [
         f"---\nlibrary_name: transformers\npipeline_tag: text-generation\ntags: [{', '.join(tags)}]\n---",
         "# " + re.sub(r"[^\w. -]", "-", name),
         f"A stock `{type(model).__name__}` with {model.num_parameters():,} parameters{context}, exported by fz "
         f"{__version__}. Its tokenizer has {tokenizer.vocab_size:,} entries. It is {kind}.",
+        *_losses(tokenizer, record.get("evaluation") or {}),
         "## Use",
         _fenced(_USAGE.format(length=length, **code), "python"),
         notes,
@@ -76,6 +86,16 @@ def model_card(name: str, model: Any, tokenizer: TokenizerProtocol, record: dict
     else:
         parts.append("None were recorded for these weights. `fz evaluate` measures them.")
     return "\n\n".join(parts) + "\n"
+
+
+def _losses(tokenizer: TokenizerProtocol, evaluation: dict[str, Any]) -> list[str]:
+    """Say what the tokenizer loses of the scored text or, if that was never checked, of a line of our own."""
+    remark = loss_remark(evaluation)
+    if "lossless" not in evaluation:
+        trip = RoundTrip(tokenizer)
+        trip.add(_PROBE)
+        remark = f"loses {', '.join(sorted(trip.kinds))}" if trip.kinds else ""
+    return [_LOSSES.format(remark)] if remark else []
 
 
 def _recipe(record: dict[str, Any]) -> list[str]:

@@ -1,12 +1,15 @@
 """Open a model from a run folder, a lone checkpoint, an export, or any Hugging Face causal model."""
 
-from dataclasses import dataclass
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import torch
-from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedModel
+from transformers import AutoModelForCausalLM, PreTrainedModel
 
 from fz.errors import FzError
 from fz.models.architectures import check_context, stored_parts
@@ -14,17 +17,19 @@ from fz.models.checkpoints import read_checkpoint
 from fz.models.cpu_kernels import speed_up_linear_layers
 from fz.models.interface import Model
 from fz.models.network import evaluating, network_of
-from fz.models.transplant import resized, transplant
+from fz.models.transplant import transplant, with_dropout
 from fz.runtime import ranks
 from fz.runtime.devices import tune_process
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import check_version, read_json
-from fz.tokenizers.hugging_face import HuggingFaceTokenizer
+from fz.tokenizers.hugging_face import HuggingFaceTokenizer, pretrained_tokenizer, read_files
 from fz.tokenizers.interface import FILE_NAME, TokenizerProtocol
 from fz.tokenizers.loading import open_tokenizer, restored_tokenizer
 
 EXPORT_RECORD = "fz_export.json"
 EXPORT_VERSION = 1
+# What `transformers` keeps of the tokens and templates that a user gives to the tokenizer of an export.
+_WRAPPER_FILES = ("tokenizer.json", "tokenizer_config.json", "added_tokens.json", "special_tokens_map.json", "*.jinja")
 _PROBE = "def Main(x):\n    return  x  # Café"
 
 
@@ -33,13 +38,16 @@ class LoadedModel:
     """A model in float32 on the CPU, with what is known of its training.
 
     `record` has the run's `config`, its `training` totals and the hash of its `corpus`; it is empty for a
-    model that fz did not train.
+    model that fz did not train. `inherited` is what training does not use, and hands on from a model folder to the
+    next export: its `generation_config` and, around a tokenizer of fz, the `wrapper_files` with its added tokens
+    and chat template.
     """
 
     model: Any
     tokenizer: TokenizerProtocol
     record: dict[str, Any]
     run: RunFiles | None = None
+    inherited: dict[str, Any] = field(default_factory=dict)
 
     def ready_on(self, device: torch.device | str) -> Model:
         """Return the model on `device`, set up for speed."""
@@ -70,18 +78,24 @@ def open_model(name: str | PathLike[str], *, hugging_face: bool = True) -> Loade
         raise FzError(f"{name} does not exist. Give a run folder, a checkpoint or a model folder.")
     if not hugging_face or (path.is_dir() and not (path / "config.json").is_file()):
         raise FzError(f"{path} is no run folder, checkpoint or export of fz. Check the path.")
-    return LoadedModel(*hugging_face_model(str(path) if path.is_dir() else str(name)), {})
+    model, tokenizer = hugging_face_model(str(path) if path.is_dir() else str(name))
+    return LoadedModel(model, tokenizer, {}, inherited=_generation_settings(model))
 
 
-def continued_model(origin: str, tokenizer: TokenizerProtocol, context_length: int, dropout: float) -> Any:
-    """Return the model of `origin`, fitted to the tokenizer, context and dropout of a run that starts from it."""
+def continued_model(origin: str, tokenizer: TokenizerProtocol, context_length: int, dropout: float) -> LoadedModel:
+    """Return the model of `origin`, fitted to the tokenizer and dropout of a run. It keeps its own context."""
     loaded = open_model(origin)
     check_context(loaded.model.config, context_length, origin)
-    model = resized(loaded.model, context_length, dropout)
-    if not loaded.tokenizer.has_same_ids(tokenizer):
-        ranks.note_once(f"{origin} has another tokenizer: each embedding starts from the old tokens that spell it.")
-        transplant(model, loaded.tokenizer, tokenizer)
-    return model
+    model = with_dropout(loaded.model, dropout)
+    if loaded.tokenizer.has_same_ids(tokenizer):
+        return LoadedModel(model, tokenizer, {}, inherited=loaded.inherited)
+    ranks.note_once(f"{origin} has another tokenizer: each embedding starts from the old tokens that spell it.")
+    transplant(model, loaded.tokenizer, tokenizer)
+    return LoadedModel(model, tokenizer, {})
+
+
+def _generation_settings(model: Any) -> dict[str, Any]:
+    return {"generation_config": json.loads(model.generation_config.to_json_string())}
 
 
 def _looks_like_path(name: str) -> bool:
@@ -104,7 +118,7 @@ def _from_checkpoint(path: Path, run: RunFiles | None) -> LoadedModel:
         with torch.no_grad():
             model.get_input_embeddings().weight += shared()
     tokenizer = restored_tokenizer(state, f"The tokenizer in {path}")
-    return LoadedModel(model.eval(), tokenizer, record if record["corpus"] else {}, run)
+    return LoadedModel(model.eval(), tokenizer, record if record["corpus"] else {}, run, stored.get("inherited", {}))
 
 
 def _from_export(path: Path) -> LoadedModel:
@@ -113,12 +127,17 @@ def _from_export(path: Path) -> LoadedModel:
     if (path / EXPORT_RECORD).is_file():  # `save_pretrained` copies the model and tokenizer without it
         record = read_json(path / EXPORT_RECORD, "export record")
         check_version(record, EXPORT_VERSION, f"The export {path}")
-    return LoadedModel(pretrained_model(str(path)), open_tokenizer(str(path)), record if "config" in record else {})
+    model = pretrained_model(str(path))
+    inherited = _generation_settings(model)
+    if (path / FILE_NAME).is_file() and (path / "tokenizer_config.json").is_file():
+        inherited["wrapper_files"] = read_files(path, *_WRAPPER_FILES)
+    return LoadedModel(model, open_tokenizer(str(path)), record if "config" in record else {}, inherited=inherited)
 
 
 def pretrained_model(name: str) -> Any:
     """Return the model in float32, with each of its weights read from its files."""
-    model, loading = _load(AutoModelForCausalLM, name, dtype=torch.float32, output_loading_info=True)
+    options = {"trust_remote_code": False, "dtype": torch.float32, "output_loading_info": True}
+    model, loading = _load(partial(AutoModelForCausalLM.from_pretrained, **options), name)
     if missing := sorted(loading["missing_keys"]):
         raise FzError(f"{name} lacks {len(missing)} weight(s), such as {missing[0]}. Give a whole causal model.")
     return model
@@ -127,7 +146,7 @@ def pretrained_model(name: str) -> Any:
 def hugging_face_model(name: str) -> tuple[Any, HuggingFaceTokenizer]:
     """Return a model that fz did not train, with its tokenizer."""
     model = pretrained_model(name)
-    tokenizer = HuggingFaceTokenizer(_load(AutoTokenizer, name))
+    tokenizer = HuggingFaceTokenizer(_load(pretrained_tokenizer, name))
     ids = tokenizer.encode(_PROBE)
     if len(ids) < 2:
         raise FzError(f"{name} has no tokenizer files. Save the model's tokenizer into the same folder.")
@@ -143,9 +162,11 @@ def hugging_face_model(name: str) -> tuple[Any, HuggingFaceTokenizer]:
     return model, tokenizer
 
 
-def _load(auto_class: Any, name: str, **options: Any) -> Any:
+def _load(load: Callable[[str], Any], name: str) -> Any:
     try:
-        return auto_class.from_pretrained(name, trust_remote_code=False, **options)
+        return load(name)
+    except FzError:
+        raise
     except Exception as error:  # the hub client, safetensors and transformers each have their own kinds
         cause = str(error).strip().partition("\n")[0]
         if Path(name).exists():

@@ -74,6 +74,7 @@ class LanguageModel(LightningModule):
         self.last_learning_rate = 0.0
         self._seed = torch.initial_seed() if seed is None else seed
         self._network: Network | None = None
+        self._inherited: dict[str, Any] = {}  # for the export: see `LoadedModel`
         self._origin: dict[str, Any] = {"config": {}, "corpus": None, "order": None, "precision": None}
 
     @property
@@ -173,6 +174,7 @@ class LanguageModel(LightningModule):
             "network": plain_config(self.network.model),
             "spent": asdict(self.meter.spent),
             "seed": self._seed,
+            "inherited": self._inherited,
         }
         checkpoint["fz"] = own | self._origin | checkpoint.get("fz", {})  # a run of fz knows its config better
 
@@ -184,6 +186,7 @@ class LanguageModel(LightningModule):
             self.settings = ModelSettings(**stored["config"].get("model", {}) | given)
         self.meter.spent, self._seed = Spent(**stored["spent"]), stored["seed"]
         self._origin = {name: stored[name] for name in self._origin}
+        self._inherited = stored.get("inherited", {})
         tokenizer = restored_tokenizer(stored["tokenizer"], "The checkpoint's tokenizer")
         if self._network and has_shape(self.model, self.shared, stored["network"], checkpoint["state_dict"]):
             self.tokenizer = tokenizer  # Lightning loads the weights
@@ -194,7 +197,8 @@ class LanguageModel(LightningModule):
     def _build(self, tokenizer: TokenizerProtocol, context_length: int) -> None:
         torch.manual_seed(self._seed)
         if origin := self.hparams["init_from"]:
-            model = continued_model(origin, tokenizer, context_length, self.settings.dropout)
+            continued = continued_model(origin, tokenizer, context_length, self.settings.dropout)
+            model, self._inherited = continued.model, continued.inherited
         else:
             model = untrained_model(self.settings, tokenizer, context_length)
         shared = shared_vectors(model, tokenizer) if self.settings.embedding == "composed" else None

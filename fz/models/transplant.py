@@ -1,4 +1,4 @@
-"""Fit a trained model to another run: a shorter context, another dropout, another tokenizer."""
+"""Fit a trained model to another run: another dropout, another tokenizer."""
 
 from typing import Any
 
@@ -8,23 +8,17 @@ from fz.errors import FzError
 from fz.models.architectures import plain_config, stock_model
 from fz.tokenizers.interface import TokenizerProtocol
 
-_GPT2_POSITIONS = "transformer.wpe.weight"
 _DROPOUTS = ("embd_pdrop", "attn_pdrop", "resid_pdrop", "attention_dropout")
 
 
-def resized(model: Any, context_length: int, dropout: float) -> Any:
-    """Return a copy of `model` whose context and dropout are those of the run, where its config has them."""
-    config, weights = plain_config(model), model.state_dict()
+def with_dropout(model: Any, dropout: float) -> Any:
+    """Return a copy of `model` with this dropout, where its config has one."""
+    config = plain_config(model)
     config |= {name: dropout for name in _DROPOUTS if name in config}
-    if config["model_type"] == "gpt2":
-        config["n_positions"] = context_length
-        weights[_GPT2_POSITIONS] = weights[_GPT2_POSITIONS][:context_length]
-        if config["activation_function"] == "gelu_new":  # the same function, as one kernel
-            config["activation_function"] = "gelu_pytorch_tanh"
-    elif config["model_type"] == "qwen3":
-        config["max_position_embeddings"] = context_length
+    if config["model_type"] == "gpt2" and config["activation_function"] == "gelu_new":
+        config["activation_function"] = "gelu_pytorch_tanh"  # the same function, as one kernel
     copy = stock_model(config)
-    copy.load_state_dict(weights)
+    copy.load_state_dict(model.state_dict())
     return copy
 
 
@@ -36,6 +30,7 @@ def transplant(model: Any, old: TokenizerProtocol, new: TokenizerProtocol) -> No
             "Leave out init_from, or keep the model's own tokenizer."
         )
     spelled_by = [old.encode(new.codec.decode(spelling, errors="ignore")) for spelling in new.spellings()]
+    spelled_by[new.start_id] = [old.start_id]
     spelled_by[new.sep_id] = [old.sep_id]
 
     def vocabulary_weights() -> list[torch.Tensor]:
@@ -49,8 +44,7 @@ def transplant(model: Any, old: TokenizerProtocol, new: TokenizerProtocol) -> No
         for weight, values in zip(vocabulary_weights(), moved, strict=True):
             weight.copy_(values)
     config = model.config.get_text_config()
-    config.bos_token_id = config.eos_token_id = new.sep_id
-    config.pad_token_id = new.pad_id
+    config.bos_token_id, config.eos_token_id, config.pad_token_id = new.start_id, new.sep_id, new.pad_id
 
 
 def _means(weight: torch.Tensor, spelled_by: list[list[int]]) -> torch.Tensor:

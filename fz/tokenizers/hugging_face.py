@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
+from importlib.util import find_spec
 from itertools import accumulate
 from os import PathLike
 from pathlib import Path
@@ -15,11 +16,13 @@ from fz.tokenizers.interface import Aligned, TokenizerProtocol
 
 FILES_KEY = "hugging_face_files"
 _LONGEST_CHAR_BYTES = 4
+_TEMPLATES = "additional_chat_templates"  # the one folder that a tokenizer saves
+_SENTENCEPIECE_MODULES = {"sentencepiece": "sentencepiece", "protobuf": "google.protobuf"}
 _PLAIN_TEXT = {"add_special_tokens": False, "split_special_tokens": True, "verbose": False}
 
 
 class HuggingFaceTokenizer(TokenizerProtocol):
-    """A `transformers` tokenizer, whose end-of-text token plays the part of `[SEP]`."""
+    """A `transformers` tokenizer, whose end-of-text token plays the part of `[SEP]`. It never samples."""
 
     kind = "hugging_face"
 
@@ -29,6 +32,7 @@ class HuggingFaceTokenizer(TokenizerProtocol):
         self.wrapped = tokenizer
         self.sep_id: int = tokenizer.eos_token_id
         self.vocab_size = len(tokenizer)
+        self.had_dropout = _stop_sampling(tokenizer)
 
     @property
     def start_id(self) -> int:
@@ -41,6 +45,10 @@ class HuggingFaceTokenizer(TokenizerProtocol):
     def encode(self, text: str) -> list[int]:
         """Return the ids of `text`, in which a special token's name stays text."""
         return self.wrapped(normalized(text, nfc=True), **_PLAIN_TEXT)["input_ids"]
+
+    def encode_batch(self, texts: Iterable[str]) -> list[list[int]]:
+        batch = [normalized(text, nfc=True) for text in ([texts] if isinstance(texts, str) else texts)]
+        return self.wrapped(batch, return_attention_mask=False, **_PLAIN_TEXT)["input_ids"] if batch else []
 
     def align(self, text: str) -> Aligned:
         if self.wrapped.is_fast:  # the starts that it states may leave out a token's leading space
@@ -65,7 +73,7 @@ class HuggingFaceTokenizer(TokenizerProtocol):
         """The content of each file that `save_pretrained` writes."""
         with TemporaryDirectory() as folder:
             self.wrapped.save_pretrained(folder)
-            return {path.name: path.read_bytes() for path in sorted(Path(folder).iterdir()) if path.is_file()}
+            return read_files(Path(folder), "*")
 
     def has_same_ids(self, other: TokenizerProtocol) -> bool:
         return isinstance(other, HuggingFaceTokenizer) and self.wrapped.get_vocab() == other.wrapped.get_vocab()
@@ -76,38 +84,98 @@ class HuggingFaceTokenizer(TokenizerProtocol):
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> "HuggingFaceTokenizer":
         with TemporaryDirectory() as folder:
-            _write_files(state[FILES_KEY], Path(folder))
+            write_files(state[FILES_KEY], Path(folder))
             tokenizer = trainable_tokenizer(folder)
         tokenizer.files = state[FILES_KEY]
         return tokenizer
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the tokenizer into `folder`, from where `AutoTokenizer` loads it."""
-        _write_files(self.files, Path(folder))
+        write_files(self.files, Path(folder))
 
 
-def trainable_tokenizer(name: str) -> HuggingFaceTokenizer:
-    """Load a Hugging Face tokenizer for a model that fz trains, where one token both ends and begins a document."""
+def pretrained_tokenizer(name: str) -> Any:
+    """Return the `transformers` tokenizer of a folder or of a name on the hub. The caller explains a failure."""
     from transformers import AutoTokenizer
 
     try:
         wrapped = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+    except Exception as error:
+        # Where it cannot read a SentencePiece model, `transformers` tries tiktoken, and then names that package.
+        if any(word in str(error).lower() for word in ("tiktoken", *_SENTENCEPIECE_MODULES)):
+            require_sentencepiece(name)
+        raise
+    if getattr(wrapped, "sp_model_kwargs", None):  # they turn on sampling
+        return AutoTokenizer.from_pretrained(name, trust_remote_code=False, sp_model_kwargs={})
+    return wrapped
+
+
+def require_sentencepiece(name: str) -> None:
+    """Refuse the tokenizer `name` unless the packages that read a SentencePiece model are installed."""
+    if missing := [package for package, module in _SENTENCEPIECE_MODULES.items() if not _is_installed(module)]:
+        raise FzError(f"The tokenizer {name} needs {' and '.join(missing)}. Run `pip install {' '.join(missing)}`.")
+
+
+def _is_installed(module: str) -> bool:
+    try:
+        return find_spec(module) is not None
+    except ModuleNotFoundError:  # of the package above it
+        return False
+
+
+def trainable_tokenizer(name: str) -> HuggingFaceTokenizer:
+    """Load a Hugging Face tokenizer for a model that fz trains."""
+    try:
+        wrapped = pretrained_tokenizer(name)
+    except FzError:
+        raise
     except Exception as error:  # the hub client and transformers each have their own kinds
         cause = str(error).strip().partition("\n")[0]
         raise FzError(
             f"Cannot load the tokenizer {name}: {cause} Give the folder of an fz or a Hugging Face tokenizer, "
-            "or a name on the hub."
+            "a tokenizer.json, a SentencePiece model, or a name on the hub."
         ) from error
     if len(wrapped) <= len(wrapped.all_special_ids):
         raise FzError(f"{name} has no tokenizer files. Give a folder that `save_pretrained` of a tokenizer wrote.")
+    return with_end_token(wrapped)
+
+
+def with_end_token(wrapped: Any) -> HuggingFaceTokenizer:
+    """Give a tokenizer that has no token to end a document its separator for that, or else a new one."""
     if wrapped.eos_token is None and wrapped.sep_token is None:
         wrapped.add_special_tokens({"eos_token": "<|endoftext|>"})
     wrapped.eos_token = wrapped.eos_token or wrapped.sep_token
-    wrapped.bos_token = wrapped.eos_token
     return HuggingFaceTokenizer(wrapped)
 
 
-def _write_files(files: Mapping[str, bytes], folder: Path) -> None:
+def added_to_prompts(wrapped: Any) -> tuple[list[int], list[int]]:
+    """Return the ids that a `transformers` tokenizer puts before a prompt, and those that it puts after."""
+    bare, whole = (wrapped("a", add_special_tokens=adds)["input_ids"] for adds in (False, True))
+    start = next((at for at in range(len(whole)) if whole[at : at + len(bare)] == bare), 0)
+    return whole[:start], whole[start + len(bare) :]
+
+
+def _stop_sampling(wrapped: Any) -> bool:
+    """Turn off BPE dropout and Unigram's sampling, and tell whether either was on.
+
+    With them a text has other ids each time, so a checkpoint has no one score, and a stream no position.
+    """
+    model = wrapped.backend_tokenizer.model if wrapped.is_fast else None
+    settings = [name for name in ("dropout", "alpha") if getattr(model, name, None)]
+    for name in settings:
+        setattr(model, name, None)
+    return bool(settings)
+
+
+def read_files(folder: Path, *patterns: str) -> dict[str, bytes]:
+    """Return the content of a saved tokenizer's files that match `patterns`, and of its named chat templates."""
+    paths = {path for pattern in (*patterns, f"{_TEMPLATES}/*") for path in folder.glob(pattern) if path.is_file()}
+    return {path.relative_to(folder).as_posix(): path.read_bytes() for path in sorted(paths)}
+
+
+def write_files(files: Mapping[str, bytes], folder: Path) -> None:
+    """Invert `read_files`. A checkpoint cannot name a place outside `folder`."""
     for name, content in files.items():
-        with atomic_writer(folder / Path(name).name) as file:  # a checkpoint may not name a place elsewhere
+        inner = folder / _TEMPLATES if name.startswith(f"{_TEMPLATES}/") else folder
+        with atomic_writer(inner / Path(name).name) as file:
             file.write(content)

@@ -1,32 +1,127 @@
 """Open a tokenizer of any kind: by the name in a setting, or from what a checkpoint stores."""
 
+import difflib
 import importlib
+import json
 import pkgutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
+import tokenizers
+
+from fz.codec.codec import PRESETS
 from fz.errors import FzError
 from fz.runtime.storage import check_version, read_json
 from fz.tokenizers.bpe import Tokenizer, restore_tokenizer
-from fz.tokenizers.hugging_face import FILES_KEY, HuggingFaceTokenizer, trainable_tokenizer
+from fz.tokenizers.hugging_face import (
+    FILES_KEY,
+    HuggingFaceTokenizer,
+    added_to_prompts,
+    require_sentencepiece,
+    trainable_tokenizer,
+    with_end_token,
+)
 from fz.tokenizers.interface import FILE_NAME, FORMAT_VERSION, TokenizerProtocol
+
+# A tokenizer.json does not say which of its special tokens ends a document. These are the usual names, best first.
+_END_NAMES = ("<|end_of_text|>", "<|endoftext|>", "</s>", "<eos>", "<|eos|>", "[eos]", "<|fz_sep|>", "[sep]", "<sep>")
+_WHAT_TO_GIVE = "Give a tokenizer.json, a SentencePiece .model, or the folder of a tokenizer or a run."
 
 
 def open_tokenizer(name: str, documents: Iterable[str] = (), vocab_size: int = 0) -> TokenizerProtocol:
-    """Return a saved tokenizer, a Hugging Face one by its name on the hub, or a kind that learns from `documents`."""
+    """Return a tokenizer from its folder, its file or the hub; or a preset or kind that learns from `documents`."""
     path = Path(name).expanduser()
-    folder = path / "tokenizer" if (path / "tokenizer").is_dir() else path  # where a run keeps it
-    stored = folder if folder.name == FILE_NAME else folder / FILE_NAME
-    if stored.is_file():
-        return restored_tokenizer(read_json(stored, "fz tokenizer"), f"The tokenizer at {stored}")
-    if not path.exists() and name in (kinds := added_kinds()):
-        return kinds[name].learn(documents, vocab_size)
     if path.is_file():
-        raise FzError(f"{path} is a file. Give data.tokenizer the folder that holds the tokenizer.")
-    if not path.exists() and name.startswith(("/", ".", "~")):
+        return _from_file(path)
+    if path.is_dir():
+        return _from_folder(path / "tokenizer" if (path / "tokenizer").is_dir() else path)  # where a run keeps it
+    if name in PRESETS:
+        return Tokenizer.train(documents, name, vocab_size)
+    if name in (kinds := added_kinds()):
+        return kinds[name].learn(documents, vocab_size)
+    first, *rest = name.split("/")
+    in_folder = len(rest) > 1 or (bool(rest) and Path(first).is_dir())
+    if in_folder or name.startswith(("/", ".", "~")) or name.endswith((".json", ".model")):
         raise FzError(f"The tokenizer {name} does not exist. Check the path.")
-    return trainable_tokenizer(str(folder) if path.is_dir() else name)
+    if rest:
+        return trainable_tokenizer(name)
+    try:
+        return trainable_tokenizer(name)  # the hub's oldest models, such as gpt2, have no owner
+    except FzError as error:
+        if error.__cause__ is None:  # it was found
+            raise
+        known = [*PRESETS, *kinds]
+        guess = "".join(f" Did you mean {close}?" for close in difflib.get_close_matches(name.lower(), known, 1))
+        raise FzError(
+            f"The tokenizer {name!r} is neither a path that exists nor a preset ({', '.join(known)}).{guess} "
+            "Name a Hugging Face tokenizer with its owner, as in openai-community/gpt2."
+        ) from error
+
+
+def _from_folder(folder: Path) -> TokenizerProtocol:
+    if (folder / FILE_NAME).is_file():
+        return _from_file(folder / FILE_NAME)
+    if not any((folder / name).is_file() for name in ("tokenizer_config.json", "config.json")):
+        found = list(folder.glob("tokenizer.json")) or list(folder.glob("*.model"))
+        if len(found) == 1:
+            return _from_file(found[0])
+    return trainable_tokenizer(str(folder))
+
+
+def _from_file(path: Path) -> TokenizerProtocol:
+    if path.suffix.lower() == ".model":
+        return _from_sentencepiece(path)
+    if path.suffix.lower() != ".json":
+        raise FzError(f"{path} is no tokenizer file. {_WHAT_TO_GIVE}")
+    if path.name == "tokenizer.json" and any(
+        path.with_name(name).is_file() for name in (FILE_NAME, "tokenizer_config.json")
+    ):
+        return _from_folder(path.parent)  # which also knows the special tokens and the chat template
+    content = read_json(path, "tokenizer")
+    if "format_version" in content or path.name == FILE_NAME:
+        return restored_tokenizer(content, f"The tokenizer at {path}")
+    return _from_tokenizers(content, path)
+
+
+def _from_tokenizers(content: dict[str, Any], path: Path) -> HuggingFaceTokenizer:
+    from transformers import TokenizersBackend
+
+    try:
+        backend = tokenizers.Tokenizer.from_str(json.dumps(content))
+    except Exception as error:  # `tokenizers` raises a bare Exception
+        raise FzError(f"{path} is no file of the tokenizers library ({error}). {_WHAT_TO_GIVE}") from error
+    backend.no_padding()
+    backend.no_truncation()
+    wrapped = TokenizersBackend(tokenizer_object=backend)
+    specials = {
+        token.content.lower(): token.content for token in wrapped.added_tokens_decoder.values() if token.special
+    }
+    before, after = map(wrapped.convert_ids_to_tokens, added_to_prompts(wrapped))
+    ends = after[-1:] + [specials[name] for name in _END_NAMES if name in specials]
+    wrapped.add_special_tokens(dict(zip(["eos_token"], ends, strict=False)))
+    wrapped.add_special_tokens(dict(zip(["bos_token"], before, strict=False)))
+    return with_end_token(wrapped)
+
+
+def _from_sentencepiece(path: Path) -> HuggingFaceTokenizer:
+    require_sentencepiece(str(path))
+    from sentencepiece import SentencePieceProcessor
+    from transformers import TokenizersBackend
+
+    try:
+        content = path.read_bytes()
+        has_start = SentencePieceProcessor(model_proto=content).bos_id() >= 0 if content else None
+    except OSError as error:
+        raise FzError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except RuntimeError:
+        has_start = None
+    if has_start is None:  # Llama 3's tokenizer.model is a table of tiktoken
+        raise FzError(f"{path} is no SentencePiece model. If there is a tokenizer.json for it, give that.")
+    with TemporaryDirectory() as folder:
+        Path(folder, "tokenizer.model").write_bytes(content)
+        return with_end_token(TokenizersBackend.from_pretrained(folder, add_bos_token=has_start))
 
 
 def restored_tokenizer(state: Mapping[str, Any], what: str) -> TokenizerProtocol:

@@ -103,6 +103,11 @@ def test_what_the_optional_code_saves_is_still_stock(folder, tokenizers, tmp_pat
     assert json.loads((tmp_path / "tokenizer_config.json").read_text())["bos_token"] == "<|fz_sep|>"
 
 
+def test_the_config_names_the_inputs_that_transformers_4_would_add_type_ids_to(folder):
+    config = json.loads((folder / "tokenizer_config.json").read_text())
+    assert config["model_input_names"] == ["input_ids", "attention_mask"]
+
+
 TEXT, OTHER = "def getName(café):\n    ☃ <End> 12", unicodedata.normalize("NFC", HARD_TEXTS[0])
 INPUTS = [
     {"text": TEXT},

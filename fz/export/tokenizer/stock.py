@@ -22,6 +22,7 @@ from fz.tokenizers.bpe import Tokenizer, token_names
 # tokens, and a literal `[SEP]` stays text.
 STOCK_NAMES = dict(zip(OWN_NAMES, ("<|fz_pad|>", "<|fz_sep|>"), strict=True))
 _OWN_NAMES = {stock: own for own, stock in STOCK_NAMES.items()}
+MODEL_INPUTS = ["input_ids", "attention_mask"]  # `token_type_ids` shift GPT-2's logits, and Qwen3 refuses them
 _CASE_BOUNDARY = r"(?<=\p{Ll})(?=\p{Lu})|(?<=\p{Lu})(?=\p{Lu}\p{Ll})"
 _ANY = r"[\s\S]"
 _UNICODE_PARTS = re.compile(r"\(\?i:(?P<caseless>[^)]*)\)|(?P<bracketed>\[[^\]]*\])|\\p\{\w+\}|\\[sS]")
@@ -53,8 +54,15 @@ def write_stock_files(path: Path, config_path: Path, tokenizer: Tokenizer, wrapp
     write_text(path, json.dumps(state, ensure_ascii=False))
 
     config = _renamed(read_json(config_path, "tokenizer config"), STOCK_NAMES)
-    settings = {name: value for name, value in config.items() if value is not None and name != "backend"}
-    write_json(config_path, settings | {"tokenizer_class": "PreTrainedTokenizerFast"})
+    write_json(config_path, stock_config({name: value for name, value in config.items() if value is not None}))
+
+
+def stock_config(config: dict[str, Any]) -> dict[str, Any]:
+    """Return a tokenizer's config so that `transformers` 4 and 5 both take its `tokenizer.json` as it is."""
+    config = {name: value for name, value in config.items() if name != "backend"}
+    if isinstance(config.get("extra_special_tokens"), list):  # version 4 wants a mapping under this name
+        config["additional_special_tokens"] = config.pop("extra_special_tokens")
+    return config | {"tokenizer_class": "PreTrainedTokenizerFast", "model_input_names": MODEL_INPUTS}
 
 
 def with_own_names(options: dict[str, Any]) -> dict[str, Any]:

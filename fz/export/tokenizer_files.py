@@ -1,0 +1,85 @@
+"""Write a tokenizer so that `transformers` reads a prompt as training did."""
+
+import copy
+import importlib
+import inspect
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+from tokenizers.processors import TemplateProcessing
+
+from fz.export.tokenizer.hf_tokenizer import FzTokenizer
+from fz.export.tokenizer.stock import MODEL_INPUTS, stock_config
+from fz.runtime.storage import read_json, write_json, write_text
+from fz.tokenizers.bpe import Tokenizer
+from fz.tokenizers.hugging_face import HuggingFaceTokenizer, added_to_prompts, write_files
+
+_FZ_IMPORT = re.compile(r"^from (fz\.[\w.]+) import", re.MULTILINE)
+
+
+def write_own_tokenizer(
+    tokenizer: Tokenizer, folder: Path, max_length: int | None, earlier: Mapping[str, bytes] | None = None
+) -> FzTokenizer:
+    """Write a tokenizer of fz with its code. `earlier` are the files of an export, whose additions it keeps."""
+    entry = copy_source(FzTokenizer.__module__, folder)
+    auto_map = {"AutoTokenizer": [f"{entry}.{FzTokenizer.__name__}", None]}
+    with TemporaryDirectory() as scratch:
+        write_files(earlier or {}, Path(scratch))
+        tokenizer.save(scratch)
+        if earlier:  # release 0.1 saved `split_special_tokens` as true, which would hide the added tokens
+            wrapper = FzTokenizer.from_pretrained(scratch, auto_map=auto_map)
+            wrapper.split_special_tokens = None if wrapper.split_special_tokens else wrapper.split_special_tokens
+        else:
+            wrapper = FzTokenizer(scratch, auto_map=auto_map, model_max_length=max_length)
+    wrapper.save_pretrained(folder)
+    return wrapper
+
+
+def copy_source(module: str, folder: Path) -> str:
+    """Copy a module and all of fz that it imports, and return its name there.
+
+    `transformers` loads remote code from one flat folder, so the import lines change and nothing else does.
+    """
+    name = module.replace(".", "_")
+    path = folder / f"{name}.py"
+    if not path.exists():
+        source = inspect.getsource(importlib.import_module(module))
+        write_text(path, _FZ_IMPORT.sub(lambda match: f"from .{copy_source(match[1], folder)} import", source))
+    return name
+
+
+def write_hugging_face_tokenizer(
+    tokenizer: HuggingFaceTokenizer, folder: Path, max_length: int | None, *, is_continued: bool
+) -> Any:
+    """Write somebody else's tokenizer. It adds nothing to a prompt but the start token, and gives no type ids.
+
+    A model that `is_continued` from another gets the start token only if its prompts had it before.
+    """
+    wrapped = copy.deepcopy(tokenizer.wrapped)
+    before, after = added_to_prompts(wrapped)
+    has_own_start = tokenizer.start_id != tokenizer.sep_id and not is_continued
+    wanted = before if tokenizer.start_id in before else [tokenizer.start_id] * has_own_start
+    if max_length and not is_continued:
+        wrapped.model_max_length = max_length
+    is_changed = (before, after) != (wanted, [])
+    if is_changed and wrapped.is_fast:
+        wrapped.backend_tokenizer.post_processor = _prefixing(wanted, wrapped.convert_ids_to_tokens(wanted))
+    wrapped.save_pretrained(folder)
+
+    path = folder / "tokenizer_config.json"
+    config = read_json(path, "tokenizer config") | {"model_input_names": MODEL_INPUTS}
+    # A class such as BertTokenizer would build its own special tokens again, whatever the file says.
+    if wrapped.is_fast and (is_changed or config["tokenizer_class"] == "TokenizersBackend"):
+        config = stock_config(config)
+    write_json(path, config)
+    return wrapped
+
+
+def _prefixing(ids: list[int], names: list[str]) -> TemplateProcessing:
+    if not ids:
+        return TemplateProcessing(single="$A", pair="$A $B")
+    start = {"id": "start", "ids": ids, "tokens": names}
+    return TemplateProcessing(single="start $A", pair="start $A $B", special_tokens=[start])
