@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import re
 import sys
 from itertools import islice
@@ -25,12 +26,22 @@ def corpus(argv: list[str]) -> None:
     parser = Parser("corpus", "Show what training would read from a source.")
     add_source_arguments(parser)
     parser.add_argument("--dump", action="store_true", help="Print each document as a JSON line instead.")
+    parser.add_argument("--workers", type=int, default=1, help="Processes that read the source's files.")
     arguments = parser.parse_args(argv)
     source = read_settings(Source, arguments)
 
     from fz.data.staged.staging import stage
 
-    (_dump if arguments.dump else _summarise)(stage(source))
+    staged = stage(source, workers=arguments.workers)
+    if not _is_later_rank():
+        (_dump if arguments.dump else _summarise)(staged)
+
+
+def _is_later_rank() -> bool:
+    """Tell whether `torchrun` or `srun` has started this process, and another before it."""
+    if "TORCHELASTIC_RUN_ID" in os.environ:
+        return os.environ.get("RANK", "0") != "0"
+    return os.environ.get("SLURM_PROCID", "0") != "0"
 
 
 def _dump(staged: "Corpus") -> None:

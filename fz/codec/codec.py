@@ -39,11 +39,13 @@ PRESETS: dict[str, dict[str, Any]] = {
         "wide_alphabet": True,
         "prefixes": 0.1,
     },
+    "bytes": _NO_OPERATORS | {"algorithm": "bytes"},
+    "unigram": _NO_OPERATORS | {"algorithm": "unigram"},
 }
 # The version of the tokenizer's format that brought each. They are stored only where they are set, so that the
 # records and hashes of earlier releases stay valid.
 LATER_FLAGS = dict.fromkeys(("choose_operators", "join_marks", "phrases", "phrase_tokens"), 2)
-LATER_FLAGS |= dict.fromkeys(("rules", "split", "wide_alphabet", "prefixes", "prefix_words"), 3)
+LATER_FLAGS |= dict.fromkeys(("rules", "split", "wide_alphabet", "prefixes", "prefix_words", "algorithm"), 3)
 _MAX_SHARE = 0.9
 _MOST_READ_AHEAD = 1024  # characters that may decide where the base of a rule ends
 _spell = lru_cache(maxsize=1 << 12)(Instruction.encode)
@@ -75,6 +77,7 @@ class Codec:
         rules: Operators of your own: mappings with a `name`, and a pattern with its replacement under `encode` and
             under `decode`. A piece takes the first rule that changes it and whose `decode` gives it back.
         split: A pattern whose matches are the pieces, in place of the Llama split. Text between matches is kept.
+        algorithm: How a tokenizer spells a piece: bpe, unigram (Kudo, 2018), or bytes, which learns nothing.
     """
 
     capitalize: bool = True
@@ -94,6 +97,7 @@ class Codec:
     prefix_words: int = 32
     rules: Sequence[Any] = ()
     split: str | None = None
+    algorithm: str = "bpe"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rules", read_rules(self.rules))
@@ -112,7 +116,9 @@ class Codec:
         if self.prefix_words != Codec.prefix_words and not self.prefixes:
             raise FzError("prefix_words needs prefixes: give those a share of the vocabulary, such as 0.1.")
         if self.prefixes:
-            _check_compound(self)
+            _check_like(self, "compound", "prefixes", "prefix_words", "wide_alphabet")
+        if self.algorithm != "bpe":
+            _check_like(self, self.algorithm, "algorithm", "join_marks")
 
     @classmethod
     def preset(cls, name: str) -> "Codec":
@@ -221,6 +227,8 @@ def _check_flag(name: str, value: object) -> None:
     elif name in ("fuse_top", "phrase_tokens", "prefix_words"):
         least = 2 if name == "phrase_tokens" else 0
         kind, is_valid = f"a whole number from {least}", type(value) is int and value >= least
+    elif name == "algorithm":
+        kind, is_valid = "bpe, unigram or bytes", value in ("bpe", "unigram", "bytes")
     elif name in ("rules", "split"):
         kind, is_valid = "a pattern in quotes", name == "rules" or value is None or (type(value) is str and value != "")
     else:
@@ -229,14 +237,14 @@ def _check_flag(name: str, value: object) -> None:
         raise FzError(f"The codec flag {name} must be {kind}, not {value!r}.")
 
 
-def _check_compound(codec: Codec) -> None:
-    """A tokenizer with prefixes has one split and one set of operators, and would ignore flags that ask for others."""
-    wanted = {field.name: field.default for field in fields(Codec)} | PRESETS["compound"]
-    for name in sorted(wanted.keys() - {"prefixes", "prefix_words", "wide_alphabet"}):
+def _check_like(codec: Codec, preset: str, flag: str, *free: str) -> None:
+    """With `flag` a tokenizer has one split and one set of operators, and would ignore flags that ask for others."""
+    wanted = {field.name: field.default for field in fields(Codec)} | PRESETS[preset]
+    for name in sorted(wanted.keys() - {flag, *free}):
         if getattr(codec, name) != wanted[name]:
             raise FzError(
-                f"prefixes needs {name}: {json.dumps(wanted[name])}, as in the preset compound. "
-                "Start from that, as in '{preset: compound, prefixes: 0.2}'."
+                f"{flag} needs {name}: {json.dumps(wanted[name])}, as in the preset {preset}. "
+                f"Start from that, with '{{preset: {preset}}}', and change only {', '.join([flag, *free])}."
             )
 
 

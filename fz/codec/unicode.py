@@ -11,10 +11,10 @@ _remember = lru_cache(maxsize=1 << 16)
 _ACCENTS = range(0x300, 0x370)
 
 
-_UNSPACED = "".join(
+UNSPACED = "".join(
     rf"\p{{{script}}}" for script in ("Han", "Hiragana", "Katakana", "Thai", "Lao", "Khmer", "Myanmar", "Tibetan", "Yi")
 )
-_find_words = regex.compile(rf"[{_UNSPACED}]\p{{M}}*|[^{_UNSPACED}]+").findall
+_find_words = regex.compile(rf"[{UNSPACED}]\p{{M}}*|[^{UNSPACED}]+").findall
 
 
 def normalized(text: str, *, nfc: bool) -> str:

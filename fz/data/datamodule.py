@@ -1,6 +1,7 @@
 """The LightningDataModule: staged text in, packed windows out, resumable on any number of devices."""
 
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Mapping
 from functools import partial
 from os import PathLike, fspath
 from typing import Any, Literal
@@ -9,12 +10,12 @@ from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, DistributedSampler
 
 from fz.data.loader import StepLoader
-from fz.data.mixture import AnyCorpus, Mixture, corpora_of
+from fz.data.mixture import AnyCorpus, Mixture, corpora_of, fingerprints_in
 from fz.data.settings import DataSettings
 from fz.data.sources.source import Source, checked_entries
 from fz.data.spans import SpanText, document_batches, scored_spans
 from fz.data.staged.corpus import Corpus
-from fz.data.staged.staging import stage, staged_by_earlier_release
+from fz.data.staged.staging import stage, stage_as_before
 from fz.data.staged.tuning_split import for_tuning
 from fz.data.streams import BlockOrder, Blocks, Cursor, DataStream, MixedOrder, Order, SegmentOrder
 from fz.data.tokenizer_cache import learn_tokenizer
@@ -26,6 +27,7 @@ from fz.tokenizers.loading import open_tokenizer
 from fz.tokenizers.round_trip import SAMPLE_CHARS, describe_losses
 
 _FORMAT_VERSION = 2
+_HEAD_START_SECONDS = 0.5
 
 
 class TextDataModule(LightningDataModule):
@@ -68,11 +70,7 @@ class TextDataModule(LightningDataModule):
     def corpus(self) -> AnyCorpus:
         """The staged text. The first use stages it, unless the cache has it."""
         if self._corpus is None:
-            sources, shares = zip(*self.settings.sources(), strict=True)
-            corpora = [self._staged(source) for source in sources]
-            corpus = corpora[0] if isinstance(self.settings.source, str) else Mixture(corpora, shares)
-            self._check_size(corpus)
-            self._corpus = corpus
+            self._corpus = self._joined([stage(source, workers=self._workers) for source, _ in self.settings.sources()])
         return self._corpus
 
     @property
@@ -86,6 +84,23 @@ class TextDataModule(LightningDataModule):
     @tokenizer.setter
     def tokenizer(self, tokenizer: TokenizerProtocol) -> None:
         self._tokenizer = tokenizer
+
+    def stage_together(self, state_dict: dict[str, Any] | None = None) -> None:
+        """Stage the corpus, or that of a saved state, with each process taking a share. All call this, or all raise."""
+        if ranks.rank():  # so that the first, whose log people read, leads wherever it shares the cache
+            time.sleep(_HEAD_START_SECONDS)
+        problem = None
+        try:
+            if state_dict:
+                self.load_state_dict(state_dict)
+            _ = self.corpus
+        except FzError as error:
+            if ranks.world_size() == 1:
+                raise
+            problem = str(error)
+        for rank, found in enumerate(ranks.gather(problem)):
+            if found:
+                raise FzError(problem or f"Rank {rank} cannot stage the text. {found}")
 
     def prepare_data(self) -> None:
         """Stage the corpus and learn the tokenizer."""
@@ -133,13 +148,14 @@ class TextDataModule(LightningDataModule):
         shares = ranks.gather([self._cursors[stream].as_numbers() for stream in self._own_streams()])
         cursors = [cursor for share in shares for cursor in share]
         text = {"corpus": self.corpus.fingerprint, "order": self.order, **self._behind_the_cursors()}
+        text["reading_versions"] = [corpus.reading_version for corpus in corpora_of(self.corpus)]
         return {"format_version": _FORMAT_VERSION, **text, "cursors": cursors}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Go on from saved cursors."""
         check_version(state_dict, _FORMAT_VERSION, "The checkpoint's data position")
         order = state_dict.get("order", "segments")
-        self._find_text(state_dict["corpus"], began_in_first_release=order == "segments")
+        self._find_text(state_dict)
         if len(state_dict["cursors"]) != len(self._cursors):
             raise FzError(f"This checkpoint needs a global_batch_size of {len(state_dict['cursors'])}.")
         stored = {"tuning": False} | state_dict
@@ -174,17 +190,18 @@ class TextDataModule(LightningDataModule):
             )
         return tokenizer
 
-    def _find_text(self, fingerprint: str, *, began_in_first_release: bool) -> None:
+    def _find_text(self, state: Mapping[str, Any]) -> None:
         """Make sure that the corpus is the one that a checkpoint was trained on."""
-        may_be_earlier = began_in_first_release and isinstance(self.settings.source, str)
-        if may_be_earlier and (earlier := staged_by_earlier_release(self.settings, fingerprint)):
-            if not isinstance(self._corpus, Corpus) or self._corpus.folder != earlier.folder:
-                ranks.note_once(
-                    f"This run goes on with the text that fz 0.1 staged in {earlier.folder}. Check it: 0.1 took ids or "
-                    f"URLs for the text of some tables. It begins {next(earlier.train.documents(60), '')!r}"
-                )
-            self._corpus = earlier
-        if self.corpus.fingerprint != fingerprint:
+        if self._corpus is not None and self._corpus.fingerprint == state["corpus"]:
+            return
+        sources, trained = [source for source, _ in self.settings.sources()], trained_text(state)
+        began_in_first_release, corpora = state.get("order") != "blocks", []
+        for source, (fingerprint, version) in (
+            zip(sources, trained, strict=True) if len(sources) == len(trained) else ()
+        ):
+            if corpus := stage_as_before(source, fingerprint, version, workers=self._workers):
+                corpora.append(corpus)
+        if len(corpora) < len(sources) or (joined := self._joined(corpora)).fingerprint != state["corpus"]:
             other_reading = (
                 " If the source is unchanged: fz 0.1 began this run, it chose columns and cut documents in another "
                 "way, and the cache has no copy that it made from this very file."
@@ -194,6 +211,18 @@ class TextDataModule(LightningDataModule):
                 f"trained on.{other_reading * began_in_first_release} "
                 "Restore the source, or start a new run with another --run_dir."
             )
+        self._corpus = joined
+        for corpus in corpora:
+            if corpus.reading_version == 1 and began_in_first_release:
+                ranks.note_once(
+                    f"This run goes on with the text that fz 0.1 staged in {corpus.folder}. Check it: 0.1 took ids or "
+                    f"URLs for the text of some tables. It begins {next(corpus.train.documents(60), '')!r}"
+                )
+            elif corpus.reading_version == 2 and any("conversation" in shape for shape in corpus.shapes):
+                ranks.note_once(
+                    f"This run goes on with {corpus.name} as fz 0.2 read it, without any preferred answers, "
+                    "reasoning or tool calls. A new run would keep them."
+                )
 
     def _reading_order(self) -> Order:
         corpus, num_streams = self.corpus, self.settings.global_batch_size
@@ -210,9 +239,19 @@ class TextDataModule(LightningDataModule):
     def _label(self) -> str:
         return ", ".join(source.source for source, _ in self.settings.sources())
 
-    def _staged(self, source: Source) -> Corpus:
-        corpus = _with_both_splits(stage(source), source)
-        return _with_both_splits(for_tuning(corpus, source), source) if self.settings.tuning else corpus
+    @property
+    def _workers(self) -> int:
+        return max(self.settings.num_workers, 1)
+
+    def _joined(self, staged: list[Corpus]) -> AnyCorpus:
+        """Return what to train on, given the corpus of each source."""
+        sources, shares = zip(*self.settings.sources(), strict=True)
+        corpora = list(map(_with_both_splits, staged, sources))
+        if self.settings.tuning:
+            corpora = list(map(_with_both_splits, map(for_tuning, corpora, sources), sources))
+        corpus = corpora[0] if isinstance(self.settings.source, str) else Mixture(corpora, shares)
+        self._check_size(corpus)
+        return corpus
 
     def _check_size(self, corpus: AnyCorpus) -> None:
         needed = self.settings.global_batch_size * self.settings.context_length
@@ -222,6 +261,12 @@ class TextDataModule(LightningDataModule):
                 f"{corpus.train.num_chars:,} training characters, and one step takes {needed:,} tokens. "
                 "Add text, or lower data.global_batch_size or data.context_length."
             )
+
+
+def trained_text(state: Mapping[str, Any]) -> list[tuple[str, int]]:
+    """Return the fingerprint of each source in a saved state, and the version of the rules by which it was read."""
+    fingerprints, release = fingerprints_in(state["corpus"]), 2 if state.get("order") == "blocks" else 1
+    return list(zip(fingerprints, state.get("reading_versions", [release] * len(fingerprints)), strict=True))
 
 
 def _with_both_splits(corpus: Corpus, source: Source) -> Corpus:

@@ -12,6 +12,7 @@ import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from fz.data.streams import Cursor, DataStream
+from fz.runtime.child_process import end_with_parent
 from fz.runtime.signals import STOP_SIGNALS
 
 _PREFETCH_STEPS = 4
@@ -79,7 +80,7 @@ class StepLoader:
         options: dict[str, Any] = {
             "prefetch_factor": _PREFETCH_STEPS,
             "multiprocessing_context": self._start_method,
-            "worker_init_fn": _ignore_stop_signals,
+            "worker_init_fn": _start_worker,
         }
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "This DataLoader will create")
@@ -106,7 +107,8 @@ def _as_is(share: Any) -> Any:
     return share
 
 
-def _ignore_stop_signals(worker_id: int) -> None:
+def _start_worker(worker_id: int) -> None:
     """A terminal or a scheduler signals every process, and training needs its workers until it has saved."""
     for number in STOP_SIGNALS:
         signal.signal(number, signal.SIG_IGN)
+    end_with_parent()

@@ -21,7 +21,7 @@ _CONTEXT_CHARS = 1_000
 _HASHES_AT_ONCE = 1 << 18
 _MOST_TRAINING_CHARS = 5_000_000_000  # of one split, which bounds the time
 _FEWEST_WORDS, _MOST_NEAR_CHARS = 8, 2_000  # of a near-copy; in a longer one the passages find nearly all
-USUAL_SHARE = 0.05  # licences and boilerplate recur up to about here in any split
+USUAL_SHARE = 0.1  # licences and boilerplate recur in any split: about 6% in libraries of code
 _RULES_VERSION = 1
 
 

@@ -14,8 +14,8 @@ class TokenizerSettings(Source):
     """A source, and the tokenizer to learn from it.
 
     Args:
-        codec: A preset (baseline, paper, fused, compact, hybrid, phrases, dense, compound), or flags such as
-            '{repeat: false}' or '{preset: dense, wide_alphabet: true}'.
+        codec: A preset (baseline, paper, fused, compact, hybrid, phrases, dense, compound, bytes, unigram), or flags
+            such as '{repeat: false}' or '{preset: dense, wide_alphabet: true}'.
         vocab_size: Entries in the vocabulary, special and byte tokens included.
         normalize: Put text in Unicode NFC before encoding it.
         max_tokenizer_chars: Learn the tokenizer from at most this many training characters.
@@ -45,7 +45,8 @@ class DataSettings(TokenizerSettings):
         context_length: Tokens in a window.
         global_batch_size: Windows in an optimizer step, over all devices.
         micro_batch_size: Windows in one forward pass. It changes memory use and speed only. Chosen if unset.
-        num_workers: Loader processes for each device. With 0 the training process encodes the text itself.
+        num_workers: Loader processes for each device. With 0 the training process encodes the text itself. As
+            many processes stage the corpus.
         max_validation_chars: Score at most this many validation characters, spread over the whole split.
         tuning: Hold out a part of the training split and score that, so that the validation split stays unread.
     """

@@ -70,6 +70,11 @@ def describe_passes(corpus: AnyCorpus, *, chars_per_step: float, num_steps: floa
             )
 
 
+def passes_over(corpus: AnyCorpus, num_chars: int) -> float:
+    """Return how often so much training reads the text: of a mixture, its most repeated source."""
+    return max(share * num_chars / part.train.num_chars for _, part, share in _parts(corpus))
+
+
 def _parts(corpus: AnyCorpus) -> list[tuple[str, Corpus, float]]:
     if isinstance(corpus, Mixture):
         return list(zip(corpus.names, corpus.corpora, corpus.shares, strict=True))

@@ -13,6 +13,7 @@ from tempfile import TemporaryFile
 from typing import Any, Literal
 
 from fz.data.mixture import AnyCorpus, corpora_of
+from fz.data.summary import passes_over
 from fz.errors import FzError
 from fz.eval.interface import HeldOutText, Task
 from fz.eval.results import SCORING_VERSION, Evaluation, read_evaluation
@@ -145,6 +146,8 @@ def evaluate_run(
     scores = _run([LikelihoodTask(known), *find_tasks(settings.task_names())], model, tokenizer, text, settings)
     overlap = ranks.on_first_rank(lambda: overlap_pct(record, corpora_of(corpus), corpus, cap, "validation"))
     scores |= training_facts(record, overlap)
+    passes = passes_over(corpus, record["training"]["chars_seen"])
+    scores |= Evaluation(facts={"passes": passes})
     # The run's own evaluation.json comes last, since it marks the run as finished.
     targets = {folder: settings}
     if settings.both_constraints:

@@ -4,19 +4,20 @@ import json
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from typing import Protocol, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from fz.data.mixture import AnyCorpus
 from fz.data.spans import EvaluationSpan, SplitName, scored_spans
 from fz.errors import FzError
-from fz.eval.results import Evaluation, Figure
+from fz.eval.results import ACCURACY, Evaluation, Figure
 from fz.eval.settings import EvaluationSettings
 from fz.eval.statistics import Moments
 from fz.models.interface import Model
 from fz.runtime import ranks
 from fz.runtime.run_files import ITEMS
+from fz.runtime.storage import digest
 from fz.runtime.terminal import Progress
 from fz.tokenizers.interface import TokenizerProtocol
 
@@ -70,14 +71,25 @@ def score_items(
     items: Sequence[_Item],
     score: Callable[[Sequence[_Item]], Sequence[Mapping[str, float]]],
     batch_size: int = 64,
+    *,
+    chance_pct: float | None = None,
 ) -> Evaluation:
     """Share `items` out among the processes, and average what `score` gives: for each item, each figure by its key."""
+    rows = in_batches(f"Scoring {task.name}", items, "items", batch_size, lambda batch, _: score(batch))
+    if len(rows) != len(items):
+        raise FzError(f"The task {task.name} gives {len(rows):,} scores for {len(items):,} items.")
+    return summarize_items(task, items, rows, chance_pct=chance_pct)
+
+
+def summarize_items(
+    task: Task, items: Sequence[Any], rows: Sequence[Mapping[str, float]], *, chance_pct: float | None = None
+) -> Evaluation:
+    """Return a task's entry under `tasks`, and its lines of `tasks.jsonl`. `chance_pct` is the accuracy of a guess."""
     if not items:
         raise FzError(f"The task {task.name} finds no item in this text. Score more text, or leave the task out.")
-    rows = in_batches(f"Scoring {task.name}", items, "items", batch_size, lambda batch, _: score(batch))
     keys = [figure.key for figure in task.figures]
     values = np.array([[row[key] for key in keys] for row in rows], np.float64)
-    if len(rows) != len(items) or not np.isfinite(values).all():
+    if not np.isfinite(values).all():
         raise FzError(f"The task {task.name} gives no finite score for some of its items. Check the model's weights.")
     moments, floors = Moments.of(values), np.where(values.min(0) < 0, -np.inf, 0.0).tolist()
     estimates = {
@@ -85,11 +97,16 @@ def score_items(
         for column, figure in enumerate(task.figures)
     }
     scores = {
-        "num_items": len(items),
+        "num_items": len(rows),
         **{key: estimate.value for key, estimate in estimates.items()},
         "intervals": {key: estimate.interval for key, estimate in estimates.items() if estimate.interval},
         "figures": list(map(asdict, task.figures)),
+        "items_digest": digest(json.dumps(items, default=lambda item: getattr(item, "__dict__", None) or repr(item)))[
+            :16
+        ],
     }
+    if chance_pct is not None:
+        scores |= {"interval": estimates[ACCURACY.key].interval, "chance_pct": chance_pct}
     lines = [
         json.dumps({"task": task.name, "item": number, **dict(zip(keys, row, strict=True))}) + "\n"
         for number, row in enumerate(values.tolist())

@@ -96,10 +96,15 @@ def score_documents(
     documents = [document.span if isinstance(document, SpanText) else document for document in documents]
     scored = [own for group in _neighbours(documents) for own in _encode(tokenizer, group, windows_of)]
     with model.evaluating():
-        num_logits = _BATCH_LOGITS_CPU if model.device.type == "cpu" else _BATCH_LOGITS_GPU
-        for batch in _batches(windows_of(scored), min(num_logits // tokenizer.vocab_size, _MOST_BATCH_TOKENS)):
+        for batch in _batches(windows_of(scored), batch_tokens(model, tokenizer)):
             _score_windows(model, batch)
     return list(map(_score, documents, scored))
+
+
+def batch_tokens(model: Model, tokenizer: TokenizerProtocol) -> int:
+    """Return how many positions to score at once, which their logits limit."""
+    num_logits = _BATCH_LOGITS_CPU if model.device.type == "cpu" else _BATCH_LOGITS_GPU
+    return min(num_logits // tokenizer.vocab_size, _MOST_BATCH_TOKENS)
 
 
 def _neighbours(documents: Sequence[str | EvaluationSpan]) -> list[list[Any]]:

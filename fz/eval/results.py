@@ -39,6 +39,10 @@ class Figure:
     is_share: bool = False
 
 
+ACCURACY = Figure("accuracy_pct", "Accuracy %", 1, "higher", is_share=True)
+ANSWER_BITS = Figure("answer_bits", "Bits of the right answer", 2, "lower")
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """Figures by key, their 95% intervals, how they were made, and the text of the files behind them, by name.

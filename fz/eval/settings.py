@@ -26,7 +26,7 @@ class EvaluationSettings(Decoding):
         stride: Begin a scoring window every this many tokens, so that each token has more context. If unset,
             windows do not overlap, as in the paper.
         robustness: Also score the text in capitals, in small letters and without accents.
-        tasks: Further tasks to score, with commas between their names.
+        tasks: Tasks to score, with commas between them: files of questions, last-word, typos, or tasks of lm-eval.
     """
 
     prompts: int = 1000
@@ -130,6 +130,8 @@ def checked_options(options: Mapping[str, Any], *classes: type) -> list[dict[str
 def _as_type(name: str, value: Any, hint: Any) -> Any:
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
+    if isinstance(value, list | tuple):
+        value = [os.fspath(entry) if isinstance(entry, os.PathLike) else entry for entry in value]
     if get_origin(hint) is Literal:
         if isinstance(value, str) and value in get_args(hint):
             return value

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from fz.eval.results import stored_figures
+from fz.eval.results import ACCURACY, stored_figures
 from fz.eval.tasks.generation import GenerationTask
 from fz.eval.tasks.likelihood import LikelihoodTask
 from fz.tokenizers.round_trip import loss_remark
@@ -14,7 +14,9 @@ def figure_rows(record: Mapping[str, Any]) -> list[list[str]]:
     """Return the label, value and 95% interval of each figure in an `evaluation.json`."""
     found = [(figure, record) for task in (LikelihoodTask, GenerationTask) for figure in task.figures]
     for name, scores in record.get("tasks", {}).items():
-        found += [(replace(figure, label=f"{name}: {figure.label}"), scores) for figure in stored_figures(scores)]
+        for figure in stored_figures(scores):
+            chance = f" (chance {scores['chance_pct']:.3g})" if figure == ACCURACY and "chance_pct" in scores else ""
+            found.append((replace(figure, label=f"{name}: {figure.label}{chance}"), scores))
     return [
         _row(figure.label, scores[figure.key], scores["intervals"].get(figure.key), figure.decimals)
         for figure, scores in found

@@ -12,9 +12,9 @@ from transformers import GenerationConfig
 from fz.errors import FzError
 from fz.eval.results import read_evaluation
 from fz.export.model_card import context_length, model_card
-from fz.export.tokenizer_files import write_hugging_face_tokenizer, write_own_tokenizer
+from fz.export.tokenizer_files import copy_source, write_hugging_face_tokenizer, write_own_tokenizer
 from fz.models.loading import EXPORT_RECORD, EXPORT_VERSION, LoadedModel, open_model
-from fz.runtime.storage import write_json, write_text
+from fz.runtime.storage import read_json, write_json, write_text
 from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.hugging_face import HuggingFaceTokenizer
 
@@ -52,6 +52,8 @@ def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
         raise FzError(f"transformers cannot run {tokenizer.description}. Load the model with fz.models.load_model.")
     model.generation_config = generation_config(loaded, wrapper)
     model.save_pretrained(folder)
+    if len(tokenizer.part_sizes) > 1:
+        _add_model_code(type(model), folder)
     for weights in folder.glob("*.safetensors"):  # they come readable by their owner alone, which a server may not be
         shutil.copymode(folder / "config.json", weights)
     record = export_record(loaded)
@@ -59,11 +61,19 @@ def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
     write_text(folder / "README.md", model_card(name, model, tokenizer, record))
 
 
+def _add_model_code(kind: Any, folder: Path) -> None:
+    """Let the Auto classes find a model that `transformers` lacks."""
+    module, path = copy_source(kind.__module__, folder), folder / "config.json"
+    classes = {"AutoConfig": kind.config_class, "AutoModelForCausalLM": kind}
+    auto_map = {auto: f"{module}.{own.__name__}" for auto, own in classes.items()}
+    write_json(path, read_json(path, "config") | {"model_type": kind.config_class.model_type, "auto_map": auto_map})
+
+
 def generation_config(loaded: LoadedModel, wrapper: Any) -> GenerationConfig:
     """Return greedy settings or, if the model had settings, those. It stops where training ended a document, too."""
     tokenizer = loaded.tokenizer
     settings = {"bos_token_id": tokenizer.start_id, "pad_token_id": wrapper.pad_token_id, "do_sample": False}
-    if isinstance(tokenizer, Tokenizer):
+    if isinstance(tokenizer, Tokenizer) and not tokenizer.codec.prefixes:
         settings["suppress_tokens"] = [tokenizer.pad_id]
     earlier = loaded.inherited.get("generation_config")
     stated = (earlier or loaded.model.generation_config.to_dict()).get("eos_token_id")
@@ -82,7 +92,8 @@ def export_record(loaded: LoadedModel) -> dict[str, Any]:
         return {"format_version": EXPORT_VERSION}
     record = loaded.record | {"config": _recipe(loaded.record.get("config") or {}), "format_version": EXPORT_VERSION}
     if loaded.run and loaded.run.evaluation.exists():
-        record["evaluation"] = read_evaluation(loaded.run.evaluation)
+        record["evaluation"] = evaluation = read_evaluation(loaded.run.evaluation)
+        evaluation.get("settings", {}).pop("tasks", None)  # it may hold paths, and the scores name each task
     longest_first = sorted(set(filter(_is_local, _named_locations(record["config"]))), key=len, reverse=True)
     return _without_paths(record, longest_first)
 

@@ -6,8 +6,10 @@ from typing import Any
 import yaml
 
 from fz import __version__
+from fz.codec.codec import operators_of
 from fz.eval.summary import figure_rows, scored_on
 from fz.export.tokenizer.stock import STOCK_NAMES, has_stock_form
+from fz.runtime.formatting import markdown_text
 from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.hugging_face import added_to_prompts
 from fz.tokenizers.interface import TokenizerProtocol
@@ -16,7 +18,7 @@ from fz.tokenizers.round_trip import RoundTrip, loss_remark
 _USAGE = """from transformers import AutoModelForCausalLM, AutoTokenizer
 
 folder = "path/to/this/folder"
-model = AutoModelForCausalLM.from_pretrained(folder)
+model = AutoModelForCausalLM.from_pretrained(folder{model_trust})
 tokenizer = AutoTokenizer.from_pretrained(folder{trust})
 
 inputs = tokenizer("The", return_tensors="pt"{reading})
@@ -25,7 +27,7 @@ output = model.generate(**inputs, max_length=length{constraint})
 print(tokenizer.decode(output[0], skip_special_tokens=True))
 """
 _LENGTH = "inputs.input_ids.shape[1] + 32"
-_WITHOUT_CODE = {"trust": "", "constraint": "", "reading": ""}
+_WITHOUT_CODE = {"trust": "", "model_trust": "", "constraint": "", "reading": ""}
 _WITH_CODE = _WITHOUT_CODE | {
     "trust": ", trust_remote_code=True",
     "constraint": ", logits_processor=[tokenizer.grammar_constraint(length)]",
@@ -36,6 +38,13 @@ _CODE_NOTES = """The tokenizer is the Python code in this folder, so it needs `t
   gives that token; a literal `[SEP]` stays text.
 - It pads on the left, for generation. To fine-tune, load it with `padding_side="right"`.
 - To stop at a text, pass `stopping_criteria=tokenizer.stopping_criteria(["User:"])` to `generate`."""
+_WINDOW_NOTES = """
+- **Decode a reply whole.** An operator changes the tokens after it, so a server that decodes a few tokens at a time, as
+  vLLM and SGLang do, gives `WONDerful` for `WONDERFUL`, with no error. Ask such a server for token ids, and give those
+  to `tokenizer.decode`. The streamers of `transformers` are right."""
+_COMPOUND_NOTES = """
+- The model is Python code too. An id is a prefix, a base and a case, which it chooses in turn, so it has no `logits`.
+  A call gives `loss` and `log_probabilities`. Beam search and penalties on repetition raise an error."""
 _STOCK_NOTES = f"""The tokenizer is a stock `tokenizer.json`. The Python files are optional: with
 `trust_remote_code=True` they add `tokenizer.grammar_constraint()`.
 
@@ -61,17 +70,22 @@ def model_card(name: str, model: Any, tokenizer: TokenizerProtocol, record: dict
     tags, code = [model.config.model_type], _WITHOUT_CODE
     if isinstance(tokenizer, Tokenizer):
         tags.append("functionalizer")
-        kind = f"a BPE over the `{tokenizer.codec.name}` setting of the Functionalizer codec (Makowski and Guter, 2026)"
+        kind = f"the `{tokenizer.codec.name}` setting of fz's Functionalizer codec (Makowski and Guter, 2026)"
         notes, code = (_STOCK_NOTES, _WITHOUT_CODE) if has_stock_form(tokenizer) else (_CODE_NOTES, _WITH_CODE)
+        if tokenizer.codec.prefixes:
+            notes, code = notes + _COMPOUND_NOTES, code | {"model_trust": code["trust"]}
+        elif operators_of(tokenizer.codec):
+            notes += _WINDOW_NOTES
     else:
         kind, notes = "a Hugging Face tokenizer that fz did not learn", _HUGGING_FACE_NOTES
         wrapped = getattr(tokenizer, "wrapped", None)
         if wrapped is not None and not wrapped.is_fast and added_to_prompts(wrapped)[1]:  # its code cannot be changed
             notes, code = notes + _APPENDS, code | {"reading": ", add_special_tokens=False"}
+    stock = "" if code["model_trust"] else "stock "
     parts = [
         f"---\nlibrary_name: transformers\npipeline_tag: text-generation\ntags: [{', '.join(tags)}]\n---",
         "# " + re.sub(r"[^\w. -]", "-", name),
-        f"A stock `{type(model).__name__}` with {model.num_parameters():,} parameters{context}, exported by fz "
+        f"A {stock}`{type(model).__name__}` with {model.num_parameters():,} parameters{context}, exported by fz "
         f"{__version__}. Its tokenizer has {tokenizer.vocab_size:,} entries. It is {kind}.",
         *_losses(tokenizer, record.get("evaluation") or {}),
         "## Use",
@@ -82,6 +96,7 @@ def model_card(name: str, model: Any, tokenizer: TokenizerProtocol, record: dict
     parts.append("## Scores")
     if evaluation := record.get("evaluation"):
         rows = [["Metric", "Value", "95% interval"], ["---", "---:", "---:"], *figure_rows(evaluation)]
+        rows = [[markdown_text(row[0]), *row[1:]] for row in rows]  # a task is named by its user
         parts += [scored_on(evaluation) + ".", "\n".join(f"| {' | '.join(row)} |" for row in rows)]
     else:
         parts.append("None were recorded for these weights. `fz evaluate` measures them.")

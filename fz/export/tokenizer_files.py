@@ -11,29 +11,30 @@ from typing import Any
 
 from tokenizers.processors import TemplateProcessing
 
+from fz.export.tokenizer.compound import FzCompoundTokenizer
 from fz.export.tokenizer.hf_tokenizer import FzTokenizer
 from fz.export.tokenizer.stock import MODEL_INPUTS, stock_config
 from fz.runtime.storage import read_json, write_json, write_text
 from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.hugging_face import HuggingFaceTokenizer, added_to_prompts, write_files
 
-_FZ_IMPORT = re.compile(r"^from (fz\.[\w.]+) import", re.MULTILINE)
+_FZ_IMPORT = re.compile(r"^( *)from (fz\.[\w.]+) import", re.MULTILINE)
 
 
 def write_own_tokenizer(
     tokenizer: Tokenizer, folder: Path, max_length: int | None, earlier: Mapping[str, bytes] | None = None
 ) -> FzTokenizer:
     """Write a tokenizer of fz with its code. `earlier` are the files of an export, whose additions it keeps."""
-    entry = copy_source(FzTokenizer.__module__, folder)
-    auto_map = {"AutoTokenizer": [f"{entry}.{FzTokenizer.__name__}", None]}
+    kind = FzCompoundTokenizer if tokenizer.codec.prefixes else FzTokenizer
+    auto_map = {"AutoTokenizer": [f"{copy_source(kind.__module__, folder)}.{kind.__name__}", None]}
     with TemporaryDirectory() as scratch:
         write_files(earlier or {}, Path(scratch))
         tokenizer.save(scratch)
         if earlier:  # release 0.1 saved `split_special_tokens` as true, which would hide the added tokens
-            wrapper = FzTokenizer.from_pretrained(scratch, auto_map=auto_map)
+            wrapper = kind.from_pretrained(scratch, auto_map=auto_map)
             wrapper.split_special_tokens = None if wrapper.split_special_tokens else wrapper.split_special_tokens
         else:
-            wrapper = FzTokenizer(scratch, auto_map=auto_map, model_max_length=max_length)
+            wrapper = kind(scratch, auto_map=auto_map, model_max_length=max_length)
     wrapper.save_pretrained(folder)
     return wrapper
 
@@ -46,8 +47,11 @@ def copy_source(module: str, folder: Path) -> str:
     name = module.replace(".", "_")
     path = folder / f"{name}.py"
     if not path.exists():
+        path.touch()  # two modules may import each other
         source = inspect.getsource(importlib.import_module(module))
-        write_text(path, _FZ_IMPORT.sub(lambda match: f"from .{copy_source(match[1], folder)} import", source))
+        write_text(
+            path, _FZ_IMPORT.sub(lambda match: f"{match[1]}from .{copy_source(match[2], folder)} import", source)
+        )
     return name
 
 

@@ -15,6 +15,7 @@ from fz.errors import FzError
 from fz.models.architectures import check_context, stored_parts
 from fz.models.checkpoints import read_checkpoint
 from fz.models.cpu_kernels import speed_up_linear_layers
+from fz.models.factored import factored_kind
 from fz.models.interface import Model
 from fz.models.network import evaluating, network_of
 from fz.models.transplant import transplant, with_dropout
@@ -136,8 +137,11 @@ def _from_export(path: Path) -> LoadedModel:
 
 def pretrained_model(name: str) -> Any:
     """Return the model in float32, with each of its weights read from its files."""
-    options = {"trust_remote_code": False, "dtype": torch.float32, "output_loading_info": True}
-    model, loading = _load(partial(AutoModelForCausalLM.from_pretrained, **options), name)
+    options: dict[str, Any] = {"trust_remote_code": False, "dtype": torch.float32, "output_loading_info": True}
+    kind, path = AutoModelForCausalLM, Path(name, "config.json")
+    if path.is_file() and "part_sizes" in (config := read_json(path, "model's config")):
+        kind, options["config"] = factored_kind(config)
+    model, loading = _load(partial(kind.from_pretrained, **options), name)
     if missing := sorted(loading["missing_keys"]):
         raise FzError(f"{name} lacks {len(missing)} weight(s), such as {missing[0]}. Give a whole causal model.")
     return model

@@ -1,12 +1,15 @@
-"""Run a command of fz as a child process that stops when this one is told to."""
+"""Child processes that stop when this one is told to, and that do not outlive it."""
 
+import multiprocessing
+import os
 import signal
 import subprocess
 import sys
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from types import FrameType
-from typing import IO, NamedTuple
+from typing import IO, NamedTuple, Self
 
 from fz.runtime.terminal import note
 
@@ -23,41 +26,79 @@ class Exit(NamedTuple):
     stop_signal: int
 
 
-def run_command(arguments: Sequence[str], *, output: IO[bytes] | None = None) -> Exit:
-    """Run fz, relay what it prints to standard error, and forward stop signals. `output` takes its standard output."""
-    child: subprocess.Popen[str] | None = None
-    received: list[int] = []
+class StopRelay:
+    """Within its context, passes each stop signal on to its children, which any thread may start.
 
-    def forward(number: int, _: FrameType | None) -> None:
-        received.append(number)
-        if child:  # after Ctrl-C it gets the signal twice, which it takes as once
+    Attributes:
+        received: The first such signal, or 0.
+    """
+
+    def __init__(self) -> None:
+        self.received = 0
+        self.children: set[subprocess.Popen[str]] = set()
+
+    def __enter__(self) -> Self:
+        forwarded = _FORWARDED if threading.current_thread() is threading.main_thread() else ()  # no other gets any
+        self._previous = {number: signal.signal(number, self._forward) for number in forwarded}
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        for number, handler in self._previous.items():
+            signal.signal(number, handler)
+
+    def _forward(self, number: int, _: FrameType | None) -> None:
+        self.received = self.received or number
+        for child in list(self.children):  # after Ctrl-C it gets the signal twice, which it takes as once
             child.send_signal(number)
 
-    forwarded = _FORWARDED if threading.current_thread() is threading.main_thread() else ()  # no other gets signals
-    previous = {number: signal.signal(number, forward) for number in forwarded}
-    try:
-        with subprocess.Popen(
+
+def run_command(
+    arguments: Sequence[str],
+    *,
+    output: IO[bytes] | None = None,
+    relay: StopRelay | None = None,
+    variables: Mapping[str, str] | None = None,
+    label: str = "",
+) -> Exit:
+    """Run fz, show what it prints on standard error, and forward stop signals. `output` takes its standard output."""
+    with (
+        nullcontext(relay) if relay else StopRelay() as relay,
+        subprocess.Popen(
             [*COMMAND, *arguments],
             stdin=subprocess.DEVNULL,
             stdout=output or subprocess.PIPE,
             stderr=subprocess.PIPE if output else subprocess.STDOUT,
+            env=os.environ | dict(variables or {}),
             text=True,
             errors="replace",
-        ) as child:
-            if received:  # it came before there was a child to pass it to
-                child.terminate()
-            error, last_line = "", ""
-            for line in filter(None, map(str.rstrip, child.stdout or child.stderr or ())):
-                last_line = line
-                if error or line.startswith(_ERROR_PREFIX):
-                    error += f"{line} "
-                note(f"  {line}")
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+        ) as child,
+    ):
+        relay.children.add(child)
+        if relay.received:  # it came before there was a child to pass it to
+            child.terminate()
+        error, last_line = "", ""
+        for line in filter(None, map(str.rstrip, child.stdout or child.stderr or ())):
+            last_line = line
+            if error or line.startswith(_ERROR_PREFIX):
+                error += f"{line} "
+            note(f"  {label}{line}")
+    relay.children.discard(child)
     status = child.returncode
     if status < 0:
         reason = f"fz {arguments[0]} was ended by signal {-status} ({signal.strsignal(-status)})."
     else:
         reason = error.removeprefix(_ERROR_PREFIX).strip() or f"fz {arguments[0]} exited with {status}: {last_line}"
-    return Exit(status, reason, received[0] if received else 0)
+    return Exit(status, reason, relay.received)
+
+
+def end_with_parent() -> None:
+    """Call this in a worker of `multiprocessing`. Blocked on a pipe, it would outlive a killed parent for ever."""
+    parent, parent_id = multiprocessing.parent_process(), os.getppid()
+
+    def watch() -> None:
+        while parent and parent.is_alive() and os.getppid() == parent_id:  # a sibling can keep the first true
+            parent.join(0.5)
+        os._exit(1)
+
+    if parent:
+        threading.Thread(target=watch, name="watching the parent", daemon=True).start()

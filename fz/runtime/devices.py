@@ -53,6 +53,23 @@ def choose_accelerator(stated: Any, gpus: Sequence[int] = (0,)) -> str:
     )
 
 
+def device_variables(accelerator: Any, count: int) -> list[dict[str, str]]:
+    """Return, for each of `count` processes, the environment that gives it one GPU or its share of the cores."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    threads = {
+        name: str(
+            min(max(cores // count, 1), int(stated) if (stated := os.environ.get(name, "")).isdecimal() else cores)
+        )
+        for name in ("OMP_NUM_THREADS", "RAYON_NUM_THREADS")
+    }
+    if choose_accelerator(accelerator, gpus=()) != "cuda":
+        return [threads] * count
+    if count > (available := CUDAAccelerator.auto_device_count()):
+        raise FzError(f"--devices is {count}, and this process sees {available} GPU(s). Ask for fewer.")
+    names = os.environ.get("CUDA_VISIBLE_DEVICES", ",".join(map(str, range(count)))).split(",")
+    return [threads | {"CUDA_VISIBLE_DEVICES": name} for name in names[:count]]
+
+
 def _why_no_gpu() -> str:
     if not torch.backends.cuda.is_built():
         return f"torch {torch.__version__} is built without CUDA (pytorch.org has builds with it)"

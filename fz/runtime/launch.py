@@ -4,9 +4,11 @@ import logging
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import timedelta
 from typing import Any
 
+import psutil
 import torch
 import torch.distributed as dist
 import transformers
@@ -18,9 +20,16 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch.nn.parallel import DistributedDataParallel
 
 from fz.errors import FzError
+from fz.runtime import peers, ranks
 from fz.runtime.devices import check_gpus, choose_accelerator
+from fz.runtime.rendezvous import Rendezvous
+from fz.runtime.signals import Stopped
 
 _STARTED_BY_FZ = "FZ_STARTED_BY"
+_COLLECTIVE_TIMEOUT = timedelta(minutes=30)  # for a live process that never arrives, as with a GPU that hangs
+# How many times the timeout for a dead peer a process may take to start. Nodes that are started by hand get longer.
+_START_UNDER_A_LAUNCHER, _START_BY_HAND = 10, 30
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0  # SLURM numbers its own steps from here, such as the shell of `salloc`
 # Lightning's advice on loaders and resuming assumes a loader with epochs and without cursors.
 _IRRELEVANT_ADVICE = (
     ".*does not have many workers",
@@ -32,13 +41,36 @@ _IRRELEVANT_ADVICE = (
 _SIGNS_OF_AN_UNUSABLE_GPU = ("busy or unavailable", "out of memory", "no kernel image", "uncorrectable ECC")
 
 
-class _DDPOnOneStream(DDPStrategy):
-    """Lightning wraps the model on a CUDA stream of its own, which only graph capture needs.
+class _DDP(DDPStrategy):
+    """Lightning's strategy, with processes that watch each other."""
 
-    The nodes that accumulate gradients then stay on that stream, so torch warns, and waits for it in each pass.
-    """
+    def setup_distributed(self) -> None:
+        if not dist.is_initialized():
+            self.set_world_ranks()
+            environment: Any = self.cluster_environment
+            allowance = _START_BY_HAND if isinstance(environment, LightningEnvironment) else _START_UNDER_A_LAUNCHER
+            rendezvous = Rendezvous(
+                host=environment.main_address,
+                port=environment.main_port,
+                rank=self.global_rank,
+                world_size=self.world_size,
+                num_nodes=self.num_nodes,
+                seconds=allowance * peers.timeout_seconds(),
+                parent=_parent(),
+            )
+            gpu = self.root_device if self.root_device.type == "cuda" else None
+            rendezvous.connect("nccl" if gpu else "gloo", timeout=_COLLECTIVE_TIMEOUT, device_id=gpu)
+        super().setup_distributed()
+
+    def barrier(self, *arguments: Any, **options: Any) -> None:
+        """Wait without a limit, since the first process may be at a slow save."""
+        ranks.gather(None)
 
     def configure_ddp(self) -> None:
+        """Lightning wraps the model on a CUDA stream of its own, which only graph capture needs.
+
+        The nodes that accumulate gradients then stay on that stream, so torch warns, and waits for it in each pass.
+        """
         self.model = DistributedDataParallel(
             self.model,
             device_ids=self.determine_ddp_device_ids(),
@@ -71,7 +103,7 @@ def placement(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any 
     if strategy == "ddp" or count * num_nodes > 1:
         if accelerator == "mps":
             raise FzError("Apple's GPU cannot work in several processes. Choose the accelerator cpu.")
-        strategy = _DDPOnOneStream()
+        strategy = _DDP()
     return {
         "accelerator": accelerator,
         "devices": devices if accelerator == "cuda" else count,
@@ -89,7 +121,9 @@ def starts_processes(accelerator: Any, devices: Any, num_nodes: int = 1, strateg
 def join_processes(strategy: Any) -> None:
     """Start the other processes, unless a launcher has, and connect them all before any work begins."""
     if strategy.launcher:
-        os.environ.setdefault(_STARTED_BY_FZ, str(os.getpid()))
+        peers.timeout_seconds()  # refuses a wrong value before other processes start
+        if not strategy.cluster_environment.creates_processes_externally:
+            os.environ[_STARTED_BY_FZ] = str(os.getpid())
         strategy.launcher.launch(strategy.setup_environment)
 
 
@@ -112,7 +146,12 @@ def join_layout(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: An
 
 def reports_through_parent() -> bool:
     """Tell whether fz started this process, so that its parent gives the message and the exit status."""
-    return os.environ.get(_STARTED_BY_FZ) == str(os.getppid())
+    return _parent() is not None
+
+
+def _parent() -> int | None:
+    starter = int(os.environ.get(_STARTED_BY_FZ, os.getpid()))
+    return None if starter == os.getpid() else starter
 
 
 def _launcher() -> tuple[Any, int, int]:
@@ -120,16 +159,35 @@ def _launcher() -> tuple[Any, int, int]:
     variables = os.environ
     if TorchElasticEnvironment.detect():
         return TorchElasticEnvironment(), int(variables["WORLD_SIZE"]), int(variables["LOCAL_WORLD_SIZE"])
-    # A batch script's own shell has the job's variables too, although it is one process and not `srun`'s.
-    in_script = variables.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in variables
     processes = int(variables.get("SLURM_NTASKS", 1))
-    if processes == 1 or in_script or "SLURM_PROCID" not in variables or not SLURMEnvironment.detect():
+    if processes == 1 or not _is_task_of_srun():
         return None, 1, 1
     per_node, uneven = divmod(processes, int(variables.get("SLURM_NNODES", 1)))
     if uneven:
         raise FzError("fz needs the same number of tasks on each node. Give SLURM --ntasks-per-node.")
     variables["SLURM_NTASKS_PER_NODE"] = str(per_node)  # Lightning insists on it, and `srun -n` does not set it
+    if nodes := variables.get("SLURM_STEP_NODELIST"):  # Lightning takes the first node of the whole allocation
+        variables.setdefault("MASTER_ADDR", SLURMEnvironment.resolve_root_node_address(nodes))
     return SLURMEnvironment(auto_requeue=False), processes, per_node
+
+
+def _is_task_of_srun() -> bool:
+    """A batch script and an interactive shell have the job's variables too, but a command there is one process.
+
+    Lightning goes by the job's name, which a step of `srun` inherits from `salloc`.
+    """
+    variables = os.environ
+    if "SLURM_PROCID" not in variables:
+        return False
+    if "SLURM_STEP_ID" not in variables:
+        return variables.get("ENVIRONMENT") != "BATCH" and SLURMEnvironment.detect()
+    step = variables["SLURM_STEP_ID"]
+    if not step.isdecimal() or int(step) >= _FIRST_SPECIAL_STEP:
+        return False
+    with suppress(KeyError, ValueError, psutil.Error):  # after `srun --pty bash`, the task is a shell with no script
+        task = psutil.Process(int(variables["SLURM_TASK_PID"]))
+        return not (task.terminal() and all(word.startswith("-") for word in task.cmdline()[1:]))
+    return True
 
 
 def _check_tasks_see_all_gpus(environment: Any, per_node: int) -> None:
@@ -192,9 +250,27 @@ def quiet_libraries() -> Iterator[None]:
 def quiet_job() -> Iterator[None]:
     """Run a job that may span several processes. A process group that the caller made stays."""
     had_group = dist.is_available() and dist.is_initialized()
+    failure: BaseException | None = None
     try:
-        with quiet_libraries():
+        with quiet_libraries(), _explaining_gpu_errors():
             yield
+    except BaseException as error:
+        failure = None if isinstance(error, Stopped) else error
+        if not (isinstance(error, FzError) and reports_through_parent()):
+            raise
+    finally:
+        if not had_group:
+            if peers.current:
+                peers.current.leave(failure)
+                peers.current = None
+            if dist.is_available() and dist.is_initialized():
+                dist.destroy_process_group()
+
+
+@contextmanager
+def _explaining_gpu_errors() -> Iterator[None]:
+    try:
+        yield
     except torch.OutOfMemoryError as error:
         remedy = "Lower data.micro_batch_size for training, or batch_size for generation."
         raise FzError(f"The device ran out of memory. {remedy} ({str(error).partition('. ')[0]})") from error
@@ -204,9 +280,3 @@ def quiet_job() -> Iterator[None]:
             raise
         remedy = "See with `nvidia-smi` what else runs on it, and choose other devices or the accelerator cpu."
         raise FzError(f"The GPU cannot be used ({cause}). {remedy}") from error
-    except FzError:
-        if not reports_through_parent():
-            raise
-    finally:
-        if dist.is_available() and dist.is_initialized() and not had_group:
-            dist.destroy_process_group()

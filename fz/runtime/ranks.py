@@ -1,7 +1,7 @@
 """Let the processes of one job exchange small values. With a single process each function is trivial.
 
-The exchange runs over a CPU group of its own, so it never waits for a GPU, and it outlasts hours of
-staging. A process that dies closes its sockets, which ends the others' wait at once.
+The exchange runs over a CPU group of its own, so it never waits for a GPU, and it outlasts days of staging.
+It is `fz.runtime.peers` that ends a wait for a dead process.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 
 from fz.errors import FzError
+from fz.runtime import peers
 from fz.runtime.terminal import note
 
 _Value = TypeVar("_Value")
@@ -41,6 +42,7 @@ def gather(value: _Value) -> list[_Value]:
     values = [value] * world_size()
     if len(values) > 1:
         with _control_group() as group:
+            _wait_for_all()
             dist.all_gather_object(values, value, group)
     return values
 
@@ -67,10 +69,17 @@ def on_first_rank(work: Callable[[], _Value]) -> _Value:
             except Exception as error:
                 outcome[1] = str(error) if isinstance(error, FzError) else f"Rank 0 failed: {error!r}"
                 failure = error
+        _wait_for_all()
         dist.broadcast_object_list(outcome, src=0, group=group)
     if outcome[1] is not None:
         raise failure if rank() == 0 else FzError(outcome[1])
     return outcome[0]
+
+
+def _wait_for_all() -> None:
+    """Spend a long wait where a signal can end it."""
+    if peers.current:
+        peers.current.wait_for_all()
 
 
 @lru_cache(maxsize=1)
@@ -78,7 +87,7 @@ def _group_beside(world: Any) -> Any:
     try:
         return dist.new_group(backend="gloo", timeout=_PATIENCE)
     except RuntimeError as error:
-        raise FzError(
+        raise peers.LostContact(
             f"The processes of this job cannot connect over Gloo ({error}). "
             "Set GLOO_SOCKET_IFNAME to the network interface that the nodes share."
         ) from error
@@ -91,7 +100,7 @@ def _control_group() -> Iterator[Any]:
         yield group
     except RuntimeError as error:
         cause = str(error).partition("\n")[0]
-        raise FzError(
+        raise peers.LostContact(
             f"Rank {rank()} lost contact with another process of this job ({cause}). "
             "See that one's log, and run the same command again to resume."
         ) from error

@@ -10,7 +10,7 @@ from types import FrameType, TracebackType
 from typing import Any, Self
 
 from fz.errors import FzError
-from fz.runtime import ranks
+from fz.runtime import peers, ranks
 
 STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 
@@ -63,6 +63,8 @@ class StopSignals:
         is_first, self.received = not self.received, self.received or number
         if not self._deferred:
             self._deferred = True  # a second signal must not break into the clean-up
+            if peers.current:
+                peers.current.pass_on(number)
             raise Stopped(number)
         if is_first:
             with suppress(OSError):  # not `print`, which this handler may have interrupted

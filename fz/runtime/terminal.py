@@ -23,7 +23,7 @@ def printable(text: str) -> str:
 def note(message: str) -> None:
     """Tell the user something on standard error, which leaves standard output to results."""
     try:
-        print(printable(message), file=sys.stderr, flush=True)
+        print(printable(message) + "\n", end="", file=sys.stderr, flush=True)  # one write, since threads share it
     except OSError:  # a dead `tee` or a full log must not end a run
         discard(sys.stderr)
 

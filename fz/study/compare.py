@@ -12,6 +12,7 @@ import yaml
 from fz.errors import FzError
 from fz.runtime.terminal import note
 from fz.study.config import check_trainable, load_study
+from fz.study.cost import expected_time, later_trials
 from fz.study.findings import gather
 from fz.study.plan import Study, StudyBudget
 from fz.study.records import check_unchanged, run_state
@@ -72,9 +73,11 @@ def compare(config: str | os.PathLike[str], **options: Any) -> StudyResult:
     check_trainable(study)
     if chosen.dry_run:
         note(_scope(study))
+        if chosen.index is None and (estimate := expected_time(study, chosen.devices)):
+            note(estimate)
         return StudyResult(study.folder, [run for run in _listing(study) if chosen.index in (None, run.task)])
 
-    outcome = train(study, runs)
+    outcome = train(study, runs, chosen.devices)
     result = StudyResult(study.folder, _listing(study))
     if outcome.stop_status is not None:
         note("The study stopped early. The same command resumes it; add --report_only to see it so far.")
@@ -90,8 +93,9 @@ def compare(config: str | os.PathLike[str], **options: Any) -> StudyResult:
 def _scope(study: Study) -> str:
     budgets = " or ".join(dict.fromkeys(str(condition.budget) for condition in study.conditions))
     scope = f"{len(study.tasks)} runs of {budgets} each, in {study.folder}"
-    if num_tuned := sum(bool(run.condition.rates) for run in study.first_runs):
-        scope += f". Tuning adds up to {MAX_EXTENSIONS * num_tuned} more, which have no index."
+    if tuned := [run for run in study.first_runs if run.is_tuned]:
+        most = sum(MAX_EXTENSIONS * (bool(run.sizes) + bool(run.condition.rates)) + later_trials(run) for run in tuned)
+        scope += f". Tuning adds up to {most} more, which have no index."
     return scope
 
 
@@ -126,6 +130,8 @@ class StudyOptions:
     control: str | None = None
     budget: Mapping[str, float | None] | None = None
     set: Any = None
+    tasks: Any = None
+    devices: int = 1
 
     def __post_init__(self) -> None:
         if self.report_only and (self.dry_run or self.index is not None):
@@ -134,6 +140,8 @@ class StudyOptions:
             raise FzError("--rescore trains nothing and covers all runs. Leave out --dry_run and --index.")
         if self.index is not None and type(self.index) is not int:
             raise FzError(f"index must be a whole number, not {self.index!r}.")
+        if type(self.devices) is not int or self.devices < 1:
+            raise FzError(f"devices must be a whole number from 1, not {self.devices!r}.")
         if not isinstance(self.run_dir, str | os.PathLike | None):
             raise FzError(f"run_dir must be a path, not {self.run_dir!r}.")
         if not isinstance(self.budget, Mapping | None):
@@ -171,7 +179,7 @@ class StudyOptions:
             seeds=seeds and [int(seed) if isinstance(seed, str) and seed.isdecimal() else seed for seed in seeds],
             control=self.control,
             budget=StudyBudget.parse(amounts) if amounts else None,
-            settings=self._settings(),
+            settings={**(self._settings() or {}), **({"evaluation.tasks": _listed(self.tasks)} if self.tasks else {})},
         )
 
     def _settings(self) -> Mapping[str, Any] | None:

@@ -10,8 +10,9 @@ from typing import Any
 from fz.codec.codec import PRESETS, Codec
 from fz.data.sources.listing import list_files
 from fz.errors import FzError
+from fz.eval.results import ACCURACY
 from fz.runtime.config_files import find_config, flatten, nest, read_config
-from fz.study.plan import LEARNING_RATE, TRIAL_SEED, Arm, Condition, Study, StudyBudget, StudyRun, as_number
+from fz.study.plan import LEARNING_RATE, TRIAL_SEED, VOCAB_SIZE, Arm, Condition, Study, StudyBudget, StudyRun, as_number
 from fz.train.config import describe_run
 
 _KEYS = (
@@ -26,6 +27,8 @@ _KEYS = (
     "control",
     "comparisons",
     "margin_pct",
+    "primary",
+    "extends",
 )
 _DEFAULT_SETTINGS = {"evaluation.both_constraints": True, "evaluation.robustness": True}
 # Each run sets these for itself, whatever the base config says.
@@ -66,13 +69,12 @@ def load_study(
     or `codecs` that the file defines means that definition.
     """
     path = find_config(config, "studies")
-    file = read_config(path)
-    check_keys(file, _KEYS, f"the study file {path}")
+    file = _read_file(path)
     scales = _read_scales(file, budget)
     given = _read_settings(settings)
     arms = [read_arm(entry) for entry in _entries(file, "codecs", codecs)]
     conditions = [
-        _read_condition(file, source, scale, given, budget, path.parent)
+        _read_condition(file, source, scale, given, budget)
         for source in _entries(file, "sources", sources)
         for scale in scales
     ]
@@ -92,9 +94,54 @@ def load_study(
         control=control,
         extra_pairs=_read_pairs(file, names, are_chosen=codecs is not None),
         margin_pct=_read_margin(file.get("margin_pct", _DEFAULT_MARGIN_PCT)),
+        primary=_read_primary(file.get("primary", Study.primary), conditions),
     )
     _check_seeds(study)
     return study
+
+
+def _read_file(path: Path, extending: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """Return a study file laid over the one that it `extends`. `settings` add up, and any other key replaces."""
+    if path.resolve() in extending:
+        raise FzError(f"The study file {path} extends itself. Take out one `extends`.")
+    file = read_config(path)
+    check_keys(file, _KEYS, f"the study file {path}")
+
+    def beside(name: Any) -> Any:
+        if isinstance(name, list):
+            return list(map(beside, name))
+        return str(path.parent / name) if isinstance(name, str) and (path.parent / name).is_file() else name
+
+    sources = file.get("sources")
+    for entry in [file, *(sources if isinstance(sources, list) else ())]:
+        if isinstance(entry, dict) and "base" in entry:
+            entry["base"] = beside(entry["base"])
+    if (name := file.pop("extends", None)) is None:
+        return file
+    if not isinstance(name, str):
+        raise FzError(f"`extends` takes one study, by its name or its file, as in `extends: fair`, not {name!r}.")
+    earlier = _read_file(find_config(beside(name), "studies"), (*extending, path.resolve()))
+    if "codecs" in file and isinstance(earlier.get("comparisons"), list):  # those of arms that are gone go too
+        names = [read_arm(entry).name for entry in _entries(file, "codecs")]
+        earlier["comparisons"] = [
+            {"arm": arm, "control": control} for arm, control in _read_pairs(earlier, names, are_chosen=True)
+        ] or None
+    settings = _read_settings(earlier.get("settings")) | _read_settings(file.get("settings"))
+    return {key: value for key, value in (earlier | file | {"settings": settings}).items() if value is not None}
+
+
+def _read_primary(entry: Any, conditions: Sequence[Condition]) -> str:
+    """Return the key of the deciding figure. A task's name alone stands for its accuracy."""
+    if entry == Study.primary:
+        return entry
+    task, _, figure = str(entry).removeprefix("tasks.").replace(".", "/").partition("/")
+    for condition in conditions:
+        if task not in [Path(name).name.partition(".")[0] for name in condition.settings.evaluation.task_names()]:
+            raise FzError(
+                f"`primary` is {entry!r}, but the runs on {condition.name} have no task {task}. Give bits_per_byte, "
+                "or a task of evaluation.tasks with its figure, as in `primary: last-word/answer_bits`."
+            )
+    return f"{task}/{figure or ACCURACY.key}"
 
 
 def _entries(file: Mapping[str, Any], key: str, chosen: Sequence[Any] | None = None) -> list[Any]:
@@ -113,7 +160,7 @@ def _check_seeds(study: Study) -> None:
         if type(seed) is not int or not 0 <= seed <= _LARGEST_SEED:
             raise FzError(f"A seed must be a whole number from 0 to {_LARGEST_SEED}, not {seed!r}.")
     check_distinct([str(seed) for seed in study.seeds], "seed")
-    if TRIAL_SEED in study.seeds and any(condition.rates for condition in study.conditions):
+    if TRIAL_SEED in study.seeds and any(run.is_tuned for run in study.first_runs):
         raise FzError(f"The seed {TRIAL_SEED} is the one that tunes the learning rate. Choose another.")
 
 
@@ -150,7 +197,6 @@ def _read_condition(
     scale: Mapping[str, Any],
     given: dict[str, Any],
     budget: StudyBudget | None,
-    beside: Path,
 ) -> Condition:
     source = source if isinstance(source, dict) else {"source": source}
     check_keys(source, ("source", "name", "base", "settings"), "a source")
@@ -164,10 +210,10 @@ def _read_condition(
     for layer in (file, source, scale):
         stated |= _read_settings(layer.get("settings"))
     stated |= given
-    rates = _read_rates(scale.get("tune", file.get("tune")))
-    if rates and LEARNING_RATE in stated:
-        raise FzError(f"The study tunes {LEARNING_RATE}, and its settings also give one. Remove that, or `tune`.")
-    bases = _read_bases(source.get("base", file.get("base")), name, beside)
+    tuned = _read_tune(scale.get("tune", file.get("tune")))
+    if both := sorted(tuned.keys() & stated.keys()):
+        raise FzError(f"The study tunes {both[0]}, and its settings also give one. Remove that, or `tune`.")
+    bases = _read_bases(source.get("base", file.get("base")), name)
     budget = budget or StudyBudget.parse(scale.get("budget", file.get("budget")))
     origins = [layer["init_from"] for layer in (*map(read_config, bases), stated) if "init_from" in layer]
     decided = _LEFT_TO_RUNS | budget.settings | {"data.source": location}
@@ -176,30 +222,36 @@ def _read_condition(
     except FzError as error:
         raise FzError(f"Cannot train on {name}: {error}") from error
     init_from = str(origins[-1]) if origins and origins[-1] else None
-    return Condition(name, scale.get("name"), location, bases, settings, budget, init_from, rates)
+    rates, sizes = (tuned.get(setting, ()) for setting in (LEARNING_RATE, VOCAB_SIZE))
+    return Condition(name, scale.get("name"), location, bases, settings, budget, init_from, rates, sizes)
 
 
-def _read_bases(entry: Any, source: str, beside: Path) -> tuple[Path, ...]:
+def _read_bases(entry: Any, source: str) -> tuple[Path, ...]:
     names = entry if isinstance(entry, list) else [entry]
     if not names or not all(isinstance(name, str) for name in names):
         raise FzError(f"The source {source} has no base config. Add one, as in `base: quickstart`, or a list of them.")
-    return tuple(beside / name if (beside / name).is_file() else find_config(name) for name in names)
+    return tuple(map(find_config, names))
 
 
-def _read_rates(entry: Any) -> tuple[float, ...]:
+def _read_tune(entry: Any) -> dict[str, tuple[Any, ...]]:
+    """Return the values to try, from low to high, by setting."""
     if entry is None:
-        return ()
+        return {}
     tuned = flatten(entry) if isinstance(entry, dict) else {}
-    example = f"as in `tune: {{{LEARNING_RATE}: [0.001, 0.002, 0.004]}}`"
-    if list(tuned) != [LEARNING_RATE] or not isinstance(tuned[LEARNING_RATE], list):
-        raise FzError(f"`tune` takes a list of learning rates and nothing else, {example}.")
-    rates = [as_number(rate) for rate in tuned[LEARNING_RATE]]
-    if not all(type(rate) in (int, float) and 0 < rate < math.inf for rate in rates):
-        raise FzError(f"The rates to tune must be positive numbers, {example}.")
-    distinct = {float(f"{rate:g}") for rate in rates}  # as precise as the names of their folders
-    if len(distinct) < 2:
-        raise FzError(f"Tuning needs at least two different rates, {example}.")
-    return tuple(sorted(distinct))
+    example = f"as in `tune: {{{LEARNING_RATE}: [0.001, 0.002, 0.004], {VOCAB_SIZE}: [2000, 4000, 8000]}}`"
+    if not tuned or tuned.keys() - {LEARNING_RATE, VOCAB_SIZE} or not all(type(v) is list for v in tuned.values()):
+        raise FzError(f"`tune` takes a list of learning rates, one of vocabulary sizes, and nothing else, {example}.")
+    for setting, listed in tuned.items():
+        values, what = list(map(as_number, listed)), "rates" if setting == LEARNING_RATE else "sizes"
+        kinds = (int, float) if setting == LEARNING_RATE else (int,)
+        if not all(type(value) in kinds and 0 < value < math.inf for value in values):
+            raise FzError(f"The {what} to tune must be positive{' whole' * (len(kinds) == 1)} numbers, {example}.")
+        if setting == LEARNING_RATE:
+            values = [float(f"{rate:g}") for rate in values]  # as precise as the names of their folders
+        tuned[setting] = tuple(sorted(set(values)))
+        if len(tuned[setting]) < 2:
+            raise FzError(f"Tuning needs at least two different {what}, {example}.")
+    return tuned
 
 
 def _read_pairs(file: Mapping[str, Any], names: list[str], *, are_chosen: bool) -> tuple[tuple[str, str], ...]:
@@ -292,6 +344,13 @@ def folder_name(location: str) -> str:
 def check_trainable(study: Study) -> None:
     """Refuse what keeps a run that is still to be trained from being trained as the study says."""
     pending = {(run.condition.name, run.arm.name): run for run in study.runs if not run.finished}
+    for trial in (trial for run in pending.values() for trial in run.first_trials):
+        trial.describe()  # refuses a size that is too small
+    if pending:
+        from fz.eval.tasks import find_tasks
+
+        for names in {tuple(condition.settings.evaluation.task_names()) for condition in study.conditions}:
+            find_tasks(names)
     listed = set()
     for run in pending.values():
         data = run.describe().data
@@ -313,7 +372,7 @@ def _check_own_tokenizer(run: StudyRun) -> None:
     given = describe_run(wanted.as_config()).data
     if run.arm.codec is None:
         return
-    has_own_size = run.arm.vocab_size in (None, given.vocab_size)
+    has_own_size = run.arm.vocab_size in (None, given.vocab_size) and not run.sizes
     if given.tokenizer or Codec.parse(given.codec) != run.arm.codec or not has_own_size:
         raise FzError(
             f"The tokenizer would come from {run.condition.init_from}, so the arms would share it, and the study "

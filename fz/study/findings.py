@@ -1,11 +1,13 @@
 """Gather a study's results, compare its arms, and find what a reader must be warned of."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from fz.data.overlap import USUAL_SHARE
 from fz.errors import FzError
+from fz.eval.results import ACCURACY, Figure
 from fz.study.plan import Condition, Study
 from fz.study.records import check_unchanged, runs_left_out
 from fz.study.results import LIKELIHOOD, OF_GENERATION, PRIMARY, Result, read_result, task_figures
@@ -26,7 +28,8 @@ _Fact = tuple[str, Callable[[Result], Any], str]
 class Findings:
     """All that a report shows. `warnings` must be read before the verdict is trusted.
 
-    `primary` are the comparisons in bits per byte, which are the study's verdict. `tunings` go by condition and arm.
+    `primary` are the comparisons in the figure that decides, which are the study's verdict. `tunings` go by condition
+    and arm.
     """
 
     study: Study
@@ -42,6 +45,21 @@ class Findings:
         """The runs that give no score."""
         return [result for result in self.results if result.state != "finished"]
 
+    @property
+    def figure(self) -> Figure:
+        """The figure that decides."""
+        return self.primary[0].measure if self.primary else PRIMARY
+
+    def tasks_at_chance(self, condition: Condition) -> list[str]:
+        """Return the tasks on which no arm's accuracy can be told from a guess's."""
+        sides, found = self.sides(condition), []
+        for name, scores in (sides[0].results[0].evaluation.get("tasks", {}) if sides else {}).items():
+            if (chance := scores.get("chance_pct")) is not None:
+                # One more right answer, so that a stray hit does not count where a guess has none.
+                margin = 1.96 * math.sqrt(chance * (100 - chance) / scores["num_items"]) + 100 / scores["num_items"]
+                found += [name] * all((side.mean(f"{name}/{ACCURACY.key}") or 0) <= chance + margin for side in sides)
+        return found
+
     def finished(self, condition: Condition) -> list[Result]:
         """Return the finished runs of one condition."""
         return _finished(self.results, condition)
@@ -53,6 +71,8 @@ class Findings:
 
     def compute_ratio(self, comparison: Comparison) -> ComputeRatio | None:
         """Return the compute that a comparison's arm needs to reach its control's score, if the runs show it."""
+        if comparison.measure is not PRIMARY:
+            return None
         all_scales = [
             other
             for other in self.primary
@@ -72,9 +92,27 @@ def gather(study: Study) -> Findings:
         comparisons += _compare_arms(study, condition, _finished(results, condition), warnings)
     tunings = _read_tunings(study, warnings)
     warnings += _coverage_warnings(study, results)
-    primary = corrected([comparison for comparison in comparisons if comparison.measure is PRIMARY])
-    secondary = corrected([comparison for comparison in comparisons if comparison.measure is not PRIMARY])
-    return Findings(study, results, tunings, primary, secondary, find_trends(primary), warnings)
+    families: dict[str, list[Comparison]] = {"primary": [], "tasks": [], "generation": []}
+    for comparison in comparisons:
+        is_generated = comparison.measure in OF_GENERATION
+        kind = "primary" if comparison.measure.key == study.primary else "generation" if is_generated else "tasks"
+        families[kind].append(comparison)
+    primary, *others = map(corrected, families.values())
+    warnings += _repetition_warnings(primary)
+    return Findings(study, results, tunings, primary, [*others[0], *others[1]], find_trends(primary), warnings)
+
+
+def _repetition_warnings(primary: list[Comparison]) -> list[str]:
+    warnings = []
+    for comparison in primary:
+        passes = {side.name: side.mean("passes") for side in (comparison.arm, comparison.control)}
+        known = sorted((count, name) for name, count in passes.items() if count)
+        if len(known) == 2 and known[0][0] <= 1 < known[1][0]:
+            warnings.append(
+                f"On {comparison.condition.name}, {known[1][1]} repeats text ({known[1][0]:.2f} passes) and "
+                f"{known[0][1]} does not ({known[0][0]:.2f}), which may count against it. Add text, or lower the budget."
+            )
+    return warnings
 
 
 def _finished(results: list[Result], condition: Condition) -> list[Result]:
@@ -109,6 +147,12 @@ def _compare_arms(study: Study, condition: Condition, results: list[Result], war
     names = [arm.name for arm in study.arms]
     measures = [m for m in (*LIKELIHOOD, *OF_GENERATION) if m is PRIMARY or any(m.key in r.values for r in results)]
     measures += task_figures(results)
+    if study.primary not in [measure.key for measure in measures]:
+        if known := [figure.key for figure in task_figures(results)]:
+            warnings.append(
+                f"No run on {condition.name} has the `primary` {study.primary}. They have: {', '.join(known)}."
+            )
+        measures.append(Figure(study.primary, study.primary))
     comparisons = []
     for measure in measures:
         unlike = obstacle or (generation_obstacle if measure in OF_GENERATION else "")
@@ -121,7 +165,7 @@ def _compare_arms(study: Study, condition: Condition, results: list[Result], war
                 obstacle=(unlike or losses.get(arm) or losses.get(control, ""))
                 if control in names
                 else f"the study has no {control}",
-                margin_pct=study.margin_pct if measure is PRIMARY else 0.0,
+                margin_pct=study.margin_pct if measure.key == study.primary else 0.0,
             )
             comparisons.append(comparison)
     return comparisons
@@ -146,18 +190,19 @@ def _losses(condition: Condition, results: list[Result], warnings: list[str]) ->
 def _read_tunings(study: Study, warnings: list[str]) -> dict[str, dict[str, Tuning]]:
     tunings: dict[str, dict[str, Tuning]] = {condition.name: {} for condition in study.conditions}
     for run in study.first_runs:
-        if not run.condition.rates:
+        if not run.is_tuned:
             continue
         try:
             tuning = tunings[run.condition.name][run.arm.name] = read_tuning(run)
         except FzError as error:
             warnings.append(str(error))
             continue
-        if tuning.is_at_an_end:
-            warnings.append(
-                f"On {run.condition.name}, the best learning rate of {run.arm.name}, {tuning.best:g}, is still at an "
-                "end of those tried, so the arm may not be at its best. Move the list in `tune` that way."
-            )
+        for what, search in (("vocabulary size", tuning.sizes), ("learning rate", tuning.rates)):
+            if search.is_at_an_end:
+                warnings.append(
+                    f"On {run.condition.name}, the best {what} of {run.arm.name}, {search.best:g}, is still at an "
+                    "end of those tried, so the arm may not be at its best. Move the list in `tune` that way."
+                )
     return tunings
 
 
@@ -178,6 +223,7 @@ def _trained_on(key: str) -> Callable[[Result], Any]:
 
 
 _LEARNING_RATE: _Fact = ("learning rate", lambda result: result.values.get("learning_rate"), _RETRAIN)
+_VOCAB_SIZE: _Fact = ("size of vocabulary", lambda result: result.values.get("vocab_size"), _RETRAIN)
 _ORDER: _Fact = ("order of the training text", _trained_on("order"), "Delete that seed's runs, or leave it out.")
 _PRECISION: _Fact = ("precision", _trained_on("precision"), f"Set trainer.precision. {_RETRAIN}")
 _LIKELIHOOD_FACTS: tuple[_Fact, ...] = (
@@ -202,7 +248,9 @@ def likelihood_mismatch(results: Sequence[Result]) -> str | None:
     checks: list[tuple[Sequence[Result], Sequence[_Fact]]] = [(results, _LIKELIHOOD_FACTS)]
     # Release 0.1 did not record the precision that it chose.
     checks.append(([result for result in results if _trained_on("precision")(result)], [_PRECISION]))
-    checks += [(of_arm, [_LEARNING_RATE]) for of_arm in _grouped(results, lambda result: result.run.arm.name)]
+    checks += [
+        (of_arm, [_LEARNING_RATE, _VOCAB_SIZE]) for of_arm in _grouped(results, lambda result: result.run.arm.name)
+    ]
     # The order varies with the seed anyway, so a study that release 0.1 began can take more seeds.
     of_seeds = _grouped(results, lambda result: result.run.seed - result.run.arm.seed_offset)
     checks += [(of_seed, [_ORDER]) for of_seed in of_seeds]

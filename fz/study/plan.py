@@ -11,7 +11,7 @@ from fz.errors import FzError
 from fz.runtime.run_files import RunFiles
 from fz.train.settings import RunSettings
 
-LEARNING_RATE = "model.learning_rate"
+LEARNING_RATE, VOCAB_SIZE = "model.learning_rate", "data.vocab_size"
 # A constant, so that adding a seed repeats no trial. A tuned study may not use it as one of its own.
 TRIAL_SEED = 2_000_000_011
 # A trial gives one number.
@@ -110,7 +110,7 @@ class Condition:
     """One source at one scale, where the arms meet. Runs of different conditions are never compared.
 
     `settings` are what its runs share. `location` and `init_from` are as the user wrote them, and need not exist on
-    this machine. `rates` are the learning rates that each arm tries, from low to high; an untuned condition has none.
+    this machine. `rates` and `sizes` are the learning rates and the vocabularies that each arm tries, from low to high.
     """
 
     source: str
@@ -121,6 +121,7 @@ class Condition:
     budget: StudyBudget
     init_from: str | None = None
     rates: tuple[float, ...] = ()
+    sizes: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
@@ -130,9 +131,10 @@ class Condition:
 
 @dataclass(frozen=True)
 class StudyRun:
-    """One training run: a seed of an arm, or a trial of a learning rate.
+    """One training run: a seed of an arm, or a trial of a learning rate and a size.
 
-    A seed of a tuned condition has no `learning_rate` until its arm's trials have chosen one.
+    A seed of a tuned arm has no `learning_rate` until its trials have chosen one. It has a `vocab_size` only if they
+    chose that too.
     """
 
     condition: Condition
@@ -141,12 +143,32 @@ class StudyRun:
     study_folder: Path
     learning_rate: float | None = None
     is_trial: bool = False
+    vocab_size: int | None = None
 
     @property
     def name(self) -> str:
         """The run's path within the study's folder."""
         own = f"rate-{self.learning_rate:g}" if self.is_trial else f"seed-{self.seed}"
-        return f"{self.condition.name}/{self.arm.name}/{own}"
+        size = f"-size-{self.vocab_size}" if self.is_trial and self.vocab_size else ""
+        return f"{self.condition.name}/{self.arm.name}/{own}{size}"
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The sizes that its arm tries: none, if the arm's vocabulary is fixed."""
+        codec = self.arm.codec
+        return self.condition.sizes if codec and codec.algorithm != "bytes" and not self.arm.vocab_size else ()
+
+    @property
+    def is_tuned(self) -> bool:
+        """Whether its arm has trials."""
+        return bool(self.condition.rates or self.sizes)
+
+    @property
+    def first_trials(self) -> list["StudyRun"]:
+        """The trials that need no other's result: of each size at the middle rate, or else of each rate."""
+        rates = self.condition.rates
+        middle = rates[(len(rates) - 1) // 2] if rates else self.condition.settings.model.learning_rate
+        return [self.trial(middle, size) for size in self.sizes] or list(map(self.trial, rates))
 
     @property
     def folder(self) -> Path:
@@ -161,22 +183,23 @@ class StudyRun:
     @property
     def awaits_rate(self) -> bool:
         """Whether the run must not be trained as it stands, because its learning rate is still to be chosen."""
-        return bool(self.condition.rates) and self.learning_rate is None
+        return self.is_tuned and self.learning_rate is None
 
     def beside(self, suffix: str) -> Path:
         """Return the path of a file that the study keeps beside the run folder."""
         return self.folder.with_name(self.folder.name + suffix)
 
-    def trial(self, learning_rate: float) -> "StudyRun":
-        """Return the run in which this run's arm tries a learning rate."""
+    def trial(self, learning_rate: float, vocab_size: int | None = None) -> "StudyRun":
+        """Return the run in which this run's arm tries a learning rate and a size."""
         seed = TRIAL_SEED + self.arm.seed_offset
-        return StudyRun(self.condition, self.arm, seed, self.study_folder, learning_rate, is_trial=True)
+        return StudyRun(self.condition, self.arm, seed, self.study_folder, learning_rate, True, vocab_size)
 
     def describe(self) -> RunSettings:
         """Return all of the run's settings."""
         shared = self.condition.settings
         try:
-            data = replace(shared.data, **self.arm.data_settings, tuning=self.is_trial)
+            size: dict[str, Any] = {"vocab_size": self.vocab_size} if self.vocab_size else {}
+            data = replace(shared.data, **self.arm.data_settings | size, tuning=self.is_trial)
         except FzError as error:
             raise FzError(f"Cannot train {self.arm.name} on {self.condition.name}: {error}") from error
         # Nothing reads a trial's curve, unless a callback does.
@@ -197,7 +220,7 @@ class Study:
     """Every arm in every condition with every seed.
 
     Each arm is set against `control`, and so is the first of each of `extra_pairs` against the second. A change
-    within `margin_pct` counts as none.
+    within `margin_pct` counts as none. `primary` is the key of the figure that decides.
     """
 
     name: str
@@ -208,6 +231,7 @@ class Study:
     control: str
     extra_pairs: tuple[tuple[str, str], ...]
     margin_pct: float
+    primary: str = "bits_per_byte"
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
@@ -230,12 +254,11 @@ class Study:
 
     @property
     def tasks(self) -> list[StudyRun]:
-        """What a job array numbers: the trials of the listed rates, and then `runs`.
+        """What a job array numbers: each arm's first trials, and then `runs`.
 
-        Trials beyond the ends of the list have no number, so neither they nor a new seed move an index.
+        The trials that follow from those have no number, so neither they nor a new seed move an index.
         """
-        trials = [run.trial(rate) for run in self.first_runs for rate in run.condition.rates]
-        return trials + self.runs
+        return [trial for run in self.first_runs for trial in run.first_trials] + self.runs
 
     def task_at(self, index: int) -> StudyRun:
         """Return the run that a job array's task `index` trains."""

@@ -4,6 +4,7 @@ A record lies beside its run folder and only that run's job writes it, so the ta
 """
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -15,12 +16,12 @@ from fz.errors import FzError
 from fz.runtime.config_files import flatten, nest
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import check_version, read_json, write_json
-from fz.study.plan import LEARNING_RATE, Condition, Study, StudyRun
+from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Condition, Study, StudyRun
 from fz.train.config import describe_run
 from fz.train.identity import deciding_settings
 from fz.train.settings import RunSettings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # a record without `sizes` is written as version 2, which release 0.2 reads
 DIVERGED = "diverged"
 _OF_THE_ARM = ("data.codec", "data.tokenizer", "data.vocab_size")
 # Neither changes a figure: one adds figures, and the other is a matter of speed.
@@ -29,7 +30,7 @@ _HARMLESS = ("evaluation.robustness", "evaluation.batch_size")
 
 @dataclass(frozen=True)
 class Record:
-    """A run's dotted settings, the rates that its own was chosen from, and why its last attempt failed, if it did.
+    """A run's dotted settings, the rates and sizes that its own were chosen from, and why its last attempt failed.
 
     `shares_tokenizer` marks a run of release 0.1 with `init_from`, which then decided the tokenizer of every arm.
     """
@@ -38,12 +39,14 @@ class Record:
     rates: list[float]
     failure: str | None
     shares_tokenizer: bool = False
+    sizes: Sequence[int] = ()
 
 
 def write_record(run: StudyRun, failure: str | None = None) -> None:
     """Store the settings that `run` is given and, if its last attempt failed, why."""
     record = {"settings": _settings_of(run), "rates": list(run.condition.rates), "failure": failure}
-    write_json(run.beside(".json"), {"format_version": FORMAT_VERSION, **record})
+    sizes = {"format_version": FORMAT_VERSION, "sizes": list(run.sizes)} if run.sizes else {}
+    write_json(run.beside(".json"), {"format_version": 2, **record, **sizes})
 
 
 def read_record(path: Path) -> Record:
@@ -55,7 +58,9 @@ def read_record(path: Path) -> Record:
         raise FzError(f"The record at {path} is damaged: it lacks the settings. Restore it from a copy.")
     failure = str(stored["failure"]) if stored.get("failure") else None
     if version > 1:
-        return Record(_dotted(RunSettings()) | stored["settings"], stored["rates"], failure)
+        return Record(
+            _dotted(RunSettings()) | stored["settings"], stored["rates"], failure, sizes=stored.get("sizes", ())
+        )
     codec = codec_setting(Codec.parse(stored["codec"]))
     settings = _completed(json.dumps(stored["settings"])) | {"data.codec": codec}
     return Record(settings, [], failure, shares_tokenizer=bool(settings["init_from"]))
@@ -149,15 +154,20 @@ def _binding_records(condition_folder: Path) -> list[tuple[Path, Record]]:
 def _changes(study: Study, condition: Condition, path: Path, record: Record) -> dict[str, str]:
     """Say, by name, in which settings the study now differs from the run whose record lies at `path`."""
     arm = next((arm for arm in study.arms if arm.name == path.parent.name), None)
-    wanted = _settings_of(StudyRun(condition, arm or study.arms[0], 0, study.folder))
+    run = StudyRun(condition, arm or study.arms[0], 0, study.folder)
+    wanted = _settings_of(run)
     stored = dict(record.settings)
     ignored = {"seed_everything", "data.tuning", *_HARMLESS, *(() if arm else _OF_THE_ARM)}
     if condition.rates or _is_trial(path):
         ignored.add(LEARNING_RATE)
+    if record.sizes or run.sizes:
+        ignored.add(VOCAB_SIZE)
     if _is_trial(path) or not RunFiles(path.with_suffix("")).evaluation.is_file():
         ignored |= {name for name in wanted if name.startswith("evaluation.")}
     if not _is_trial(path):
         stored["tune"], wanted["tune"] = record.rates or None, list(condition.rates) or None
+    if arm and not _is_trial(path):
+        stored["tune of sizes"], wanted["tune of sizes"] = list(record.sizes) or None, list(run.sizes) or None
     if _has_moved(stored["data.source"], wanted["data.source"]):
         ignored.add("data.source")
     return {

@@ -11,6 +11,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fz.errors import FzError
 from fz.eval.breakdown import KINDS
 from fz.eval.results import FORMAT_VERSION, Figure, stored_figures
@@ -35,7 +37,7 @@ GENERATION_BY_CONSTRAINT = {
 OF_GENERATION = (*GENERATION_BY_CONSTRAINT["grammar"], *GENERATION_BY_CONSTRAINT["none"])
 
 # Facts about a run that are not scores: from the top of `evaluation.json`, and from its `training`.
-SIZES = ("vocab_size", "parameters", "chars_per_token", "num_documents", "num_chars", "num_prompts")
+SIZES = ("vocab_size", "parameters", "chars_per_token", "num_documents", "num_chars", "num_prompts", "passes")
 TRAINING = ("steps", "chars_seen", "tokens_seen", "flops", "seconds")
 # Each kind of text's part of the bits per byte, which add up to them, and its share of the bytes.
 BREAKDOWN = tuple(f"{kind}_{figure}" for kind in KINDS for figure in ("part", "share"))
@@ -64,7 +66,8 @@ class Result:
     """What is known of one run. Only a run whose `state` is `finished` has more than its `reason`.
 
     `evaluation` is the stored one. `losses` are the nats on each scored document, and `length_independent` the keys
-    of `values` that are of generation and blind to the length of tokens.
+    of `values` that are of generation and blind to the length of tokens. `items` has each item's value for each
+    figure of a task, in that figure's unit.
     """
 
     run: StudyRun
@@ -78,6 +81,7 @@ class Result:
     curve: tuple[CurvePoint, ...] = ()
     samples: tuple[Sample, ...] = ()
     task_figures: tuple[Figure, ...] = ()
+    items: Mapping[str, np.ndarray] = field(default_factory=dict)
 
 
 def read_result(run: StudyRun) -> Result:
@@ -112,6 +116,7 @@ def _read_finished(run: StudyRun) -> Result:
         "finished",
         values=values | generation | {figure.key: value for figure, value in of_tasks.items()},
         task_figures=tuple(of_tasks),
+        items=_read_items(files.items, of_tasks),
         evaluation=evaluation,
         losses=_read_losses(files.spans, values[PRIMARY.key]),
         length_independent=length_independent,
@@ -147,6 +152,23 @@ def _read_tasks(path: Path, evaluation: dict[str, Any]) -> dict[Figure, float]:
             for name, scores in evaluation.get("tasks", {}).items()
             for figure in stored_figures(scores)
         }
+
+
+def _read_items(path: Path, means: Mapping[Figure, float]) -> dict[str, np.ndarray]:
+    if not means or not path.is_file():
+        return {}
+    values: dict[str, list[float]] = defaultdict(list)
+    with _reading(path), path.open("rb") as file:
+        for row in map(json.loads, file):
+            for key, value in row.items():
+                values[f"{row['task']}/{key}"].append(value)
+        items = {figure.key: np.array(values[figure.key], float) * (100 if figure.is_share else 1) for figure in means}
+    for figure, mean in means.items():
+        if not len(own := items[figure.key]) or not math.isclose(own.mean(), mean, rel_tol=1e-6, abs_tol=1e-9):
+            raise FzError(
+                f"{path} does not add up to the run's {figure.key}. Restore it from a copy, or use --rescore."
+            )
+    return items
 
 
 def _parts(evaluation: dict[str, Any]) -> dict[str, float]:

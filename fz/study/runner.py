@@ -2,26 +2,30 @@
 
 import signal
 import statistics
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 
 import yaml
 
 from fz.errors import FzError
-from fz.runtime.child_process import Exit, run_command
+from fz.runtime.child_process import Exit, StopRelay, run_command
 from fz.runtime.formatting import duration
 from fz.runtime.locks import Lock
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import write_text
 from fz.runtime.terminal import note
-from fz.study.plan import LEARNING_RATE, Study, StudyRun
+from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Study, StudyRun
 from fz.study.records import check_unchanged, is_settled, read_record, write_record
 from fz.study.tuning import read_tuning
 
 _STOP_STATUSES = (128 + signal.SIGINT, 128 + signal.SIGTERM)
+_POLL_SECONDS = 2.0
 
 
 @dataclass
@@ -35,8 +39,8 @@ class Outcome:
 class Forecast:
     """Learns from the wall-clock time of the runs that this job trains from start to end."""
 
-    def __init__(self, study: Study) -> None:
-        self._study = study
+    def __init__(self, study: Study, devices: int) -> None:
+        self._study, self._devices = study, devices
         self._timed: list[tuple[StudyRun, float]] = []
 
     def add(self, run: StudyRun, seconds: float) -> None:
@@ -46,11 +50,11 @@ class Forecast:
     def sentence(self) -> str | None:
         """Say how long one job needs for the runs that are known to be left, if any are."""
         left = [run for run in self._study.runs if not run.finished]
-        trials = [trial for run in self._study.first_runs if run.condition.rates for trial in read_tuning(run).pending]
+        trials = [trial for run in self._study.first_runs if run.is_tuned for trial in read_tuning(run).pending]
         if not left or not self._timed:
             return None
-        seconds = sum(map(self._expected_seconds, left + trials))
-        more = ", and more if a best learning rate lies at an end of the list" if trials else ""
+        seconds = sum(map(self._expected_seconds, left + trials)) / min(self._devices, len(left + trials))
+        more = ", and more as tuning goes on" if trials else ""
         return f"Expected time: about {duration(seconds)} for the {len(left + trials)} run(s) left{more}."
 
     def _expected_seconds(self, run: StudyRun) -> float:
@@ -64,21 +68,81 @@ class Forecast:
         return statistics.mean(by_likeness[max(by_likeness)])
 
 
-def train(study: Study, runs: Sequence[StudyRun]) -> Outcome:
-    """Train those of `runs` that are not finished, after the trials that choose their learning rates.
+def train(study: Study, runs: Sequence[StudyRun], devices: int = 1) -> Outcome:
+    """Train those of `runs` that are not finished, after the trials that tune them, one on each device at a time.
 
     A failure does not stop the others; a signal does. A job waits only for a run that a living job is training, and
     only when it has nothing else to do, so jobs can share a study and start in any order.
     """
-    outcome = Outcome()
-    forecast = Forecast(study) if len(runs) > 1 else None
-    while outcome.stop_status is None and (ready := _ready(runs, outcome)):
-        for run in ready:
-            if _attempt(study, run, outcome, forecast, wait=False):
-                break
-        else:
-            _attempt(study, ready[0], outcome, forecast, wait=True)
-    return outcome
+    trainer = _Trainer(study, runs, Forecast(study, devices) if len(runs) > 1 else None)
+    if devices == 1:
+        trainer.work()
+        return trainer.outcome
+    from fz.runtime.devices import device_variables
+
+    layout = study.conditions[0].settings.trainer
+    if any(str(own.settings.trainer.devices) not in ("auto", "1") for own in study.conditions) or layout.num_nodes > 1:
+        raise FzError("--devices gives each run one device. Take trainer.devices out of the study's settings.")
+    variables = device_variables(layout.accelerator, devices)
+    with StopRelay() as relay, ThreadPoolExecutor(devices) as pool:
+        for thread in [pool.submit(trainer.work, relay, own) for own in variables]:
+            thread.result()
+    if relay.received and trainer.outcome.stop_status is None:
+        trainer.outcome.stop_status = 128 + relay.received
+    return trainer.outcome
+
+
+class _Trainer:
+    """Each device has a thread in `work`. They keep off each other's runs as separate jobs do."""
+
+    def __init__(self, study: Study, runs: Sequence[StudyRun], forecast: Forecast | None) -> None:
+        self._study, self._runs, self._forecast = study, runs, forecast
+        self._changed, self._is_broken = threading.Event(), False
+        self.outcome = Outcome()
+
+    def work(self, relay: StopRelay | None = None, variables: dict[str, str] | None = None) -> None:
+        attempt = partial(self._attempt, relay=relay, variables=variables)
+        try:
+            while not self._must_stop(relay) and (ready := _ready(self._runs, self.outcome)):
+                if any(attempt(run, wait=False) for run in ready):
+                    continue
+                if relay:  # no signal would end this thread's wait for a lock
+                    self._changed.wait(_POLL_SECONDS)
+                    self._changed.clear()
+                else:
+                    attempt(ready[0], wait=True)
+        except BaseException:
+            self._is_broken = True
+            raise
+
+    def _must_stop(self, relay: StopRelay | None) -> bool:
+        return self._is_broken or self.outcome.stop_status is not None or bool(relay and relay.received)
+
+    def _attempt(self, run: StudyRun, *, wait: bool, relay: StopRelay | None, variables: dict[str, str] | None) -> bool:
+        """Train `run`, unless another job has done so. Return False if another job is still at it."""
+        study = self._study
+        with claim(run, wait=wait) as is_ours:
+            if not is_ours:
+                return False
+            if is_settled(run) or run.name in self.outcome.failures or self._must_stop(relay):
+                return True
+            done = sum(map(is_settled, study.tasks))
+            rate = f" at learning rate {run.learning_rate:g}" if run.learning_rate and not run.is_trial else ""
+            size = f", with {run.vocab_size:,} entries" if run.vocab_size and not run.is_trial else ""
+            note(f"Training {run.name}{rate}{size} ({done} of {len(study.tasks)} runs finished)")
+            is_new, started = not RunFiles(run.folder).last.exists(), time.monotonic()
+            check_unchanged(study)  # another job may have worked here since this one began
+            write_record(run)
+            write_text(config := run.beside(".yaml"), yaml.safe_dump(run.describe().as_config(), sort_keys=False))
+            command = ["fit", "--config", str(config), "--run_dir", str(run.folder)]
+            label = f"{run.name}: " if relay else ""
+            _take_note(run, run_command(command, relay=relay, variables=variables, label=label), self.outcome)
+        self._changed.set()
+        if self._forecast and is_new and run.finished:
+            self._forecast.add(run, time.monotonic() - started)
+            if sentence := self._forecast.sentence():
+                note(sentence)
+        return True
 
 
 def _ready(runs: Sequence[StudyRun], outcome: Outcome) -> list[StudyRun]:
@@ -91,8 +155,8 @@ def _ready(runs: Sequence[StudyRun], outcome: Outcome) -> list[StudyRun]:
             ready.append(run)
             continue
         tuning = read_tuning(run)
-        if tuning.best is not None:
-            ready.append(replace(run, learning_rate=tuning.best))
+        if tuning.rates.best is not None:
+            ready.append(replace(run, learning_rate=tuning.rates.best, vocab_size=tuning.size))
         elif not tuning.pending:
             outcome.failures[run.name] = "Training diverged at every learning rate tried. List lower ones in `tune`."
         elif failed := [trial.name for trial in tuning.pending if trial.name in outcome.failures]:
@@ -100,33 +164,6 @@ def _ready(runs: Sequence[StudyRun], outcome: Outcome) -> list[StudyRun]:
         else:
             ready += tuning.pending
     return ready
-
-
-def _attempt(study: Study, run: StudyRun, outcome: Outcome, forecast: Forecast | None, *, wait: bool) -> bool:
-    """Train `run`, unless another job has done so. Return False if another job is still at it."""
-    with claim(run, wait=wait) as is_ours:
-        if not is_ours:
-            return False
-        if is_settled(run):
-            return True
-        done = sum(map(is_settled, study.tasks))
-        rate = f" at learning rate {run.learning_rate:g}" if run.learning_rate and not run.is_trial else ""
-        note(f"Training {run.name}{rate} ({done} of {len(study.tasks)} runs finished)")
-        is_new, started = not RunFiles(run.folder).last.exists(), time.monotonic()
-        _take_note(run, _fit(study, run), outcome)
-    if forecast and is_new and run.finished:
-        forecast.add(run, time.monotonic() - started)
-        if sentence := forecast.sentence():
-            note(sentence)
-    return True
-
-
-def _fit(study: Study, run: StudyRun) -> Exit:
-    check_unchanged(study)  # another job may have worked here since this one began
-    write_record(run)
-    config = run.beside(".yaml")
-    write_text(config, yaml.safe_dump(run.describe().as_config(), sort_keys=False))
-    return run_command(["fit", "--config", str(config), "--run_dir", str(run.folder)])
 
 
 def _take_note(run: StudyRun, ended: Exit, outcome: Outcome) -> None:
@@ -173,6 +210,7 @@ def _acquire(lock: Lock, run: StudyRun, *, wait: bool) -> bool:
 def rescore(study: Study) -> None:
     """Replace the evaluation of each finished run. The trials stay, since the rates that they chose do."""
     from fz.eval.evaluate import score_again
+    from fz.eval.tasks import find_tasks
 
     check_unchanged(study, evaluation_may_change=True)
     finished = [run for run in study.runs if run.finished]
@@ -184,8 +222,12 @@ def rescore(study: Study) -> None:
             )
         if records[run.name].shares_tokenizer:
             raise FzError(f"The arms of {run.condition.name} share the tokenizer of init_from. Run a study without it.")
+    for run in finished[:1]:
+        find_tasks(run.describe().evaluation.task_names())
     for done, run in enumerate(finished):
         note(f"Scoring {run.name} again ({done} of {len(finished)} done)")
         with claim(run, wait=True):
             score_again(run.folder, source=run.condition.location, **asdict(run.describe().evaluation))
-            write_record(replace(run, learning_rate=records[run.name].settings[LEARNING_RATE]))
+            chosen = records[run.name].settings
+            size = chosen[VOCAB_SIZE] if run.sizes else None
+            write_record(replace(run, learning_rate=chosen[LEARNING_RATE], vocab_size=size))

@@ -1,72 +1,101 @@
-"""Choose an arm's learning rate from its trials.
+"""Choose an arm's vocabulary, and then its learning rate at that size, from its trials.
 
 The choice follows from the files of the trials alone, so every job that looks comes to the same one.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
 
+from fz.codec.codec import Codec
 from fz.errors import FzError
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import read_json
 from fz.study.plan import StudyRun
 from fz.study.records import DIVERGED, run_state
+from fz.tokenizers.vocabulary import smallest_vocab_size
 
 MAX_EXTENSIONS = 2
 
 
 @dataclass(frozen=True)
-class Tuning:
-    """The bits per byte at each rate tried, infinite where training diverged, and the trials that must come next."""
+class Search:
+    """The bits per byte at each value tried, infinite where training diverged, and the trials that must come next."""
 
-    scores: dict[float, float]
-    pending: list[StudyRun]
+    scores: dict[float, float] = field(default_factory=dict)
+    pending: list[StudyRun] = field(default_factory=list)
 
     @property
     def best(self) -> float | None:
-        """The chosen rate. There is none while a trial is pending, or if all diverged."""
-        if self.pending or math.isinf(min(self.scores.values())):
-            return None
-        return _best_rate(self.scores)
+        """The chosen value. There is none while a trial is pending, or if all diverged."""
+        return None if self.pending or math.isinf(min(self.scores.values(), default=math.inf)) else _best(self.scores)
 
     @property
     def is_at_an_end(self) -> bool:
-        """Whether the chosen rate is the lowest or the highest tried, so that a better one may lie beyond."""
-        return self.best in (min(self.scores), max(self.scores)) if self.scores else False
+        """Whether the chosen value is the lowest or the highest tried, so that a better one may lie beyond."""
+        return len(self.scores) > 1 and self.best in (min(self.scores), max(self.scores))
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """An arm's search over sizes, which is empty if its vocabulary is fixed, and over rates."""
+
+    sizes: Search
+    rates: Search
+
+    @property
+    def pending(self) -> list[StudyRun]:
+        """The trials that must come next."""
+        return self.sizes.pending or self.rates.pending
+
+    @property
+    def size(self) -> int | None:
+        """The chosen size. If training diverged at each, the rate is sought at the smallest."""
+        return int(_best(self.sizes.scores)) if self.sizes.scores and not self.sizes.pending else None
 
 
 def read_tuning(run: StudyRun) -> Tuning:
     """Return how far the tuning of a run's arm has come."""
-    scores: dict[float, float] = {}
-    rates = list(run.condition.rates)
     texts: set[str] = set()
+    first_rate, tuning = run.first_trials[0].learning_rate or 0.0, Tuning(Search(), Search())
+    if run.sizes and run.arm.codec:
+        sizes = _search(run.sizes, lambda size: run.trial(first_rate, round(size)), texts, run.arm.codec)
+        tuning = Tuning(sizes, Search())
+    if not tuning.pending:
+        trial = partial(run.trial, vocab_size=tuning.size)
+        tuning = Tuning(tuning.sizes, _search(run.condition.rates or [first_rate], trial, texts))
+    if len(texts) > 1:
+        raise FzError(
+            f"The trials in {run.folder.parent} were not scored on the same text by the same rules. "
+            "Delete their rate-* folders, and the study tries them again."
+        )
+    return tuning
+
+
+def _search(
+    values: Iterable[float], trial: Callable[[float], StudyRun], texts: set[str], sizes_of: Codec | None = None
+) -> Search:
+    """Go past the end at which the best value lies, by the factor of the last step."""
+    scores: dict[float, float] = {}
     for _ in range(1 + MAX_EXTENSIONS):
-        found = {rate: _score(run.trial(rate), texts) for rate in rates}
-        if len(texts) > 1:
-            raise FzError(
-                f"The trials in {run.folder.parent} were not scored on the same text by the same rules. "
-                "Delete their rate-* folders, and the study tries them again."
-            )
-        scores |= {rate: score for rate, score in found.items() if score is not None}
-        if pending := [run.trial(rate) for rate, score in found.items() if score is None]:
-            return Tuning(scores, pending)
-        rates = _beyond_the_best(scores)
-    return Tuning(scores, [])
+        found = {value: _score(trial(value), texts) for value in values}
+        scores |= {value: score for value, score in found.items() if score is not None}
+        if pending := [trial(value) for value, score in found.items() if score is None]:
+            return Search(scores, pending)
+        tried, best = sorted(scores), _best(scores)
+        if len(tried) < 2 or best not in (tried[0], tried[-1]):
+            break
+        beyond = best * (best / (tried[1] if best == tried[0] else tried[-2]))
+        if sizes_of and (beyond < smallest_vocab_size(sizes_of) or math.isinf(scores[best])):
+            break
+        values = [round(beyond) if sizes_of else float(f"{beyond:g}")]
+    return Search(scores)
 
 
-def _best_rate(scores: dict[float, float]) -> float:
-    """Return the rate with the least score, and of equals the lowest."""
+def _best(scores: dict[float, float]) -> float:
+    """Return the value with the least score, and of equals the lowest."""
     return min(sorted(scores), key=scores.__getitem__)
-
-
-def _beyond_the_best(scores: dict[float, float]) -> list[float]:
-    """Return the next rate past the best, by the factor of the last step, or none if the best is not at an end."""
-    rates, best = sorted(scores), _best_rate(scores)
-    if best not in (rates[0], rates[-1]):
-        return []
-    neighbour = rates[1] if best == rates[0] else rates[-2]
-    factor = best / neighbour
-    return [float(f"{best * factor:g}")]
 
 
 def _score(trial: StudyRun, texts: set[str]) -> float | None:

@@ -1,8 +1,9 @@
 """Compare an arm with its control, and decide what the seeds and the text allow one to say.
 
-There are two families of tests, each corrected as a whole by Holm's method. The primary family is bits per byte for
-every comparison in every condition, and it alone gives the study's verdict. The secondary family is every metric of
-generation that has a better side and is blind to the length of tokens.
+There are three families of tests, each corrected as a whole by Holm's method. The primary family is one figure, by
+default bits per byte, for every comparison in every condition, and it alone gives the study's verdict. The second is
+the other figures of tasks. The third is every metric of generation that has a better side and is blind to the length
+of tokens.
 """
 
 import math
@@ -24,6 +25,7 @@ from fz.study.statistics import (
     document_spread,
     holm,
     holm_risks,
+    item_spread,
     paired_spread,
     summarize,
     unpaired_spread,
@@ -96,8 +98,8 @@ class Comparison:
         return BETTER if (high < 0) == (self.measure.better == "lower") else WORSE
 
     def in_pct(self, amount: float) -> float:
-        """Return an amount of this metric as a percentage of the control's mean."""
-        return 100 * amount / (self.control.mean(self.measure.key) or math.nan)
+        """Return an amount of this metric as a percentage of the control's mean or, if that is 0, as it is."""
+        return 100 * amount / (abs(self.control.mean(self.measure.key) or 0) or 100)
 
 
 def compare_sides(
@@ -113,6 +115,11 @@ def compare_sides(
     if obstacle := obstacle or _obstacle(arm, control, measure):
         return replace(comparison, obstacle=obstacle)
     unpaired = unpaired_spread(arm.values(measure.key), control.values(measure.key))
+    has_items = all(measure.key in result.items for result in [*arm.results, *control.results])
+    of_items = item_spread(_mean_items(arm, measure), _mean_items(control, measure)) if has_items else None
+    if of_items and (unpaired or of_items.error):  # an accuracy may well be the same for each seed
+        seeds = _over_seeds(arm, control, measure, unpaired or Spread(0.0, 1))
+        return replace(comparison, uncertainty=Uncertainty(seeds, of_items))
     if unpaired is None:
         same = math.isclose(mean, control_mean)
         return replace(
@@ -144,6 +151,11 @@ def _obstacle(arm: Side, control: Side, measure: Figure) -> str:
     scored = [result for result in results if measure.key in result.values]
     if measure in OF_GENERATION and not all(measure.key in result.length_independent for result in scored):
         return "a limit in tokens ended the generations, where evaluation.max_new_chars should"
+    if task := measure.key.rpartition("/")[0]:
+        if len(scored) < len(results):
+            return "some runs lack this task: add --rescore"
+        if len({result.evaluation["tasks"][task].get("items_digest") for result in scored}) > 1:
+            return "the runs were not given the same items: add --rescore"
     if min(len(arm.values(measure.key)), len(control.values(measure.key))) < 2:
         return "one seed is too few"
     return ""
@@ -154,17 +166,24 @@ def _share_documents(arm: Side, control: Side) -> bool:
     return bool(documents) and all(result.losses.keys() == documents for result in [*arm.results, *control.results])
 
 
-def _over_seeds_and_text(arm: Side, control: Side, unpaired: Spread, control_mean: float) -> Uncertainty:
+def _over_seeds(arm: Side, control: Side, measure: Figure, unpaired: Spread) -> tuple[Spread, ...]:
     # A seed decides which text a run reads. Where that moves both arms alike, pairing removes it; where it does not,
     # pairing only halves the degrees of freedom. Which it is cannot be known beforehand, so both are kept.
-    seeds = [unpaired]
-    if [result.run.seed for result in arm.results] == [result.run.seed for result in control.results]:
-        paired = paired_spread(arm.values(PRIMARY.key), control.values(PRIMARY.key))
-        seeds += [paired] if paired else []
+    if [result.run.seed for result in arm.results] != [result.run.seed for result in control.results]:
+        return (unpaired,)
+    paired = paired_spread(arm.values(measure.key), control.values(measure.key))
+    return (unpaired, paired) if paired else (unpaired,)
+
+
+def _mean_items(side: Side, measure: Figure) -> np.ndarray:
+    return np.mean([result.items[measure.key] for result in side.results], axis=0)
+
+
+def _over_seeds_and_text(arm: Side, control: Side, unpaired: Spread, control_mean: float) -> Uncertainty:
     documents = list(arm.results[0].losses)
     of_ratio = document_spread(_mean_losses(arm, documents), _mean_losses(control, documents))
     text = Spread(of_ratio.error * control_mean, of_ratio.freedom) if of_ratio else None
-    return Uncertainty(tuple(seeds), text)
+    return Uncertainty(_over_seeds(arm, control, PRIMARY, unpaired), text)
 
 
 def _mean_losses(side: Side, documents: list[str]) -> np.ndarray:

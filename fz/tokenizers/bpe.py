@@ -25,7 +25,7 @@ from fz.tokenizers.interface import FILE_NAME, FORMAT_VERSION, Aligned, Constrai
 from fz.tokenizers.learning import learn_vocabulary, read_training_text
 from fz.tokenizers.phrases import SecondStage
 from fz.tokenizers.token_grammar import TokenGrammar
-from fz.tokenizers.vocabulary import FIRST_TEXT_ID, PAD_ID, SEP_ID, Vocabulary
+from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, PAD_ID, SEP_ID, Vocabulary
 
 _CHECKED_MATCHES = 20_000
 _MOST_BYTE_TOKENS = 0.03
@@ -122,6 +122,12 @@ class Tokenizer(TokenizerProtocol):
         """Return each id's part of the operator stream. Special and byte tokens have none."""
         return [""] * FIRST_TEXT_ID + self._tokens[FIRST_TEXT_ID:]
 
+    def byte_lengths(self) -> np.ndarray:
+        """Return the UTF-8 bytes of each id's own text. What an operator adds to another id's text is in neither."""
+        lengths = np.array([len(self.decode([token], errors="ignore").encode()) for token in range(self.vocab_size)])
+        lengths[FIRST_BYTE_ID:FIRST_TEXT_ID] = 1
+        return lengths
+
     def stream(self, ids: Iterable[int]) -> str:
         """Return the operator stream that `ids` spell."""
         return stream_bytes(self, ids).decode(errors="ignore")
@@ -150,6 +156,8 @@ class Tokenizer(TokenizerProtocol):
         }
         if version > 1:
             state.update(phrases=[list(pair) for pair in vocabulary.phrases], dropped=list(vocabulary.dropped))
+        if vocabulary.scores:
+            state["scores"] = [list(entry) for entry in vocabulary.scores]
         return state
 
     def name_of(self, token: int) -> str:
@@ -183,7 +191,7 @@ class Tokenizer(TokenizerProtocol):
 
 def byte_warning(tokenizer: Tokenizer, sample: Iterable[tuple[str, int]]) -> str:
     """Return a warning if the cap on the alphabet leaves many tokens as bytes. `sample` has texts with their counts."""
-    if tokenizer.codec.wide_alphabet:
+    if tokenizer.codec.wide_alphabet or tokenizer.codec.algorithm != "bpe":
         return ""
     num_bytes = num_tokens = 0
     for text, count in sample:
@@ -261,6 +269,7 @@ def restore_tokenizer(state: Mapping[str, Any], what: str) -> Tokenizer:
         phrases = tuple((left, right) for left, right in state["phrases"]) if version > 1 else ()
         dropped = tuple(state["dropped"]) if version > 1 else ()
         vocabulary = Vocabulary(state["alphabet"], merges, frozenset(state["fused"]), phrases, dropped)
+        vocabulary = replace(vocabulary, scores=tuple((token, score) for token, score in state.get("scores", ())))
         if codec.prefixes:
             vocabulary = replace(vocabulary, prefixes=tuple(state["prefixes"]), common=tuple(state["common"]))
         tokenizer = Tokenizer(codec, vocabulary, state["normalize"])

@@ -76,6 +76,13 @@ class CompoundTokenizer(Tokenizer):
         """Return the text of each base and prefix. Special tokens, bytes and cases have none."""
         return [""] * FIRST_TEXT_ID + self._tokens[FIRST_TEXT_ID : -len(CASES)] + [""] * len(CASES)
 
+    def byte_lengths(self) -> np.ndarray:
+        """Return the UTF-8 bytes of each id's text."""
+        prefixes = np.array([len(prefix.encode()) for prefix in self._prefixes], np.uint16)
+        return (
+            prefixes[:, None] + np.array([len(self._spell(unit)) for unit in range(self._num_units)], np.uint16)
+        ).ravel()
+
     def stream(self, ids: Iterable[int]) -> str:
         """Return the operator stream of each position's text."""
         data = b"".join(self._stream_bytes(int(token)) for token in ids)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from tokenizers.models import BPE
@@ -10,6 +11,7 @@ from fz.codec.codec import Codec, is_custom, is_plain_bpe, parts_of, pieces_of, 
 from fz.codec.encoder import capitalised_word_test, small_word_test
 from fz.codec.split import llama_split
 from fz.tokenizers.chunks import PACKED_ID, ChunkCache, chunk_edges
+from fz.tokenizers.unigram import unigram_model
 from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, Vocabulary, without_flags
 
 _SHORT_TEXT_BYTES = 96  # up to here, NumPy's set-up costs more than it saves
@@ -24,7 +26,9 @@ class FirstStage:
         self._packed = [index.to_bytes(PACKED_ID.itemsize, "little") for index in range(len(names))]
         self._whole = dict(zip(names[FIRST_TEXT_ID:], self._packed[FIRST_TEXT_ID:], strict=True))
         ids = {name: index for index, name in enumerate(names) if index >= FIRST_BYTE_ID}
-        self._bpe = BPE(ids, list(vocabulary.merges), byte_fallback=True, cache_capacity=0)
+        self._bpe: Any = BPE(ids, list(vocabulary.merges), byte_fallback=True, cache_capacity=0)
+        if vocabulary.scores:  # its best spelling of a token need not be that token
+            self._bpe, self._whole = unigram_model(vocabulary), {}
         self._is_small_word = small_word_test(serialize=self._codec.serialize, repeat=self._codec.repeat)
         self._is_capitalised_word = capitalised_word_test(repeat=self._codec.repeat)
         # The instruction, if there is one, for a capital at position 0 and at position 1.

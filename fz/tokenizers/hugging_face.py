@@ -9,6 +9,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
+
 from fz.codec.unicode import normalized
 from fz.errors import FzError
 from fz.runtime.storage import atomic_writer
@@ -67,6 +69,14 @@ class HuggingFaceTokenizer(TokenizerProtocol):
         # With byte fallback, a run of bytes that ends inside a character is replaced whole.
         texts = [text, *(decode(ids[:-dropped]) for dropped in range(1, _LONGEST_CHAR_BYTES))]
         return max((text.rstrip("\ufffd") for text in texts), key=len)
+
+    def byte_lengths(self) -> np.ndarray:
+        """A part of a character spells nothing, so its name tells: `<0xE4>`, or a letter for each byte."""
+        lengths, specials = super().byte_lengths(), set(self.wrapped.added_tokens_decoder)
+        for token in set(np.flatnonzero(lengths == 0).tolist()) - specials:
+            name = self.wrapped.convert_ids_to_tokens(token) or ""
+            lengths[token] = 1 if name.startswith("<0x") else len(name)
+        return lengths
 
     @cached_property
     def files(self) -> dict[str, bytes]:

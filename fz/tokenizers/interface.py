@@ -160,6 +160,10 @@ class TokenizerProtocol(Protocol):
         texts = (self.decode([*before, token], errors="ignore")[start:] for token in range(self.vocab_size))
         return ["" if "\ufffd" in text else text for text in texts]
 
+    def byte_lengths(self) -> np.ndarray:
+        """Return the UTF-8 bytes of each id's text."""
+        return np.array([len(spelling.encode()) for spelling in self.spellings()])
+
     def stream(self, ids: Iterable[int]) -> str:
         """Return what `ids` spell before any operator is applied."""
         return self.decode(ids, errors="ignore")

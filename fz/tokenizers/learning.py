@@ -16,6 +16,7 @@ from fz.tokenizers.first_stage import FirstStage
 from fz.tokenizers.merges import learn_merges, unprofitable_flags
 from fz.tokenizers.phrases import learn_phrases
 from fz.tokenizers.prefixes import learn_compound
+from fz.tokenizers.unigram import learn_unigram
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID, SEP_ID, Vocabulary, check_vocab_size, codec_chars, without_flags
 
 MAX_SAMPLE_CHARS = 32_000_000
@@ -37,6 +38,10 @@ def learn_vocabulary(text: TrainingText, codec: Codec, vocab_size: int) -> Vocab
     check_vocab_size(codec, vocab_size)
     if not text.matches:
         raise FzError("There is no text to learn a tokenizer from. Give at least one non-empty document.")
+    if codec.algorithm != "bpe":
+        return (
+            learn_unigram(text.matches, vocab_size) if codec.algorithm == "unigram" else Vocabulary("", (), frozenset())
+        )
     if codec.prefixes:
         return learn_compound(text.matches, text.passages, codec, vocab_size)
     num_free = vocab_size - FIRST_TEXT_ID - len(codec_chars(codec))

@@ -98,7 +98,7 @@ def _from_tokenizers(content: dict[str, Any], path: Path) -> HuggingFaceTokenize
     specials = {
         token.content.lower(): token.content for token in wrapped.added_tokens_decoder.values() if token.special
     }
-    before, after = map(wrapped.convert_ids_to_tokens, added_to_prompts(wrapped))
+    before, after = (list(wrapped.convert_ids_to_tokens(ids)) for ids in added_to_prompts(wrapped))
     ends = after[-1:] + [specials[name] for name in _END_NAMES if name in specials]
     wrapped.add_special_tokens(dict(zip(["eos_token"], ends, strict=False)))
     wrapped.add_special_tokens(dict(zip(["bos_token"], before, strict=False)))

@@ -27,6 +27,7 @@ class Vocabulary:
         dropped: The flags of the codec that `choose_operators` turned off.
         prefixes: What may come before a base in one position, apart from nothing.
         common: The tokens with letters that may be in a prefix.
+        scores: For `unigram`, each token with its log-probability. It has no alphabet and no merges.
     """
 
     alphabet: str
@@ -36,10 +37,11 @@ class Vocabulary:
     dropped: tuple[str, ...] = ()
     prefixes: tuple[str, ...] = ()
     common: tuple[str, ...] = ()
+    scores: tuple[tuple[str, float], ...] = ()
 
     def first_stage_names(self) -> list[str]:
         """Return the name of each id before the phrases."""
-        return [*RESERVED_NAMES, *dict.fromkeys([*self.alphabet, *map("".join, self.merges)])]
+        return [*RESERVED_NAMES, *dict.fromkeys([*self.alphabet, *map("".join, self.merges), *dict(self.scores)])]
 
 
 def without_flags(codec: Codec, flags: tuple[str, ...]) -> Codec:
@@ -56,10 +58,14 @@ def codec_chars(codec: Codec) -> str:
     return operators and PARAMETER_CHARS + operators
 
 
+def smallest_vocab_size(codec: Codec) -> int:
+    """Return how many entries are always there."""
+    return FIRST_TEXT_ID + len(codec_chars(codec)) + (1 + len(CASES)) * bool(codec.prefixes)
+
+
 def check_vocab_size(codec: Codec, vocab_size: int) -> None:
     """Refuse a size that has no room for the entries that are always there."""
-    smallest = FIRST_TEXT_ID + len(codec_chars(codec)) + (1 + len(CASES)) * bool(codec.prefixes)
-    if vocab_size < smallest:
+    if vocab_size < (smallest := smallest_vocab_size(codec)):
         raise FzError(
             f"vocab_size {vocab_size} is too small: the bytes, special tokens, operators and parameters "
             f"of this codec take {smallest} entries. Choose a larger one."

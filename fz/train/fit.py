@@ -13,10 +13,11 @@ from lightning.pytorch import Trainer, seed_everything
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from fz.data.datamodule import TextDataModule
-from fz.data.mixture import fingerprints_in
+from fz.data.datamodule import TextDataModule, trained_text
+from fz.data.mixture import corpora_of
+from fz.data.overlap import leak_warning, overlap_share
 from fz.data.sources.source import PYTHON_STDLIB, Source, is_pattern
-from fz.data.staged.staging import stage
+from fz.data.staged.staging import stage_as_before
 from fz.data.summary import describe_text
 from fz.errors import FzError
 from fz.eval.evaluate import evaluate_run
@@ -36,6 +37,7 @@ from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.loading import restored_tokenizer
 from fz.train.config import Layer, describe_run
 from fz.train.identity import folder_of
+from fz.train.logs import reporting_a_full_disk
 from fz.train.run_folder import RunFolder, shorter_twin
 from fz.train.settings import RunSettings, holds_objects
 from fz.train.supervisor import Supervisor
@@ -128,9 +130,11 @@ class _Job:
                 join_processes(trainer.strategy)
                 if warning := precision_warning(settings.trainer.precision, trainer.strategy.root_device):
                     ranks.note_once(warning)
-                is_finished = ranks.on_first_rank(self._prepare)
+                folder.check_shared()
+                is_finished, data_state = ranks.on_first_rank(self._open_folder)
                 if not is_finished:
-                    folder.check_shared()
+                    self._data.stage_together(data_state)  # refuses changed text before any write
+                    ranks.on_first_rank(self._prepare)
                     self._train(trainer, supervisor)
                     signals.stop_deferring()
                     self._evaluate(trainer, supervisor)
@@ -141,9 +145,9 @@ class _Job:
             finally:
                 folder.release()
 
-    def _prepare(self) -> bool:
-        """Get the folder, the corpus and the tokenizer ready, and return whether the run is finished."""
-        settings, folder, data = self._settings, self._folder, self._data
+    def _open_folder(self) -> tuple[bool, dict[str, Any] | None]:
+        """Return whether the run is finished, and otherwise its place in the data if it has begun."""
+        settings, folder = self._settings, self._folder
         if folder.path.exists():  # a new folder waits for the corpus, so that a wrong source leaves no litter
             folder.claim(settings)
         elif not settings.run_dir and (twin := shorter_twin(settings, folder.path)):
@@ -151,28 +155,35 @@ class _Job:
         is_evaluated = folder.evaluation.exists()
         if is_evaluated and folder.stored and folder.stored.limit == settings.limit:
             self._confirm_finished()
-            return True
-
+            return True, None
         folder.restore_last()
         if folder.last.exists():
-            checkpoint = read_checkpoint(folder.last)
-            data.load_state_dict(checkpoint["TextDataModule"])  # refuses changed text before any write
-            data.tokenizer = restored_tokenizer(checkpoint["fz"]["tokenizer"], f"The tokenizer in {folder.last}")
-            if is_evaluated:
-                note(f"The evaluation so far is kept in {folder.set_results_aside(checkpoint['global_step'])}.")
-        elif is_evaluated:
+            return False, read_checkpoint(folder.last)["TextDataModule"]
+        if is_evaluated:
             raise FzError(f"{folder.path} has no checkpoint to train further. Choose another --run_dir.")
-        elif settings.init_from and not settings.data.tokenizer:
+        if settings.init_from and not settings.data.tokenizer:
             inherited = open_model(settings.init_from).tokenizer
             if isinstance(inherited, Tokenizer):  # from any other model, a run that states a codec learns its own
-                data.tokenizer = inherited
+                self._data.tokenizer = inherited
+        return False, None
+
+    def _prepare(self) -> None:
+        """Get the folder and the tokenizer ready."""
+        settings, folder, data = self._settings, self._folder, self._data
+        if folder.stored and folder.last.exists():
+            checkpoint = read_checkpoint(folder.last)
+            data.tokenizer = restored_tokenizer(checkpoint["fz"]["tokenizer"], f"The tokenizer in {folder.last}")
+            if folder.evaluation.exists():
+                note(f"The evaluation so far is kept in {folder.set_results_aside(checkpoint['global_step'])}.")
         for line in describe_text(data.corpus):
             note(line)
+        leaked = overlap_share(data.corpus, "validation", settings.data.max_validation_chars, corpora_of(data.corpus))
+        if warning := leak_warning(data.corpus, leaked):
+            note(warning)
         data.prepare_data()
         folder.claim(settings)
         folder.write_config(settings)
         data.tokenizer.save(folder.tokenizer)
-        return False
 
     def _confirm_finished(self) -> None:
         data, last = self._settings.data, self._folder.last
@@ -182,8 +193,8 @@ class _Job:
             if isinstance(data.source, str):
                 self._data.load_state_dict(state)  # refuses changed text
             else:  # the others may be gone, or need the network
-                for source, fingerprint in zip(sources, fingerprints_in(state["corpus"]), strict=True):
-                    if _has_files(source) and stage(source).fingerprint != fingerprint:
+                for source, trained in zip(sources, trained_text(state), strict=True):
+                    if _has_files(source) and not stage_as_before(source, *trained):
                         raise FzError(
                             f"The text of {source.source} is not the text that this run was trained on. "
                             "Restore the source, or start a new run with another --run_dir."
@@ -193,14 +204,13 @@ class _Job:
     def _train(self, trainer: Trainer, supervisor: Supervisor) -> None:
         resumes = ranks.on_first_rank(self._folder.last.exists)
         checkpoint = read_checkpoint(self._folder.last) if resumes else None
-        if checkpoint:  # before the processes compare their text, since a checkpoint may name an earlier copy of it
-            self._data.load_state_dict(checkpoint["TextDataModule"])
         self._data.setup()
         if checkpoint and not self._resume(checkpoint, supervisor):
             ranks.note_once("Training is already finished; only the evaluation is missing.")
             return
         try:
-            trainer.fit(self._module, datamodule=self._data, ckpt_path=self._folder.last if resumes else None)
+            with reporting_a_full_disk(self._folder.path):
+                trainer.fit(self._module, datamodule=self._data, ckpt_path=self._folder.last if resumes else None)
         except MisconfigurationException as error:
             raise FzError(f"Lightning refuses these trainer settings: {error}") from error
         if step := supervisor.history.get("stopped_early"):

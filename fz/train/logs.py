@@ -1,6 +1,9 @@
 """What a run says as it trains: a summary at the start, and `metrics.csv`, with each step once however it resumes."""
 
-from collections.abc import Mapping
+import errno
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from lightning.pytorch import Trainer
@@ -10,6 +13,7 @@ from fz.data.summary import describe_passes
 from fz.errors import FzError
 from fz.models.module import LanguageModel
 from fz.models.schedule import Budget, Spent
+from fz.runtime.signals import Stopped
 from fz.runtime.storage import write_text
 from fz.runtime.terminal import note
 
@@ -48,6 +52,32 @@ def append_row(path: Path, row: Mapping[str, float]) -> None:
             file.write(",".join(cells) + "\n")
     except OSError as error:
         raise FzError(f"Cannot write {path}: {error.strerror}. Free some space, and run again to resume.") from error
+
+
+@contextmanager
+def reporting_a_full_disk(run_dir: Path) -> Iterator[None]:
+    """Give one message where a logger finds the disk full.
+
+    TensorBoard raises that in its own thread, at the next write, and again when Lightning closes it after any error.
+    """
+    hook = threading.excepthook
+    threading.excepthook = lambda failure: None if _is_out_of_space(failure.exc_value) else hook(failure)
+    try:
+        yield
+    except OSError as error:
+        if not _is_out_of_space(error):
+            raise
+        hidden = error.__context__
+        while hidden and not isinstance(hidden, FzError | Stopped):
+            hidden = hidden.__context__
+        message = f"Cannot write the logs of {run_dir}: {error.strerror}. Free some space, and run again to resume."
+        raise hidden or FzError(message) from None
+    finally:
+        threading.excepthook = hook
+
+
+def _is_out_of_space(error: BaseException | None) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 def announce(module: LanguageModel, trainer: Trainer, budget: Budget) -> None:

@@ -1,6 +1,8 @@
 """A run's folder: its lock, its config, and the settings that may not change once it has a checkpoint."""
 
-from contextlib import suppress
+import os
+import secrets
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -49,8 +51,23 @@ class RunFolder(RunFiles):
 
     def check_shared(self) -> None:
         """Refuse a folder that some node does not see, and so could not resume from. Every process must call this."""
-        if not all(ranks.gather(self.config.exists())):
-            raise FzError(f"The nodes do not all see {self.path}. Give --run_dir a folder that they share.")
+        if ranks.world_size() == 1:
+            return
+        with ExitStack() as cleanup:
+            probe = ranks.on_first_rank(lambda: self._leave_probe(cleanup))
+            if probe and not all(ranks.gather(probe.exists())):
+                raise FzError(f"The nodes do not all see {self.path}. Give --run_dir a folder that they share.")
+
+    def _leave_probe(self, cleanup: ExitStack) -> Path | None:
+        """Make a file in the folder or the nearest above it. An earlier job's files, or a cache, cannot pass for it."""
+        place = next((place for place in (self.path, *self.path.parents) if os.path.exists(place)), self.path)
+        probe = place / f".fz-probe-{secrets.token_hex(8)}"
+        try:
+            probe.touch()
+        except OSError:  # `claim` says why
+            return None
+        cleanup.callback(probe.unlink, missing_ok=True)
+        return probe
 
     def check_claim(self) -> None:
         """Refuse to go on if another job took the folder over while this one seemed dead."""

@@ -4,16 +4,19 @@ import gzip
 import json
 import random
 import shutil
+import time
 from dataclasses import replace
-from functools import partial
 
 import pytest
 from made_up_files import as_arrow, as_csv, as_parquet, as_tar, as_zip, jsonl
 
+from fz.data import TextDataModule
 from fz.data.sources import decoding, documents
 from fz.data.sources.source import Source
 from fz.data.staged import staging
+from fz.data.staged.draft import Draft
 from fz.data.staged.store import StoreWriter
+from fz.errors import FzError
 
 TEXTS = [f"Tale {number}, é.\n" + "Of a cat. " * (1_200 if number % 100 == 7 else 9) + "End" for number in range(600)]
 ROWS = [{"id": f"x{number}", "story": text if number % 50 else ""} for number, text in enumerate(TEXTS)]
@@ -101,11 +104,11 @@ def test_little_is_read_twice(name, tmp_path, monkeypatch):
     assert 1 <= sum(sizes) / sum(map(len, SOURCES[name].values())) < 1.5  # starting anew would make it 2.7
 
 
-@pytest.mark.parametrize("name", ["text.arrow", "segments.bin", "scratch/progress.json"])
+@pytest.mark.parametrize("name", ["text.arrow", "segments.bin", ".progress"])
 def test_a_damaged_draft_is_not_trusted(name, tmp_path):
     source = source_of(SHARDS, tmp_path)
     interrupt(source, 300)
-    (damaged,) = tmp_path.glob(f"cache/corpora/*/{name}")
+    (damaged,) = tmp_path.glob(f"cache/corpora/*/corpus/{name}")
     damaged.write_bytes(bytes(damaged.stat().st_size))  # as a machine that lost power may leave it
     assert list(staging.stage(source).documents()) == [row["story"] for row in ROWS if row["story"]]
 
@@ -121,15 +124,69 @@ def test_a_seed_draws_the_files_that_a_cap_takes(tmp_path):
 def test_what_an_earlier_release_staged_serves_only_the_runs_that_began_on_it(tmp_path, monkeypatch):
     source = source_of({"a.jsonl": jsonl([{"id": "x1", "page": {"text": "The text."}}])}, tmp_path)
     with monkeypatch.context() as patch:
-        patch.setattr(staging, "READING_VERSION", 1)
-        patch.setattr(staging, "_folder", partial(staging._folder, by_first_release=True))
         patch.setitem(documents._ROW_READERS, ".jsonl", lambda entry, context: ["x1"])
-        earlier = staging.stage(source)
-    now = staging.stage(source)
-    assert list(now.documents()) == ["The text."]
-    assert list(staging.staged_by_earlier_release(source, earlier.fingerprint).documents()) == ["x1"]
-    assert staging.staged_by_earlier_release(source, now.fingerprint) is None
+        earlier = staging.stage(source, reading_version=1)
+    assert list(staging.stage(source).documents()) == ["The text."]
+    assert list(staging.stage_as_before(source, earlier.fingerprint).documents()) == ["x1"]
     other = replace(source, source=str(shutil.copytree(tmp_path / "in", tmp_path / "other")))
-    assert staging.staged_by_earlier_release(other, earlier.fingerprint) is None
+    assert staging.stage_as_before(other, earlier.fingerprint) is None
     (tmp_path / "in" / "a.jsonl").write_bytes(jsonl([{"text": "Edited since."}]))
-    assert staging.staged_by_earlier_release(source, earlier.fingerprint) is None
+    assert staging.stage_as_before(source, earlier.fingerprint) is None
+
+
+@pytest.fixture
+def opened(monkeypatch):
+    """The names of the files that this process reads."""
+    names, original = [], decoding.read_bytes
+    monkeypatch.setattr(
+        decoding, "read_bytes", lambda entry, *more: names.append(entry.path.name) or original(entry, *more)
+    )
+    return names
+
+
+def test_only_a_mended_or_changed_file_is_read_again(tmp_path, opened):
+    source = source_of(SHARDS | {"500.jsonl": SHARDS["500.jsonl"] + b"{broken\n"}, tmp_path)
+    with pytest.raises(FzError, match=r"500\.jsonl, line 101"):
+        staging.stage(source)
+    for name, content in (("500.jsonl", SHARDS["500.jsonl"]), ("200.jsonl", jsonl(ROWS[:7]))):
+        (tmp_path / "in" / name).write_bytes(content)
+        opened.clear()
+        staged = staging.stage(source)
+        assert set(opened) == {name}
+        assert contents(staged) == contents(staging.stage(replace(source, cache_dir=str(tmp_path / name))))
+
+
+@pytest.mark.parametrize("cap", [{}, {"max_chars": 15_000_000}])
+def test_workers_share_the_files_and_give_the_same_corpus(cap, tmp_path, monkeypatch):
+    monkeypatch.undo()  # a worker's store has the usual batches
+    rows = [[{"text": f"{file} {row} " + "Of a cat. " * 99} for row in range(1_100)] for file in range(20)]
+    source = source_of({f"{file:02}.jsonl": jsonl(own) for file, own in enumerate(rows)}, tmp_path, **cap)
+    expected = contents(staging.stage(replace(source, cache_dir=str(tmp_path / "alone"))))
+    take, copied = Draft.take, []
+
+    def take_once_a_worker_has_begun(draft, file, stored=None):
+        deadline = time.monotonic() + 60
+        while not copied and not list(tmp_path.glob("cache/corpora/*/pieces/*")) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        copied.append(bool(stored))
+        return take(draft, file, stored)
+
+    monkeypatch.setattr(Draft, "take", take_once_a_worker_has_begun)
+    assert contents(staging.stage(source, workers=2)) == expected
+    assert any(copied)
+    assert [path.name for path in (tmp_path / "cache" / "corpora").glob(".*draft*")] == []
+
+
+def test_a_run_of_release_0_2_resumes_on_its_rows_as_that_release_read_them(tmp_path, capsys):
+    turns = [[{"role": "user", "content": f"Is {n} far? " * 9}] for n in range(200)]
+    rows = [{"messages": [*own, {"role": "assistant", "reasoning_content": "I wonder."}]} for own in turns]
+    source = source_of({"a.jsonl": jsonl(rows)}, tmp_path)
+    (tmp_path / "bare.jsonl").write_bytes(jsonl([{"messages": own} for own in turns]))  # all that 0.2 kept
+    shape = {"cache_dir": source.cache_dir, "context_length": 8, "global_batch_size": 1}
+    state = TextDataModule(source=tmp_path / "bare.jsonl", **shape).state_dict()
+    del state["reading_versions"]
+    data = TextDataModule(source=source.source, **shape)
+    data.load_state_dict(state)
+    assert "I wonder" not in next(data.corpus.documents())
+    assert "as fz 0.2 read it" in capsys.readouterr().err
+    assert "I wonder" in next(TextDataModule(source=source.source, **shape).corpus.documents())

@@ -45,7 +45,7 @@ BLANK_LINES = "if A:\n \n \n \n \nÉÉ\n\n\n\n\t\n\t\n\t\n中文\n        Return
 class Export:
     def __init__(self, folder, expected):
         self.folder, self.expected = folder, expected
-        self.model = AutoModelForCausalLM.from_pretrained(folder)
+        self.model = AutoModelForCausalLM.from_pretrained(folder, trust_remote_code="compound" in folder)
         self._tokenizer = self.load()
         self.has_operators = "\ue000" in self._tokenizer.get_vocab()
 
@@ -193,6 +193,8 @@ def check_what_is_streamed_adds_up_to_the_whole(export):
                 streamer.put(part)
             streamer.end()
             assert "".join(streamer) == tokenizer.decode(ids, skip_special_tokens=step == 1)
+    if "compound" in export.folder:  # no processor can script its choices
+        return
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         text = "A\n \n \n \nB"
         export.say([SEP], tokenizer.encode(text), streamer=TextStreamer(tokenizer, skip_prompt=True))
@@ -269,7 +271,7 @@ def check_sampling_under_the_constraint_gives_a_whole_stream(export):
 
 
 def check_after_fine_tuning_it_ends_its_answer(export):
-    for new_end in (None, "<|End|>"):
+    for new_end in (None,) if "compound" in export.folder else (None, "<|End|>"):
         model, tokenizer = copy.deepcopy(export.model), export.load(padding_side="right")
         tokenizer.chat_template = TEMPLATE
         if new_end:
@@ -323,6 +325,56 @@ def check_as_a_stock_tokenizer_it_streams_stops_and_pads(export):
     rows = tokenizer(PROMPTS[1:]).input_ids
     batch = DataCollatorForLanguageModeling(tokenizer, mlm=False)([{"input_ids": row} for row in rows])
     assert export.model(**batch).loss.item() == pytest.approx(export.unpadded_loss(rows), rel=1e-5)
+
+
+def check_decoding_in_a_window_is_right_or_the_card_warns(export):
+    tokenizer, text = export.tokenizer(), "a WONDERFULLY long nameWithACapital"
+    ids, shown, start, done = tokenizer.encode(text), "", 0, 0
+    for end in range(1, len(ids) + 1):  # as vLLM and SGLang: the last tokens that gave text, and those since
+        if new := tokenizer.decode(ids[start:end])[len(tokenizer.decode(ids[start:done])) :]:
+            shown, start, done = shown + new, done, end
+    assert (shown != text) == ("Decode a reply whole" in Path(export.folder, "README.md").read_text())
+
+
+def check_compound_ids_scores_and_greedy_text_are_those_of_the_run(export):
+    texts, ids = export.expected["texts"], export.expected["ids"]
+    for tokenizer in (saved_and_loaded(export.tokenizer()), pickle.loads(pickle.dumps(export.tokenizer()))):
+        with pytest.warns(UserWarning, match="split_special_tokens=False"):
+            assert tokenizer(texts).input_ids == ids
+        assert tokenizer.batch_decode(ids) == [unicodedata.normalize("NFC", text) for text in texts]
+        assert all(tokenizer.convert_tokens_to_ids(tokenizer.convert_ids_to_tokens(row)) == row for row in ids)
+    scores = export.model(torch.tensor([ids[0][:8]])).log_probabilities[0].tolist()
+    assert scores == pytest.approx(export.expected["scores"], abs=1e-4)
+    inputs = tokenizer([tokenizer.bos_token + prompt for prompt in PROMPTS], padding=True, return_tensors="pt")
+    rows = export.model.generate(**inputs, max_new_tokens=3)[:, inputs.input_ids.shape[1] :]
+    assert tokenizer.batch_decode(rows, skip_special_tokens=True) == export.expected["greedy"]
+    streamer = TextIteratorStreamer(tokenizer)
+    [row] = export.model.generate(**tokenizer("x", return_tensors="pt"), max_new_tokens=9, streamer=streamer)
+    assert "".join(streamer) == tokenizer.decode(row)
+    exec(
+        re.search(r"```python\n(.*?)```", Path(export.folder, "README.md").read_text(), re.DOTALL)[1].replace(
+            "path/to/this/folder", export.folder
+        ),
+        {},
+    )
+
+
+def check_compound_refuses_what_needs_logits_or_new_ids(export):
+    tokenizer = export.tokenizer()
+    inputs = tokenizer("def get", return_tensors="pt")
+    for attempt in [
+        lambda: export.model(**inputs).logits,
+        lambda: export.model(**inputs, output_hidden_states=True),
+        lambda: export.model.generate(**inputs, max_new_tokens=2, num_beams=2),
+        lambda: export.model.generate(**inputs, max_new_tokens=2, repetition_penalty=1.2),
+        lambda: export.model.generate(**inputs, max_new_tokens=2, stop_strings=["a"], tokenizer=tokenizer),
+        lambda: export.model.resize_token_embeddings(5000),
+        lambda: tokenizer.add_tokens("NewWord"),
+    ]:
+        with pytest.raises(ValueError, match=r"not supported|no logits"):
+            attempt()
+    with pytest.raises(ValueError, match="trust_remote_code=True"):
+        AutoModelForCausalLM.from_pretrained(export.folder, trust_remote_code=False)
 
 
 def run_checks(plan):

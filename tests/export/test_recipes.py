@@ -11,16 +11,27 @@ from commands import fit_arguments, run_process
 from samples import HARD_TEXTS, PRESETS
 
 from fz.cli import main
+from fz.generate.generator import Generator
+from fz.generate.settings import Decoding
 from fz.models import load_model
+from fz.models.network import network_of
 
 SCRIPT = Path(__file__).with_name("recipes.py")
+PROMPTS = ["x", "def getName(value):\n1234", "Return 1"]  # those of the script
 STOCK_CHECK = "as_a_stock_tokenizer_it_streams_stops_and_pads"
-CHECKS = [name for name in re.findall(r"^def check_(\w+)", SCRIPT.read_text(), re.MULTILINE) if name != STOCK_CHECK]
-FOR_EACH_PRESET = [name for name in CHECKS if re.search("logits|stream|stop_strings|healing|offsets|sampling", name)]
+NAMES = re.findall(r"^def check_(\w+)", SCRIPT.read_text(), re.MULTILINE)
+CHECKS = [name for name in NAMES if name != STOCK_CHECK and not name.startswith("compound")]
+FOR_EACH_PRESET = [
+    name for name in CHECKS if re.search("logits|stream|stop_strings|healing|offsets|sampling|a_window", name)
+]
+FOR_COMPOUND = [
+    name for name in NAMES if re.search("^compound|streamed|sampling|window|tuning|collators|^a_chat", name)
+]
 PLAN = {
     **{(codec, "gpt2"): FOR_EACH_PRESET for codec in PRESETS},
     **{(codec, "gpt2"): [*FOR_EACH_PRESET, STOCK_CHECK] for codec in ("baseline", "phrases")},
     **{(codec, architecture): CHECKS for codec in ("paper", "dense") for architecture in ("gpt2", "modern")},
+    **{("compound", architecture): FOR_COMPOUND for architecture in ("gpt2", "modern")},
 }
 
 
@@ -34,8 +45,14 @@ def failures(corpus_file, tmp_path_factory):
         assert main(["export", str(run), str(folder)]) == 0
         model, tokenizer = load_model(run)
         ids = [tokenizer.encode(text) for text in HARD_TEXTS]
-        logits = model(torch.tensor([ids[0][:8]])).logits[0, -1].tolist()
-        plan[str(folder)] = {"checks": checks, "texts": HARD_TEXTS, "ids": ids, "logits": logits}
+        plan[str(folder)] = expected = {"checks": checks, "texts": HARD_TEXTS, "ids": ids}
+        row = torch.tensor([ids[0][:8]])
+        if codec == "compound":
+            expected["scores"] = network_of(model, tokenizer).log_probabilities(row[:, :-1], row[:, 1:])[0].tolist()
+            generator = Generator(model, tokenizer, Decoding(max_new_tokens=3, heal=False, constraint="none"))
+            expected["greedy"] = [generation.text for generation in generator.generate(PROMPTS)]
+        else:
+            expected["logits"] = model(row).logits[0, -1].tolist()
     result = run_process([SCRIPT], prefix=[sys.executable], input=json.dumps(plan), cwd=root)
     assert result.returncode == 0, result.stderr
     return json.loads(result.stdout.splitlines()[-1])

@@ -73,7 +73,8 @@ def test_the_loss_and_its_gradient_are_those_of_the_plain_product_of_three_softm
     assert all(torch.allclose(one, other, atol=1e-5) for one, other in zip(fast, plain, strict=True))
 
 
-def test_the_stated_flops_hold_every_product_of_a_step():
+def test_the_stated_flops_hold_every_product_of_a_step(monkeypatch):
+    monkeypatch.setattr("fz.models.cpu_kernels._prefers_onednn", lambda: False)  # which the counter does not know
     network = random_network("modern")
     inputs = torch.tensor([ROW])
     with FlopCounterMode(display=False) as counter:

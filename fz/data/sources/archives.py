@@ -52,7 +52,7 @@ def open_archive(archive: Entry, ledger: Ledger) -> Iterator[list[Entry]]:
             if member.open is None:
                 ledger.count("Skipped links and special files in archives", path)
                 continue
-            access = {"is_seekable": False, "is_read_forwards": archive.suffix != ".zip"}
+            access: dict[str, Any] = {"is_seekable": False, "is_read_forwards": archive.suffix != ".zip"}
             entries.append(Entry(path, member.size, member.open, on_expansion=partial(budget.spend, number), **access))
         yield entries
 

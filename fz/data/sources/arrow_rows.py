@@ -1,36 +1,58 @@
 """Read texts from Parquet and Arrow files, a few rows at a time."""
 
 import tempfile
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from typing import IO, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from fz.data.sources.columns import SAMPLE_ROWS, choose_shape
-from fz.data.sources.context import BrokenFileError, Entry, ReadContext, check_expansion
+from fz.data.sources.columns import SAMPLE_ROWS, choose_shape, count_left_out
+from fz.data.sources.context import BrokenFileError, Entry, Ledger, ReadContext, check_expansion, expansion_limit
 from fz.data.sources.decoding import is_compressed, read_bytes
 from fz.data.sources.rows import Column, Shape, plain_name, row_text
+from fz.data.sources.source import HUB_DATASETS
 
 _BATCH_ROWS = 64
 _BUFFER_BYTES = 1 << 20
+_HEADER_BYTES = 10_000  # of a page, with its least and greatest value
 _STRINGS = (pa.string(), pa.large_string(), pa.string_view())
 _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
+_SHARING_TYPES = (pa.DictionaryType, pa.RunEndEncodedType, pa.ListViewType, pa.LargeListViewType, pa.DenseUnionType)
 
 
 def read_parquet_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
     """Yield the text of each row."""
     with _opened(entry, context, "Parquet") as file:
         # Over a network, a column of a row group is best fetched in one request.
-        parquet = pq.ParquetFile(file, buffer_size=0 if entry.is_remote else _BUFFER_BYTES, pre_buffer=False)
+        open_table = partial(
+            pq.ParquetFile, file, buffer_size=0 if entry.is_remote else _BUFFER_BYTES, pre_buffer=False
+        )
+        parquet = open_table()
         groups = range(parquet.num_row_groups)
         check_expansion(entry, sum(parquet.metadata.row_group(group).total_byte_size for group in groups), entry.size)
         table = _Table(entry, parquet.schema_arrow, context)
         for group in groups[table.first_part :]:
-            batches = parquet.iter_batches(_BATCH_ROWS, [group], table.needed_columns(), use_threads=False)
-            yield from table.texts(group, batches)
+            repeating = _repeating_columns(parquet.metadata.row_group(group), expansion_limit(entry.size))
+            reader = open_table(metadata=parquet.metadata, read_dictionary=repeating) if repeating else parquet
+            yield from table.texts(group, partial(reader.iter_batches, _BATCH_ROWS, [group], use_threads=False))
+
+
+def _repeating_columns(group: pq.RowGroupMetaData, max_bytes: int) -> list[str]:
+    """Return the columns that are little but a dictionary, and of which one batch, spelled out, might pass a limit."""
+    names = []
+    for column in map(group.column, range(group.num_columns)):
+        if column.has_dictionary_page and column.physical_type == "BYTE_ARRAY":
+            index_bytes = column.total_compressed_size - (column.data_page_offset - column.dictionary_page_offset)
+            values_in_batch = column.num_values * min(_BATCH_ROWS / max(group.num_rows, 1), 1)
+            may_pass = values_in_batch * column.total_uncompressed_size > max_bytes
+            if may_pass and index_bytes < 4 * column.num_values + _HEADER_BYTES:
+                names.append(column.path_in_schema)
+    return names
 
 
 def read_arrow_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
@@ -51,8 +73,29 @@ def read_arrow_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
             batches = map(reader.get_batch, range(table.first_part, reader.num_record_batches))  # type: ignore[assignment]
         for number, whole in enumerate(batches, table.first_part):
             whole.validate(full=True)  # a damaged file must not make Arrow read outside it
-            batch = whole.select(table.needed_columns())
-            yield from table.texts(number, (batch.slice(row, _BATCH_ROWS) for row in range(0, len(batch), _BATCH_ROWS)))
+            yield from table.texts(number, partial(_slices, whole))
+
+
+def _slices(whole: pa.RecordBatch, columns: list[str]) -> Iterator[pa.RecordBatch]:
+    batch = whole.select(columns)
+    return (batch.slice(row, _BATCH_ROWS) for row in range(0, len(batch), _BATCH_ROWS))
+
+
+def table_rows(entry: Entry, context: ReadContext) -> Iterator[dict[str, Any]]:
+    """Yield each row of a Parquet or Arrow file, with all its columns."""
+    is_parquet = entry.suffix == ".parquet"
+    with _opened(entry, context, "Parquet" if is_parquet else "Arrow") as file:
+        is_stream = file.read(6) != b"ARROW1"
+        file.seek(0)
+        if is_parquet:
+            batches = pq.ParquetFile(file).iter_batches(_BATCH_ROWS, use_threads=False)
+        else:
+            batches = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(file).read_all().to_batches(_BATCH_ROWS)
+        num_bytes = 0
+        for batch in batches:
+            batch.validate(full=True)
+            check_expansion(entry, num_bytes := num_bytes + batch.nbytes, entry.size)
+            yield from batch.to_pylist(maps_as_pydicts="lossy")
 
 
 @contextmanager
@@ -82,9 +125,9 @@ class _Table:
         self.first_part: int = anchor.get("part", 0)
         self._num_rows: int = anchor.get("rows", 0)
         self._shape: Shape = [Column(*column) for column in anchor.get("shape", [])]
-        self._num_bytes = 0
+        self._num_bytes: int = anchor.get("bytes", 0)
 
-    def needed_columns(self) -> list[str]:
+    def _needed_columns(self) -> list[str]:
         """Return the columns of the shape or, until that is chosen, those that it may have."""
         wanted = self._context.source.column
         if self._shape:
@@ -97,16 +140,18 @@ class _Table:
             needed.add("path")
         return [name for name in dict.fromkeys(self._schema.names) if plain_name(name) in needed]
 
-    def texts(self, part: int, batches: Iterable[pa.RecordBatch]) -> Iterator[str]:
-        """Yield the texts of one part."""
-        rows = self._rows(batches)
+    def texts(self, part: int, read: Callable[[list[str]], Iterator[pa.RecordBatch]]) -> Iterator[str]:
+        """Yield the texts of one part, whose batches `read` gives for a list of columns."""
+        anchor = {"part": part, "rows": self._num_rows, "bytes": self._num_bytes}
+        rows = self._rows(read(self._needed_columns()))
         if not self._shape:
             sample = list(islice(rows, SAMPLE_ROWS))
             if not sample:
                 return
             self._shape = choose_shape(self._entry, [self._filled(row) for row in sample], self._context)
             rows = chain(sample, rows)
-        self._context.bookmark.move_to({"part": part, "rows": self._num_rows, "shape": self._shape})
+        self._context.bookmark.move_to(anchor | {"shape": self._shape})
+        self._sample_left_out(part, read)
         suffix = self._context.path_suffix
         for row in rows:
             self._num_rows += 1
@@ -116,11 +161,23 @@ class _Table:
             if text is not None:
                 yield text
 
+    def _sample_left_out(self, part: int, read: Callable[[list[str]], Iterator[pa.RecordBatch]]) -> None:
+        """Read the other columns too, in the first rows of the parts 0, 1, 2, 4, 8 and so on."""
+        context = self._context
+        if part & (part - 1) or (part and self._entry.is_remote) or context.source.source in HUB_DATASETS:
+            return
+        names = list(dict.fromkeys(field.name for field in self._schema if _may_hold_text(field.type)))
+        quietly = replace(context, ledger=Ledger(skip_broken=True))
+        with suppress(pa.ArrowException, ValueError, KeyError):  # a column that is not read need not be readable
+            for batch in islice(read(names), 1):
+                if _spelled_bytes(batch) <= expansion_limit(self._entry.size):
+                    for row in batch.to_pylist(maps_as_pydicts="lossy"):
+                        if (text := row_text(row, self._shape, "", quietly)) is not None:
+                            count_left_out(row, text, self._shape, context.ledger)
+
     def _rows(self, batches: Iterable[pa.RecordBatch]) -> Iterator[dict[str, Any]]:
         for batch in batches:
-            # Each slice of a column of categories would count their whole dictionary again.
-            columns = [column for column in batch.columns if not pa.types.is_dictionary(column.type)]
-            self._num_bytes += sum(column.nbytes for column in columns)
+            self._num_bytes += _spelled_bytes(batch)
             check_expansion(self._entry, self._num_bytes, self._entry.size)
             yield from batch.to_pylist(maps_as_pydicts="lossy")
 
@@ -128,6 +185,33 @@ class _Table:
         """Return a row with every column, and with a string for a null wherever the type promises one."""
         empty = {field.name: "" if field.type in _STRINGS else None for field in self._schema}
         return empty | {name: value for name, value in row.items() if value is not None}
+
+
+def _spelled_bytes(batch: pa.RecordBatch) -> int:
+    """Return the size of a batch once every value that its rows share is written out in each."""
+    return sum(sum(map(_value_bytes, column)) if _may_share(column.type) else column.nbytes for column in batch.columns)
+
+
+def _may_share(kind: pa.DataType) -> bool:
+    if isinstance(kind, pa.BaseExtensionType):
+        return _may_share(kind.storage_type)
+    return (
+        isinstance(kind, _SHARING_TYPES)
+        or kind in (pa.string_view(), pa.binary_view())
+        or any(_may_share(kind.field(index).type) for index in range(kind.num_fields))
+    )
+
+
+def _value_bytes(value: Any) -> int:
+    if value is None or not value.is_valid:
+        return 0
+    if isinstance(value, pa.DictionaryScalar | pa.RunEndEncodedScalar | pa.ExtensionScalar | pa.UnionScalar):
+        return _value_bytes(value.value)
+    if isinstance(value, pa.ListScalar):
+        return sum(map(_value_bytes, value.values))
+    if isinstance(value, pa.StructScalar):
+        return sum(_value_bytes(value[index]) for index in range(len(value)))
+    return value.as_buffer().size if isinstance(value, pa.BinaryScalar) else 8
 
 
 def _may_hold_text(kind: pa.DataType) -> bool:

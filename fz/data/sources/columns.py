@@ -1,14 +1,27 @@
-"""Find out from a sample of rows what each column holds, and choose those that hold the text, or else ask."""
+"""Find out from a sample of rows what each column holds, and choose those that hold the text, or else ask.
+
+Running text in the other fields is counted, so that the user hears of it.
+"""
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
-from fz.data.sources.context import ReadContext
-from fz.data.sources.rows import Column, Shape, conversation_text, describe, is_conversation, plain_name, unpacked
+from fz.data.sources.context import Ledger, ReadContext
+from fz.data.sources.rows import (
+    ARGUMENT_KEYS,
+    CALL_KEYS,
+    Column,
+    Shape,
+    conversation_text,
+    describe,
+    is_conversation,
+    plain_name,
+    unpacked,
+)
 from fz.errors import FzError
 
 TEXT_NAMES = ("text", "content", "code", "body", "document", "article", "sentence")
@@ -41,6 +54,11 @@ JOINED_NAMES = (
     ("prompt", "completion"),
     ("prompt", "response"),
 )
+ANSWER_NAMES = ("chosen", "chosen_response", "response_chosen", "preferred_output")
+_REJECTED_NAMES = ("rejected", "rejected_response", "response_rejected", "non_preferred_output")
+_QUESTION_NAMES = ("prompt", "instruction", "question", "query", "input", "context")
+_IN_CALLS = (*CALL_KEYS, *ARGUMENT_KEYS)
+_SEARCHED_CHARS = 20_000_000  # for one row's values in its document
 _MAX_LISTED = 30
 _MAX_EXAMPLES = 10
 _EXAMPLE_CHARS = 60
@@ -114,7 +132,7 @@ def _kind(name: str, values: list[Any]) -> tuple[Kind, list[str]]:
     filled = [value for value in values if value and not (isinstance(value, str) and value.isspace())]
     conversations = [value for value in map(unpacked, filled) if is_conversation(value)]
     if 2 * len(conversations) > len(filled):
-        return Kind.CONVERSATION, [conversation_text(value) for value in conversations]
+        return Kind.CONVERSATION, [conversation_text(value, reads_as_0_2=True) for value in conversations]
     if strings := [value for value in filled if isinstance(value, str)]:
         return _kind_of_strings(name, strings), strings
     if items := [item for value in filled if isinstance(value, list) for item in value if isinstance(item, str)]:
@@ -163,7 +181,8 @@ def choose_shape(where: object, sample: Sequence[dict[str, Any]], context: ReadC
     if context.source.column:
         shape = _named(where, columns, context.source.column)
     else:
-        shape = _by_usual_names(columns) or _by_content(columns, is_stray=context.is_stray)
+        preference = None if context.reads_as_0_2 else _by_preference(columns)
+        shape = preference or _by_usual_names(columns) or _by_content(columns, is_stray=context.is_stray)
     if not shape:
         raise NoTextColumnError(where, columns)
     context.ledger.read_as(describe(shape))
@@ -187,6 +206,33 @@ def _named(where: object, columns: list[Found], wanted: str) -> Shape:
             raise NoTextColumnError(where, columns, name.strip() or wanted)
         shape.append(_column(part, is_optional=True))
     return shape
+
+
+def _by_preference(columns: list[Found]) -> Shape | None:
+    """Return the question and the preferred answer of rows that compare two answers."""
+    top = {found.leaf: found for found in reversed(columns) if len(found.path) == 1}
+    answer = next((top[name] for name in ANSWER_NAMES if name in top), None)
+    if answer is None:
+        return None
+    inner = [found for found in columns if len(found.path) == 2 and found.path[0] == answer.path[0]]
+    is_turns = any(found.leaf in ("role", "from", "speaker") for found in inner)
+    has_rival = any(name in top for name in _REJECTED_NAMES)
+    if not is_turns and answer.kind is not Kind.PROSE and not (has_rival and answer.example):
+        return None  # it may be a flag, or the number of a choice
+    chats = [found for found in columns if found.kind is Kind.CONVERSATION and not found.is_in_list]
+    chats = [found for found in chats if plain_name(found.path[0]) not in ANSWER_NAMES + _REJECTED_NAMES]
+    questions = [top[name] for name in _QUESTION_NAMES if name in top and top[name].kind is not Kind.OTHER]
+    if chats:
+        shape = [_column(next((found for found in chats if found.leaf in CONVERSATION_NAMES), chats[0]))]
+    else:
+        if not questions:
+            usual = _by_usual_names(columns) or []
+            questions = [found for found in top.values() if any(found.path == column.path for column in usual)]
+        shape = [Column(found.path, is_optional=True, prefix="user: " * is_turns) for found in questions]
+    is_chat = is_turns or bool(chats)
+    if "system" in top and top["system"].kind is not Kind.OTHER:
+        shape.insert(0, Column(top["system"].path, is_optional=True, prefix="system: " * is_chat))
+    return [*shape, Column(answer.path, is_turns, prefix="assistant: " * is_chat, is_answer=True)]
 
 
 def _by_usual_names(columns: list[Found]) -> Shape | None:
@@ -247,3 +293,42 @@ def _by_content(columns: list[Found], *, is_stray: bool) -> Shape | None:
         return None
     named_as_text = [found for found in readable if found.leaf in TEXT_NAMES + CONVERSATION_NAMES]
     return [_column(longest)] if [longest] in (readable, named_as_text) else None
+
+
+def count_left_out(row: Any, text: str, shape: Shape, ledger: Ledger) -> None:
+    """Count the running text in `row` that is not in its document, `text`."""
+    left_out: dict[str, int] = {}
+    budget = _SEARCHED_CHARS
+    for path, value in _running_texts(row, (), text) if isinstance(row, dict | list) else ():
+        is_in_shape = any(not column.path or column.path[0] == path[0] for column in shape)
+        budget -= len(text)
+        if value in text if budget > 0 else is_in_shape:
+            continue
+        # A tool call is written anew, so a search does not find its text.
+        if not (is_in_shape and "<tool_call>" in text and any(plain_name(key) in _IN_CALLS for key in path)):
+            name = (".".join(path) if is_in_shape else path[0])[:60]
+            left_out[name] = left_out.get(name, 0) + len(value)
+    ledger.leave_out(left_out, len(text))
+
+
+def _running_texts(value: Any, path: tuple[str, ...], text: str) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Yield each string within `value` that is running text, other than `text` itself, with its path."""
+    pairs = value.items() if isinstance(value, dict) else ((None, item) for item in value if item)
+    for key, inner in pairs:
+        if inner is text or not isinstance(inner, str | dict | list):
+            continue
+        here = path if key is None else (*path, str(key))
+        if isinstance(inner, str) and not (here and _is_running_text(here, inner)):
+            continue
+        if isinstance(opened := unpacked(inner) if len(here) < _MAX_DEPTH else inner, dict | list):
+            yield from _running_texts(opened, here, text)
+        else:
+            yield here, str(inner)
+
+
+def _is_running_text(path: tuple[str, ...], value: str) -> bool:
+    start = value[:_LOOKED_AT_CHARS]
+    if len(start.split(None, 2)) < 3 and (start.isascii() or not _UNSPACED_SCRIPT.search(start)):
+        return bool(start) and plain_name(path[0]) in _REJECTED_NAMES and plain_name(path[-1]) not in ("role", "from")
+    is_label = len(value) <= 2 * _MAX_LABEL_CHARS and _LABEL_NAME.fullmatch(plain_name(path[-1]))
+    return not is_label and not _GENERATED.fullmatch(start.strip())

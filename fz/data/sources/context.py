@@ -9,11 +9,16 @@ from typing import IO, Any, NamedTuple
 from fz.data.sources.source import Source
 from fz.errors import FzError
 
+# Raise this when the same files and settings come to give other documents. Release 0.1 read by version 1. Release 0.2
+# read by version 2, which the readers can still do, for the runs that began on it.
+READING_VERSION = 3
 _COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".xz", ".bz2")
 MAX_ROW_CHARS = 50_000_000  # a row is held in memory whole, whereas a text file is streamed
 MAX_NESTING = 200
 MAX_EXPANSION = 250  # decompressed over compressed size, once past the next figure
 FREE_EXPANSION_BYTES = 100_000_000
+_MAX_FIELDS = 100  # some rows use their keys as data
+_MAX_NAMED_FIELDS = 8
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Entry:
         is_seekable: Whether seeking is cheap.
         is_read_forwards: Whether it is cheap to open only after the files that are stored before it, as in a tar.
         on_expansion: Told how many bytes it has given so far, for a limit that it shares with other files.
+        stamp: Changes whenever its content does. An archive's member has none, since it is no file by itself.
     """
 
     path: PurePath
@@ -35,6 +41,7 @@ class Entry:
     is_read_forwards: bool = False
     is_remote: bool = False
     on_expansion: Callable[[int], None] | None = None
+    stamp: str | None = None
 
     def __str__(self) -> str:
         return str(self.path)
@@ -48,7 +55,8 @@ class Entry:
 
 def disk_entry(path: Path) -> Entry:
     """Return the entry of a file on disk."""
-    return Entry(path, path.stat().st_size, lambda: path.open("rb"))
+    status = path.stat()
+    return Entry(path, status.st_size, lambda: path.open("rb"), stamp=f"{status.st_mtime_ns} {status.st_ctime_ns}")
 
 
 class Document(NamedTuple):
@@ -60,12 +68,19 @@ class Document(NamedTuple):
 
 @dataclass
 class Ledger:
-    """Count what was skipped or assumed, with the first case of each kind, and the files read in each way."""
+    """Count what was skipped or assumed, with the first case of each kind, and the files read in each way.
+
+    Attributes:
+        left_out: The characters of running text in each field that is no part of its row's document.
+        kept_chars: The characters of the documents whose rows were searched for such fields.
+    """
 
     skip_broken: bool
     counts: dict[str, int] = field(default_factory=dict)
     first_cases: dict[str, str] = field(default_factory=dict)
     shapes: dict[str, int] = field(default_factory=dict)
+    left_out: dict[str, int] = field(default_factory=dict)
+    kept_chars: int = 0
     is_muted: bool = False  # while a resumed reading passes over what is counted already
 
     def count(self, kind: str, example: object = "") -> None:
@@ -78,6 +93,27 @@ class Ledger:
         if not self.is_muted:
             self.shapes[shape] = self.shapes.get(shape, 0) + 1
 
+    def leave_out(self, fields: dict[str, int], kept_chars: int) -> None:
+        """Count the characters that some rows lose, by field, and those that they keep."""
+        if not self.is_muted:
+            self.kept_chars += kept_chars
+            for name, num_chars in fields.items():
+                name = name if name in self.left_out or len(self.left_out) < _MAX_FIELDS else "(others)"
+                self.left_out[name] = self.left_out.get(name, 0) + num_chars
+
+    def add(self, later: "Ledger") -> None:
+        """Count all that a later reading counted."""
+        for own, other in ((self.counts, later.counts), (self.shapes, later.shapes)):
+            for kind, count in other.items():
+                own[kind] = own.get(kind, 0) + count
+        self.first_cases = later.first_cases | self.first_cases
+        self.leave_out(later.left_out, later.kept_chars)
+
+    @property
+    def has_skipped_broken(self) -> bool:
+        """Whether the reading would have stopped without `skip_broken`."""
+        return any(kind.startswith("Skipped broken") for kind in self.counts)
+
     def broken(self, what: str, problem: str, remedy: str = "Correct it") -> None:
         """Stop at a broken "row" or "file", or count it if the user chose to skip them."""
         if not self.skip_broken:
@@ -86,10 +122,17 @@ class Ledger:
 
     def remarks(self) -> list[str]:
         """Return a line for each kind."""
-        return [
+        lines = [
             f"{kind}: {count:,}" + (f" (first: {self.first_cases[kind]})" if self.first_cases[kind] else "")
             for kind, count in self.counts.items()
         ]
+        if self.left_out:
+            percent = (self.kept_chars + sum(self.left_out.values())) / 100
+            largest = sorted(self.left_out.items(), key=lambda pair: -pair[1])[:_MAX_NAMED_FIELDS]
+            shares = [f"{name!r} {n / percent:.0f}%" if n >= percent else f"{name!r} under 1%" for name, n in largest]
+            more = ", ..." * (len(self.left_out) > len(largest))
+            lines.append(f"Fields left out, with their share of the rows' text: {', '.join(shares)}{more}")
+        return lines
 
 
 @dataclass
@@ -97,13 +140,11 @@ class Bookmark:
     """Where the current document lies, in plain values, so that another process can read on from it.
 
     Attributes:
-        file: The position of its file in the split.
-        member: The position within that file, if it is an archive.
+        member: The position within its file, if that is an archive.
         anchor: A place in the file that its reader can start from. Empty for the file's start.
         passed: How many documents lie between the anchor and this one. Whoever takes the documents counts them.
     """
 
-    file: int = 0
     member: int = 0
     anchor: dict[str, Any] = field(default_factory=dict)
     passed: int = 0
@@ -131,6 +172,12 @@ class ReadContext:
     is_stray: bool = False
     may_lack_columns: bool = False
     path_suffix: str | None = None
+    reading_version: int = READING_VERSION
+
+    @property
+    def reads_as_0_2(self) -> bool:
+        """Whether to drop preferred answers, reasoning and tool calls, and to take a WET file for plain text."""
+        return self.reading_version < 3
 
 
 class InterruptedReadingError(FzError):
@@ -145,10 +192,15 @@ class BrokenFileError(Exception):
         self.problem, self.remedy = problem, remedy
 
 
+def expansion_limit(num_bytes: int) -> int:
+    """Return the bytes that so many compressed ones may give."""
+    return max(FREE_EXPANSION_BYTES, num_bytes * MAX_EXPANSION)
+
+
 def check_expansion(path: object, produced: int, consumed: int) -> None:
     """Refuse compressed data that grows far more than real text does."""
-    if produced > max(FREE_EXPANSION_BYTES, consumed * MAX_EXPANSION):
+    if produced > expansion_limit(consumed):
         raise FzError(
             f"{path} expands to over {MAX_EXPANSION} times its size, which is the limit on decompression. "
-            "If it is real text, decompress it first."
+            "If it is real text, decompress it first, or save a table as JSON lines."
         )

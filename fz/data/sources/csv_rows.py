@@ -45,13 +45,18 @@ class CsvHeader(NamedTuple):
 
 def read_csv_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
     """Yield the text of each row below the header."""
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARS))
     file = TextFile(entry, context.source.encoding, context.ledger)
-    chunks = file.chunks()
+    yield from row_texts(file, csv_rows(file, context), context)
+
+
+def csv_rows(file: TextFile, context: ReadContext) -> Iterator[Row]:
+    """Return the rows below the header, each with its cells by name."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARS))
+    entry, chunks = file.entry, file.chunks()
     head = next(chunks, "")
     header = find_header(head, entry.suffix, context.source.column)
     if header is None:
-        return
+        return iter(())
     named = [name for cell in header.cells if (name := cell.strip())]
     if context.source.column is None and len(named) == 1 and not looks_like_a_name(named[0]):
         raise NoTextColumnError(f"{entry}, which needs a header row,", survey([{named[0]: None}]))
@@ -62,7 +67,7 @@ def read_csv_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
         lines = split_lines(entry, chain([head], chunks))
         first_line, num_chars = header.num_lines + 1, sum(map(len, islice(lines, header.num_lines)))
     rows = _rows(entry, lines, first_line, num_chars, find_dialect(head, header))
-    yield from row_texts(file, _named_cells(rows, header), context)
+    return _named_cells(rows, header)
 
 
 def _named_cells(rows: Iterator[Row], header: CsvHeader) -> Iterator[Row]:

@@ -47,7 +47,7 @@ _NOT_WESTERN = re.compile(
 )
 
 # Bytes that do not decode become a lone surrogate, so that a reader can tell which row is broken.
-_MARK = "fz.mark"
+MARK = "fz.mark"
 
 
 def read_bytes(entry: Entry, start: int = 0) -> Generator[bytes, None, None]:
@@ -72,6 +72,26 @@ def read_bytes(entry: Entry, start: int = 0) -> Generator[bytes, None, None]:
         if isinstance(error, OSError) and error.errno:  # gzip and bz2 report damage as OSErrors without one
             raise BrokenFileError(f"Cannot read {entry}: {error.strerror}", "Check the file") from error
         raise BrokenFileError(f"{entry} is a damaged archive ({error})", "Get a new copy") from error
+
+
+class BlockFile(io.RawIOBase):
+    """Blocks of bytes as a file. An empty block ends it."""
+
+    def __init__(self, blocks: Generator[bytes, None, None]) -> None:
+        self._blocks, self._block = blocks, io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if num_bytes := self._block.readinto(buffer):
+            return num_bytes
+        self._block = io.BytesIO(next(self._blocks, b""))
+        return self._block.readinto(buffer)
+
+    def close(self) -> None:
+        self._blocks.close()
+        super().close()
 
 
 def is_compressed(file: IO[bytes]) -> bool:
@@ -112,7 +132,7 @@ def _zstd_blocks(file: IO[bytes]) -> Iterator[bytes]:
     yield bytes(output)
 
 
-codecs.register_error(_MARK, lambda error: ("\udcff", error.end))
+codecs.register_error(MARK, lambda error: ("\udcff", error.end))
 
 
 class BinaryFileError(Exception):
@@ -167,7 +187,7 @@ class TextFile:
             if not encoding and not block.isascii():
                 encoding = self._guess(block)
             if encoding and decoder is None:
-                decoder = codecs.getincrementaldecoder(encoding)(_MARK)
+                decoder = codecs.getincrementaldecoder(encoding)(MARK)
             try:
                 text = decoder.decode(block) if decoder else block.decode()
             except UnicodeError as error:
@@ -236,7 +256,7 @@ def _declared_encoding(entry: Entry, head: bytes) -> str | None:
         for line in head[:SNIFF_BYTES].splitlines()[:2]:
             if match := tokenize.cookie_re.match(line.decode("latin-1")):
                 with suppress(LookupError, UnicodeError):
-                    "a".encode(match[1]).decode(match[1], _MARK)
+                    "a".encode(match[1]).decode(match[1], MARK)
                     return match[1]
     return None
 

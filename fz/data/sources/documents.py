@@ -3,10 +3,12 @@
 import random
 import re
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from pathlib import Path
+from typing import NamedTuple
 
 from fz.data.sources.archives import is_archive, open_archive
 from fz.data.sources.arrow_rows import read_arrow_texts, read_parquet_texts
@@ -18,8 +20,11 @@ from fz.data.sources.json_rows import read_json_texts, read_notebook_texts
 from fz.data.sources.listing import SplitFiles, split_files, without_metadata
 from fz.data.sources.plain_text import read_plain_documents
 from fz.data.sources.source import Source, hub_dataset
+from fz.data.sources.wet_records import WARC_SUFFIXES, read_wet_texts
 from fz.errors import FzError
+from fz.runtime.storage import digest
 
+HUB_LISTING = "listing.json"
 _ROW_READERS = {
     **dict.fromkeys((".jsonl", ".ndjson", ".json"), read_json_texts),
     **dict.fromkeys((".csv", ".tsv", ".tab"), read_csv_texts),
@@ -30,35 +35,72 @@ _ROW_READERS = {
 _ARTICLE_TITLE = re.compile(r" = [^=].* = \n?")
 
 
+class SourceFile(NamedTuple):
+    """A file that can be read without the others.
+
+    Attributes:
+        key: A hash of all that decides its documents, if its content has a stamp.
+        read: Yields its documents from a bookmark's anchor on, and counts in a ledger what it skips.
+    """
+
+    key: str | None
+    size: int
+    is_remote: bool
+    read: Callable[[Ledger, Bookmark], Generator[Document, None, None]]
+
+
 @dataclass(frozen=True)
 class OpenSource:
     """A source's files in the order of reading, and how to read them."""
 
-    files: SplitFiles
+    entries: SplitFiles
     context: ReadContext
     rows_are_lines: bool = False
 
-    def documents(self, side: int, bookmark: Bookmark) -> Generator[Document, None, None]:
-        """Yield the documents of the training split (0) or the validation split (1), from the bookmark's anchor on."""
-        if not self.rows_are_lines:
-            yield from read_documents(self.files[side], replace(self.context, bookmark=bookmark))
-            return
-        # An article spans rows, so their anchors are of no use.
-        with closing(read_documents(self.files[side], replace(self.context, bookmark=Bookmark()))) as rows:
-            yield from (Document([text]) for text in join_articles("".join(row.chunks) for row in rows))
+    @cached_property
+    def sides(self) -> list[list[SourceFile]]:
+        """The files of the training split, and those of the validation split."""
+        return [self._files(entries) for entries in self.entries]
+
+    def _files(self, entries: list[Entry]) -> list[SourceFile]:
+        context, source, stray_suffixes = self.context, self.context.source, _stray_suffixes(entries)
+        settings = (context.reading_version, source.column, source.separator, source.encoding, context.path_suffix)
+
+        def file_of(group: list[Entry]) -> SourceFile:
+            is_stray = len(group) == 1 and group[0].suffix in stray_suffixes
+            stamps = [(str(entry), entry.size, entry.stamp) for entry in group]
+            key = digest([settings, self.rows_are_lines, is_stray, stamps])[:32] if group[0].stamp else None
+            read = partial(self._read, group, is_stray, len(entries) == 1)
+            return SourceFile(key, sum(entry.size for entry in group), group[0].is_remote, read)
+
+        # An article spans rows, and so it may span files.
+        return [file_of(entries)] if self.rows_are_lines and entries else [file_of([entry]) for entry in entries]
+
+    def _read(
+        self, group: list[Entry], is_stray: bool, is_only_file: bool, ledger: Ledger, bookmark: Bookmark
+    ) -> Generator[Document, None, None]:
+        context = replace(self.context, ledger=ledger, bookmark=bookmark, is_stray=is_stray)
+        if self.rows_are_lines:  # the anchors of rows are of no use
+            rows = (row for entry in group for row in _read_file(entry, replace(context, bookmark=Bookmark()), False))
+            with closing(rows):
+                yield from (Document([text]) for text in join_articles("".join(row.chunks) for row in rows))
+        else:
+            yield from _read_file(group[0], context, is_only_file)
 
 
 @contextmanager
-def open_source(source: Source, paths: list[Path] | None, ledger: Ledger, scratch: Path) -> Iterator[OpenSource]:
+def open_source(source: Source, paths: list[Path] | None, scratch: Path, reading_version: int) -> Iterator[OpenSource]:
     """Open the local files at `paths`, or without them the hub dataset. `scratch` outlives a killed job."""
-    context = ReadContext(source, ledger, Bookmark(), scratch)
+    ledger = Ledger(source.skip_broken)
+    context = ReadContext(source, ledger, Bookmark(), scratch, reading_version=reading_version)
     with ExitStack() as stack:
         if paths is None:
             opened = _open_hub(context, stack)
         else:
             opened = OpenSource(split_files(_local_entries(paths, ledger, stack), ledger), context)
         if source.file_seed is not None:
-            opened = replace(opened, files=SplitFiles(*(_shuffled(side, source.file_seed) for side in opened.files)))
+            shuffled = (_shuffled(side, source.file_seed) for side in opened.entries)
+            opened = replace(opened, entries=SplitFiles(*shuffled))
         yield opened
 
 
@@ -76,7 +118,7 @@ def _open_hub(context: ReadContext, stack: ExitStack) -> OpenSource:
     from fz.data.sources.hub import open_hub_files
 
     dataset = hub_dataset(context.source)
-    files, format_name = stack.enter_context(open_hub_files(dataset, context.scratch / "hub_files.json"))
+    files, format_name = stack.enter_context(open_hub_files(dataset, context.scratch / HUB_LISTING))
     separator = context.source.separator or ("line" if format_name == "text" else None)  # as `datasets` reads text
     source = replace(context.source, column=dataset.column, separator=separator)
     context = replace(context, source=source, may_lack_columns=True, path_suffix=dataset.path_suffix)
@@ -90,17 +132,11 @@ def _shuffled(entries: list[Entry], seed: int) -> list[Entry]:
     return sorted(entries, key=lambda entry: draw.random())
 
 
-def read_documents(entries: list[Entry], context: ReadContext) -> Generator[Document, None, None]:
-    """Yield a document for each row of a table, and one or more for each other text file."""
-    bookmark, stray_suffixes = context.bookmark, _stray_suffixes(entries)
-    for entry in entries[bookmark.file :]:
-        file_context = replace(context, is_stray=entry.suffix in stray_suffixes)
-        if is_archive(entry) and entry.is_seekable:
-            yield from _read_archive(entry, file_context)
-        else:
-            yield from _read_or_skip(entry, file_context, is_only_file=len(entries) == 1)
-        bookmark.file, bookmark.member = bookmark.file + 1, 0
-        bookmark.move_to({})
+def _read_file(entry: Entry, context: ReadContext, is_only_file: bool) -> Iterator[Document]:
+    """Yield a document for each row of a table, or one or more for any other text file."""
+    if is_archive(entry) and entry.is_seekable:
+        return _read_archive(entry, context)
+    return _read_or_skip(entry, context, is_only_file=is_only_file)
 
 
 def _read_archive(archive: Entry, context: ReadContext) -> Iterator[Document]:
@@ -135,6 +171,8 @@ def _read_or_skip(entry: Entry, context: ReadContext, *, is_only_file: bool) -> 
             if context.source.separator and not context.is_stray:
                 ledger.count("Tables and notebooks, which the separator does not cut", entry)
             yield from (Document([text]) for text in read_texts(entry, context))
+        elif entry.suffix in WARC_SUFFIXES and not context.reads_as_0_2:
+            yield from (Document([text]) for text in read_wet_texts(entry, context))
         else:
             yield from read_plain_documents(entry, context)
     except BinaryFileError:

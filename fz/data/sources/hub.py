@@ -16,8 +16,10 @@ from typing import Any
 from urllib.parse import quote
 
 import httpx2
+from huggingface_hub.utils import build_hf_headers
 
 from fz.data.sources.context import Entry, InterruptedReadingError
+from fz.data.sources.decoding import BlockFile
 from fz.data.sources.hub_client import PatientClient
 from fz.data.sources.listing import SplitFiles, choose_splits
 from fz.data.sources.source import DOWNLOAD_BYTES_PER_CHAR, HUB_DATASETS, PYTHON_STDLIB, HubDataset
@@ -75,8 +77,6 @@ def check_cost(dataset: HubDataset, files: SplitFiles, max_chars: int | None, nu
 
 
 def _get(client: PatientClient, path: str, headers: dict[str, str], **options: Any) -> httpx2.Response:
-    from huggingface_hub.utils import build_hf_headers
-
     endpoint = os.environ.get("HF_ENDPOINT", "https://huggingface.co").rstrip("/")
     return client.get(f"{endpoint}/{quote(path)}", headers=build_hf_headers() | headers, **options)
 
@@ -108,7 +108,7 @@ def _revision(client: PatientClient, repository: str) -> str:
 
 def _entries(client: PatientClient, dataset: HubDataset, listing: dict[str, Any], split: str) -> list[Entry]:
     def open_rows() -> io.BufferedReader:
-        return io.BufferedReader(StreamedRows(dataset, split))
+        return io.BufferedReader(BlockFile(_json_lines(dataset, split)))
 
     def open_file(name: str, num_bytes: int) -> io.BufferedReader:
         get = partial(_get, client, f"datasets/{dataset.repository}/resolve/{listing['revision']}/{name}")
@@ -118,8 +118,15 @@ def _entries(client: PatientClient, dataset: HubDataset, listing: dict[str, Any]
     if files is None:
         return [Entry(root / f"{split}.jsonl", 0, open_rows, is_seekable=False)]
     return [
-        Entry(root / name, num_bytes, partial(open_file, name, num_bytes), is_remote=True) for name, num_bytes in files
+        Entry(root / name, num_bytes, partial(open_file, name, num_bytes), is_remote=True, stamp=blob)
+        for name, num_bytes, blob in files
     ]
+
+
+def _json_lines(dataset: HubDataset, split: str) -> Generator[bytes, None, None]:
+    with closing(ask_datasets(dataset, split)) as rows:
+        for row in rows:
+            yield json.dumps(row).encode() + b"\n"
 
 
 def ask_datasets(dataset: HubDataset, split: str = "") -> Generator[Any, None, None]:
@@ -156,29 +163,10 @@ def ask_datasets(dataset: HubDataset, split: str = "") -> Generator[Any, None, N
             child.kill()
 
 
-class StreamedRows(io.RawIOBase):
-    """The rows that `datasets` reads from a split, as a file of JSON lines."""
-
-    def __init__(self, dataset: HubDataset, split: str) -> None:
-        self._rows, self._line = ask_datasets(dataset, split), io.BytesIO()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if num_bytes := self._line.readinto(buffer):
-            return num_bytes
-        row = next(self._rows, None)
-        self._line = io.BytesIO(b"" if row is None else json.dumps(row).encode() + b"\n")
-        return self._line.readinto(buffer)
-
-    def close(self) -> None:
-        self._rows.close()
-        super().close()
-
-
 class RemoteFile(io.RawIOBase):
     """The longer it is read without a jump, the further it reads ahead.
+
+    A file of `HfFileSystem` will not do: it gives wrong bytes from a mirror that ignores ranges.
 
     Args:
         get: Sends a GET request with these further headers, and returns the response.
@@ -216,6 +204,11 @@ class RemoteFile(io.RawIOBase):
     def _fetch(self, num_bytes: int) -> None:
         last = min(self._position + num_bytes, self._size) - 1
         response = self._get({"Range": f"bytes={self._position}-{last}", "Accept-Encoding": "identity"})
+        if response.status_code == 403 and response.history and "X-Error-Code" not in response.headers:
+            raise InterruptedReadingError(
+                f"The hub grants {self._label}, but its storage at {response.url.host} keeps refusing it (403). "
+                "Check that no proxy or firewall blocks that host, and run the same command to go on."
+            )
         if response.status_code in (401, 403):
             raise InterruptedReadingError(
                 f"The hub refuses to give {self._label} ({response.status_code}). Accept the dataset's terms on its "

@@ -1,4 +1,8 @@
-"""Ask the hub patiently: a busy server or a dropped connection is tried again, later each time."""
+"""Ask the hub patiently: a busy server or a dropped connection is tried again, later each time.
+
+`huggingface_hub` has a backoff too, but it reaches only some of the requests that `datasets` makes, and it does not
+let its caller choose the statuses or the tries for those. This client goes beneath all of them.
+"""
 
 import re
 import time
@@ -8,6 +12,7 @@ from email.utils import parsedate_to_datetime
 from typing import Any, NoReturn
 
 import httpx2
+from huggingface_hub.utils import parse_ratelimit_headers
 
 from fz.data.sources.context import InterruptedReadingError
 from fz.runtime.terminal import note
@@ -17,8 +22,7 @@ FIRST_WAIT_SECONDS = 0.5
 _MAX_WAIT_SECONDS = 60
 _MAX_ASKED_SECONDS = 3_600
 _TIMEOUT_SECONDS = 30
-_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
-_RATE_LIMIT = re.compile(r"\br=0\s*;\s*t=(\d+)")  # nothing remains, until so many seconds from now
+_FORBIDDEN_TRIES = 4
 
 
 class PatientClient(httpx2.Client):
@@ -41,10 +45,10 @@ class PatientClient(httpx2.Client):
                 cause = str(error) or type(error).__name__
             else:
                 self._has_answered = True
-                if response.status_code not in _PASSING_STATUSES:
+                if not _may_pass(response, attempt):
                     return response
                 response.close()
-                cause, asked = f"{response.status_code} {response.reason_phrase}", asked_wait(response.headers)
+                cause, asked = f"{response.status_code} {response.reason_phrase}".strip(), asked_wait(response.headers)
             if asked and asked > _MAX_ASKED_SECONDS:
                 cause += f", and it asks for a pause of {asked:,.0f} seconds"
                 break
@@ -63,6 +67,12 @@ class PatientClient(httpx2.Client):
         raise InterruptedReadingError(message)
 
 
+def _may_pass(response: httpx2.Response, attempt: int) -> bool:
+    if response.status_code == 403:  # the hub names its own reasons, but its storage also refuses a link that is stale
+        return "X-Error-Code" not in response.headers and attempt < _FORBIDDEN_TRIES
+    return response.status_code in (408, 429) or response.is_server_error
+
+
 def asked_wait(headers: Any) -> float | None:
     """Return the seconds that a response asks to wait, by `Retry-After` or by the hub's own `RateLimit`."""
     value = headers.get("Retry-After", "").strip()
@@ -70,5 +80,5 @@ def asked_wait(headers: Any) -> float | None:
         return float(value)
     with suppress(ValueError):
         return parsedate_to_datetime(value).timestamp() - time.time()
-    match = _RATE_LIMIT.search(headers.get("RateLimit", ""))
-    return float(match[1]) if match else None
+    limit = parse_ratelimit_headers(headers)
+    return limit.reset_in_seconds if limit and not limit.remaining else None

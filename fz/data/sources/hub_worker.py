@@ -66,7 +66,7 @@ def _builder(dataset: HubDataset) -> Any:
 
 
 def _listing(dataset: HubDataset, builder: Any) -> dict[str, Any]:
-    """Return each split's files with their sizes, or none for a split that only `datasets` can read."""
+    """Return each split's files with their sizes and hashes, or none for a split that only `datasets` can read."""
     from huggingface_hub import HfFileSystem
 
     config, hub = builder.config, HfFileSystem()
@@ -76,11 +76,11 @@ def _listing(dataset: HubDataset, builder: Any) -> dict[str, Any]:
     is_readable = builder.name in _READABLE_BUILDERS and not has_options
     address = f"hf://datasets/{dataset.repository}"
 
-    def files_of(urls: list[str]) -> list[tuple[str, int]] | None:
+    def files_of(urls: list[str]) -> list[tuple[str, int, str]] | None:
         if not is_readable or not all(url.startswith((f"{address}/", f"{address}@")) for url in urls):
             return None
         names = [url.removeprefix(address).partition("/")[2] for url in urls]
-        return [(name, hub.size(url)) for name, url in zip(names, urls, strict=True)]
+        return [(name, info["size"], info["blob_id"]) for name, info in zip(names, map(hub.info, urls), strict=True)]
 
     return {"builder": builder.name, "splits": {str(name): files_of(urls) for name, urls in config.data_files.items()}}
 

@@ -8,17 +8,18 @@ import json
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from decimal import Decimal
 from itertools import chain, islice
 from typing import Any
 
-from fz.data.sources.columns import TEXT_NAMES
+from fz.data.sources.columns import TEXT_NAMES, count_left_out
 from fz.data.sources.context import MAX_NESTING, MAX_ROW_CHARS, BrokenFileError, Entry, ReadContext
 from fz.data.sources.decoding import ENCODING_REMEDY, TextFile, first_invalid, row_too_long, split_lines
 from fz.data.sources.rows import MISSING, BrokenRowError, Column, follow, is_conversation, plain_name, row_text
 from fz.data.sources.text_rows import Row, fault_as_row, row_texts
 
 _SNIFFED_LINES = 20
-DECODER = json.JSONDecoder(strict=False, parse_int=float)  # `int` refuses very long numbers
+DECODER = json.JSONDecoder(strict=False, parse_int=Decimal)  # `int` refuses very long numbers
 CONTENT = re.compile(r"[^\s\ufeff\x1a]")
 TOO_DEEP = f"the JSON is nested deeper than the limit of {MAX_NESTING} levels"
 
@@ -92,10 +93,16 @@ class JsonScanner:
 
 
 def read_json_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
-    """Yield the text of each row. The content, not the suffix, tells JSON lines from JSON."""
+    """Yield the text of each row."""
     file = TextFile(entry, context.source.encoding, context.ledger)
+    return row_texts(file, json_rows(file, context), context)
+
+
+def json_rows(file: TextFile, context: ReadContext) -> Iterator[Row]:
+    """Yield each row. The content, not the suffix, tells JSON lines from JSON."""
+    entry = file.entry
     if anchor := context.bookmark.anchor:  # only lines have anchors
-        return row_texts(file, _line_rows(entry, file.chunks(anchor), anchor["line"], anchor["chars"]), context)
+        return _line_rows(entry, file.chunks(anchor), anchor["line"], anchor["chars"])
     chunks = file.chunks()
     head = next(chunks, "")
     chunks = chain([head], chunks)
@@ -104,8 +111,11 @@ def read_json_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
     first_rows = list(islice(rows, 2))
     if len(first_rows) == 1 and entry.suffix == ".json":
         line, _, value = first_rows[0]
-        first_rows = [Row(line, None, row) for row in _unwrap(value, context.source.column)]
-    return row_texts(file, chain(first_rows, rows), context)
+        key, inner_rows = _unwrap(value, context.source.column)
+        if key is not None:
+            count_left_out(value | {key: None}, "", [], context.ledger)
+        first_rows = [Row(line, None, row) for row in inner_rows]
+    return chain(first_rows, rows)
 
 
 def _is_line_delimited(head: str) -> bool:
@@ -123,23 +133,23 @@ def _is_line_delimited(head: str) -> bool:
     return whole > 1 or (whole == 1 and lines[0].strip() != "[" and not lines[-1].rstrip().endswith("]"))
 
 
-def _unwrap(value: Any, column: str | None) -> list[Any]:
-    """Return the rows of `{"text": [...]}` or `{"data": [{...}]}`, or else the value as the only row."""
+def _unwrap(value: Any, column: str | None) -> tuple[str | None, list[Any]]:
+    """Return the key and the rows of `{"text": [...]}` or `{"data": [{...}]}`, or else the value as the only row."""
     if not isinstance(value, dict) or any(map(is_conversation, value.values())):
-        return [value]
+        return None, [value]
     columns = {key: _as_list(inner) for key, inner in value.items()}
     for key, cells in columns.items():
         if plain_name(key) in ((plain_name(column),) if column else TEXT_NAMES):
-            return [value] if cells is None else [_as_row(key, cell) for cell in cells]
+            return (None, [value]) if cells is None else (key, [_as_row(key, cell) for cell in cells])
     lists = {key: cells for key, cells in columns.items() if cells}
     if len(lists) == len(columns) > 1 and len(set(map(len, lists.values()))) == 1:
         is_by_column = not all(isinstance(cells[0], dict) for cells in lists.values())
         if is_by_column:
-            return [dict(zip(lists, cells, strict=True)) for cells in zip(*lists.values(), strict=True)]
+            return None, [dict(zip(lists, cells, strict=True)) for cells in zip(*lists.values(), strict=True)]
     if column and follow(value, column.split(",")[0].split(".")) is not MISSING:
-        return [value]
-    tables = [cells for cells in lists.values() if isinstance(cells[0], dict) or len(value) == 1]
-    return tables[0] if len(tables) == 1 else [value]
+        return None, [value]
+    tables = [(key, cells) for key, cells in lists.items() if isinstance(cells[0], dict) or len(value) == 1]
+    return tables[0] if len(tables) == 1 else (None, [value])
 
 
 def _as_row(key: str, cell: Any) -> Any:
@@ -204,10 +214,12 @@ def read_notebook_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
         yield ""
         return
     _, notebook = scanner.value()
-    sources = [_cell_source(entry, cell) for cell in _cells(entry, notebook)]
+    cells = _cells(entry, notebook)
+    sources = [_cell_source(entry, cell) for cell in cells]
     context.ledger.read_as("the source of a notebook's cells")
     joined = "\n\n".join(source.rstrip("\n") for source in sources if source.strip())
     if (text := row_text(joined, [Column(())], str(entry), context)) is not None:
+        count_left_out({"outputs": follow(cells, ["outputs"])}, text, [], context.ledger)
         yield text
 
 

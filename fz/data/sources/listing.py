@@ -23,6 +23,15 @@ _SPLIT_NAME = re.compile(r"(?:\w+[._-])?(train|validation|valid|val|dev|test)(?:
 _MAX_STATE_BYTES = 10_000_000
 
 
+def local_files(source: Source) -> list[Path] | None:
+    """Return the files of a source, or None for a hub dataset."""
+    if not source.is_local() and source.source != PYTHON_STDLIB:
+        return None
+    if source.subset is not None:
+        raise FzError(f"subset applies to hub datasets only, not to {source.source}. Leave it out.")
+    return list_files(source)
+
+
 def list_files(source: Source) -> list[Path]:
     """Return the files that a local source or `python-stdlib` stands for."""
     if source.source == PYTHON_STDLIB:

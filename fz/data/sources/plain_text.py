@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from fz.data.sources.context import BrokenFileError, Document, Entry, Ledger, ReadContext
 from fz.data.sources.decoding import ENCODING_REMEDY, TextFile, first_invalid
+from fz.data.sources.wet_records import WARC_START, read_wet_texts
 
 _MARKER = re.compile(r"<\|(?:end|start)oftext\|>", re.IGNORECASE)
 _MARKER_LINE = re.compile(rf"^[ \t]*{_MARKER.pattern}[ \t]*$", re.IGNORECASE | re.MULTILINE)
@@ -40,6 +41,9 @@ def read_plain_documents(entry: Entry, context: ReadContext) -> Iterator[Documen
     file = TextFile(entry, source.encoding, ledger)
     chunks = _valid(file, anchor)
     head = next(chunks)
+    if WARC_START.match(head) and not anchor and not context.reads_as_0_2:  # whatever its name
+        yield from (Document([text]) for text in read_wet_texts(entry, context))
+        return
     chunks = chain([head], _reported(chunks, ledger))
     is_python = entry.suffix == ".py"
 

@@ -5,6 +5,7 @@ import json
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from fz.data.sources.context import MAX_ROW_CHARS, ReadContext
@@ -14,6 +15,12 @@ MISSING = object()
 _MAX_LITERAL_CHARS = 1_000_000
 _ROLE_KEYS = ("role", "from", "speaker")
 _CONTENT_KEYS = ("content", "value", "text", "parts")
+_REASONING_KEYS = ("reasoning_content", "reasoning", "thinking")
+CALL_KEYS = ("tool_calls", "function_call", "functioncall")
+ARGUMENT_KEYS = ("arguments", "args", "input", "parameters")
+_CALL_TYPES = ("tool_use", "tool_call", "function_call")
+_PLAIN_TURNS = ({"role", "content"}, {"from", "value"})
+_MAX_DIGITS = 4_000  # `int` refuses to be printed with many more
 _ROLES = {"human": "user", "gpt": "assistant"}
 _UNDECODABLE = "\udcff"  # what decoding leaves in place of invalid bytes
 
@@ -75,14 +82,14 @@ def is_conversation(value: Any) -> bool:
     return any(isinstance(_first(turn, _CONTENT_KEYS), str | list | dict) for turn in turns)
 
 
-def conversation_text(value: Any) -> str:
-    """Return the turns that hold text. Pictures and tool calls are left out."""
+def conversation_text(value: Any, *, reads_as_0_2: bool = False) -> str:
+    """Return the turns that hold text, reasoning or tool calls. Pictures are left out."""
     written = []
     for turn in _turns(value):
         role = _first(turn, _ROLE_KEYS)
         if not isinstance(role, str):
             raise BrokenRowError("a turn of the conversation has no role")
-        if (content := _content(_first(turn, _CONTENT_KEYS))).strip():
+        if (content := _bare_content(turn) if reads_as_0_2 else _content(turn)).strip():
             role = role.strip().lower()
             written.append(f"{_ROLES.get(role, role)}: {content}")
     return "\n\n".join(written)
@@ -94,7 +101,11 @@ def _turns(value: Any) -> list[Any]:
     # `datasets` may store a list of objects as an object of lists.
     roles, contents = _first(value, _ROLE_KEYS), _first(value, _CONTENT_KEYS)
     if isinstance(roles, list) and isinstance(contents, list) and len(roles) == len(contents):
-        return [{"role": role, "content": content} for role, content in zip(roles, contents, strict=True)]
+        columns = {key: cells for key, cells in value.items() if isinstance(cells, list) and len(cells) == len(roles)}
+        rows = (dict(zip(columns, cells, strict=True)) for cells in zip(*columns.values(), strict=True))
+        return [
+            row | {"role": role, "content": content} for row, role, content in zip(rows, roles, contents, strict=True)
+        ]
     return []
 
 
@@ -107,20 +118,74 @@ def _first(turn: Any, keys: Sequence[str]) -> Any:
 
 
 def _content(value: Any) -> str:
+    """Write a turn or a part of one: its reasoning, then its text, then its tool calls."""
     if isinstance(value, list):
         return "\n".join(text for text in map(_content, value) if text)
+    if not isinstance(value, dict):
+        return "" if value is None else str(value)
+    if value.keys() in _PLAIN_TURNS:
+        return _content(value.get("content", value.get("value")))
+    part = {plain_name(str(key)): inner for key, inner in reversed(value.items()) if inner is not None}
+    if part.get("type") in _CALL_TYPES:
+        return _tool_call(part)
+    reasoning = next(filter(None, (_content(part.get(key)) for key in _REASONING_KEYS)), "")
+    text = _content(_first(value, _CONTENT_KEYS)) or _content(part.get("refusal"))
+    if part.get("type") in _REASONING_KEYS or part.get("thought") is True:
+        reasoning, text = reasoning or text, ""
+    calls = unpacked(next(filter(None, map(part.get, CALL_KEYS)), []))
+    written = [f"<think>{reasoning}</think>" if reasoning.strip() else "", text]
+    return "\n".join(filter(None, [*written, *map(_tool_call, calls if isinstance(calls, list) else [calls])]))
+
+
+def _tool_call(call: Any) -> str:
+    call = unpacked(call)
+    call = _first(call, ("function", "tool_call")) or call
+    if name := _first(call, ("name",)):
+        arguments = _first(call, ARGUMENT_KEYS)
+        arguments = unpacked(arguments) if isinstance(arguments, str) else _without_nulls(arguments)
+        call = {"name": name, "arguments": arguments or {}}
+    elif not _without_nulls(call):
+        return ""
+    try:
+        return f"<tool_call>{json.dumps(call, ensure_ascii=False, default=_as_json)}</tool_call>"
+    except (TypeError, ValueError, RecursionError) as error:
+        raise BrokenRowError(f"a tool call cannot be written as JSON ({error})") from error
+
+
+def _without_nulls(value: Any) -> Any:
+    """Arrow gives every call the arguments of all the others, as nulls."""
     if isinstance(value, dict):
-        return _content(_first(value, _CONTENT_KEYS))
-    return "" if value is None else str(value)
+        return {key: _without_nulls(inner) for key, inner in value.items() if inner is not None}
+    return list(map(_without_nulls, value)) if isinstance(value, list) else value
+
+
+def _as_json(value: Any) -> int | str:
+    is_whole = isinstance(value, Decimal) and value.adjusted() < _MAX_DIGITS and value == int(value)
+    return int(value) if is_whole else str(value)
+
+
+def _bare_content(value: Any) -> str:
+    """Write a turn as release 0.2 did."""
+    if isinstance(value, list):
+        return "\n".join(text for text in map(_bare_content, value) if text)
+    if isinstance(value, dict):
+        return _bare_content(_first(value, _CONTENT_KEYS))
+    return "" if value is None else str(float(value) if isinstance(value, Decimal) else value)
 
 
 class Column(NamedTuple):
-    """A path of keys into a row. With none, it is the row itself."""
+    """A path of keys into a row. With none, it is the row itself.
+
+    Attributes:
+        prefix: Goes before a plain text, to make it a turn.
+        is_answer: It holds a preferred answer: a text, a turn, or a conversation that may repeat the question.
+    """
 
     path: Sequence[str]
     is_conversation: bool = False
     is_optional: bool = False
     prefix: str = ""
+    is_answer: bool = False
 
     @property
     def name(self) -> str:
@@ -144,38 +209,56 @@ def describe(shape: Shape) -> str:
 def row_text(row: Any, shape: Shape, where: str, context: ReadContext) -> str | None:
     """Return a row's text, which is empty for a null. Return None if the row is broken and skipped."""
     try:
-        return _checked(_joined(row, shape, context.may_lack_columns))
+        return _checked(_joined(row, shape, context))
     except BrokenRowError as error:
         context.ledger.broken("row", f"{where}: {error.problem}", error.remedy)
         return None
 
 
-def _joined(row: Any, shape: Shape, may_lack_columns: bool) -> str:
+def _joined(row: Any, shape: Shape, context: ReadContext) -> str:
     if row is None:
         return ""
     if not isinstance(row, dict if shape[0].path else str | list):
         raise BrokenRowError("the row is not a JSON object with a text")
-    texts = []
+    texts: list[str] = []
     for column in shape:
         value = follow(row, column.path)
-        if value is not MISSING:
-            text = _text(unpacked(value) if column.is_conversation else value)
-            texts.append(column.prefix + text if text.strip() else text)
-        elif not column.is_optional and not may_lack_columns:
-            raise BrokenRowError(f"the row has no {column.name!r}")
-    if not texts and not may_lack_columns:
+        if value is MISSING:
+            if not column.is_optional and not context.may_lack_columns:
+                raise BrokenRowError(f"the row has no {column.name!r}")
+        elif column.is_answer and (turns := _answer_turns(value)):
+            texts = _with_answer(texts, conversation_text(turns))
+        else:
+            text = _text(unpacked(value) if column.is_conversation else value, context.reads_as_0_2)
+            text = column.prefix + text if text.strip() else text
+            texts = _with_answer(texts, text) if column.is_answer and column.prefix else [*texts, text]
+    if not texts and not context.may_lack_columns:
         raise BrokenRowError(f"the row has no {shape[0].name!r}")
     return texts[0] if len(texts) == 1 else "\n\n".join(text for text in texts if text.strip())
 
 
-def _text(value: Any) -> str:
+def _answer_turns(value: Any) -> list[Any]:
+    value = unpacked(value)
+    turns = _turns(value) or [value]
+    return turns if all(isinstance(_first(turn, _ROLE_KEYS), str) for turn in turns) else []
+
+
+def _with_answer(before: list[str], answer: str) -> list[str]:
+    """Join turns to the turns before them, where either side may hold the other already."""
+    if before and before[-1].endswith(answer):
+        return before
+    return [*(text for text in before if text not in answer), answer]
+
+
+def _text(value: Any, reads_as_0_2: bool) -> str:
     if value is None or isinstance(value, str):
         return value or ""
     if is_conversation(value):
-        return conversation_text(value)
+        return conversation_text(value, reads_as_0_2=reads_as_0_2)
     if isinstance(value, list) and all(isinstance(item, str | list | None) for item in value):
-        return "\n".join(_text(item) for item in value if item is not None)
-    raise BrokenRowError(f"the value is of type {type(value).__name__}, not text", "Choose another column")
+        return "\n".join(_text(item, reads_as_0_2) for item in value if item is not None)
+    kind = "int" if isinstance(value, Decimal) else type(value).__name__
+    raise BrokenRowError(f"the value is of type {kind}, not text", "Choose another column")
 
 
 def _checked(text: str) -> str:

@@ -19,7 +19,8 @@ DEFAULT_HUB_MAX_CHARS = 5_000_000_000
 HUB_PREFIX = "hf:"
 _HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 _FILE_SUFFIX = re.compile(
-    r"\.(txt|text|md|rst|py|ipynb|jsonl?|ndjson|[ct]sv|tab|parquet|arrow|feather|gz|zstd?|xz|bz2|zip|tar|tgz)$", re.I
+    r"\.(txt|text|md|rst|py|ipynb|jsonl?|ndjson|[ct]sv|tab|parquet|arrow|feather|wet|warc|gz|zstd?|xz|bz2|zip|tar|tgz)$",
+    re.I,
 )
 SourceEntry = str | dict[str, Any]
 _EXAMPLE = "as in {source: notes.csv, column: body, weight: 3}"
@@ -59,9 +60,8 @@ HUB_DATASETS = {
     "python-codes": HubDataset(
         repository="flytech/python-codes-25k",
         data_files="python-codes-25k.jsonl",
-        column="text",
+        column="text",  # an instruction and fenced code, which is no Python
         train_only=True,
-        is_python=True,
     ),
 }
 # The other languages of github-code are downloaded too: about 29 GB in all for five billion characters of Python.

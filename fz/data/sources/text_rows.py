@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from fz.data.sources.columns import SAMPLE_ROWS, choose_shape
+from fz.data.sources.columns import SAMPLE_ROWS, choose_shape, count_left_out
 from fz.data.sources.context import BrokenFileError, ReadContext
 from fz.data.sources.decoding import TextFile
 from fz.data.sources.rows import BrokenRowError, Column, Shape, describe, is_conversation, row_text
@@ -49,6 +49,7 @@ def row_texts(file: TextFile, rows: Iterator[Row], context: ReadContext) -> Iter
         if isinstance(value, BrokenRowError):
             context.ledger.broken("row", f"{where}: {value.problem}", value.remedy)
         elif (text := row_text(value, shape, where, context)) is not None:
+            count_left_out(value, text, shape, context.ledger)
             yield text
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fz.data.sources.source import HUB_DATASETS
 from fz.data.staged.segments import shorten
 from fz.data.staged.store import Store
 from fz.data.staged.tables import INDEX, RANGE, open_table, records
@@ -184,7 +185,8 @@ class Corpus:
         self.folder = folder
         self.name: str = manifest["name"]
         self.fingerprint: str = manifest["fingerprint"]
-        self.is_python: bool = manifest["is_python"]
+        named = HUB_DATASETS.get(manifest["source"])
+        self.is_python: bool = named.is_python if named else manifest["is_python"]
         self.num_documents: int = manifest["num_documents"]
         self.has_own_validation: bool = manifest["has_own_validation"]
         self.is_capped: bool = manifest["is_capped"]

@@ -1,32 +1,39 @@
-"""Read a source once into the cache, where every later run finds it."""
+"""Read a source once into the cache, where every later run finds it.
+
+A corpus grows in a hidden folder, its draft, which a job that is killed or meets a bad row leaves for the next.
+"""
 
 import ast
 import hashlib
+import json
+import os
 import re
+import secrets
+import shutil
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from dataclasses import asdict, fields
+from contextlib import closing, suppress
+from dataclasses import asdict, fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from fz.data.sources.context import InterruptedReadingError, Ledger
-from fz.data.sources.documents import OpenSource, open_source
-from fz.data.sources.listing import list_files
-from fz.data.sources.source import DEFAULT_HUB_MAX_CHARS, HUB_DATASETS, PYTHON_STDLIB, Source, hub_dataset
+from fz.data.sources.context import READING_VERSION, InterruptedReadingError
+from fz.data.sources.documents import HUB_LISTING, OpenSource, open_source
+from fz.data.sources.listing import local_files
+from fz.data.sources.source import DEFAULT_HUB_MAX_CHARS, HUB_DATASETS, Source, hub_dataset
 from fz.data.staged.corpus import FORMAT_VERSION, MANIFEST, Corpus
-from fz.data.staged.draft import Draft, Intake, Tally
+from fz.data.staged.draft import PROGRESS, Draft, Saved, Tally
 from fz.data.staged.holdout import write_splits
-from fz.data.staged.store import Store, StoreWriter, is_intact
+from fz.data.staged.store import Store
+from fz.data.staged.workers import PIECES, StoredFiles, Worker, take_split, worker_processes
 from fz.errors import FzError
 from fz.runtime.locks import Lock
-from fz.runtime.storage import digest, read_json
+from fz.runtime.storage import digest, read_json, write_json
 from fz.runtime.terminal import Progress, note
 
-# Raise this when the same files and settings come to give other documents. Release 0.1 read by version 1.
-READING_VERSION = 2
+_STORE = "corpus"
 _LATER_SETTINGS = ("separator", "file_seed")
 _LANGUAGE_SAMPLES = 40
 _MAX_CHARS = 20_000
@@ -47,15 +54,19 @@ _STATEMENTS = (
 )
 
 
-def stage(source: Source) -> Corpus:
-    """Return the corpus for `source`, and read it into the cache first if it is new or has changed."""
-    files = _local_files(source)
+def stage(source: Source, *, workers: int = 1, reading_version: int = READING_VERSION) -> Corpus:
+    """Return the corpus for `source`, and read it into the cache first if it is new or has changed.
+
+    `workers` processes read its files, together with any other job that wants the same corpus in the same cache.
+    """
+    if workers < 1:
+        raise FzError(f"workers is {workers}. Set it to 1 or more.")
+    source = Source(**{field.name: getattr(source, field.name) for field in fields(Source)})
+    files = local_files(source)
     try:
-        folder = _folder(source, files)
+        folder = _folder(source, files, reading_version)
         if not _is_complete(folder):
-            with Lock(folder.with_name(f".{folder.name}.lock"), f"the corpus {folder.name}") as lock:
-                if not _is_complete(folder):
-                    _stage_into(Draft(folder, lock), source, files)
+            _Staging(source, files, folder, reading_version).run(workers)
     except OSError as error:
         raise FzError(
             f"Cannot stage {source.source} in {source.cache_root()}: {error.strerror or error}. "
@@ -68,17 +79,26 @@ def stage(source: Source) -> Corpus:
 
 def is_staged(source: Source) -> bool:
     """Tell whether `stage` would find its corpus in the cache. This needs no network."""
-    return _is_complete(_folder(source, _local_files(source)))
+    return _is_complete(_folder(source, local_files(source), READING_VERSION))
 
 
-def staged_by_earlier_release(source: Source, fingerprint: str) -> Corpus | None:
-    """Return what release 0.1 staged from this very source, unchanged since, if that has this fingerprint.
+def stage_as_before(source: Source, fingerprint: str, version: int | None = None, *, workers: int = 1) -> Corpus | None:
+    """Return the corpus that a run began on, read by the rules that it began with, or None if the text has changed.
 
-    A run that began on it goes on with it, though `stage` might choose another column or cut other documents.
+    `version` is that of those rules, if it is known. Version 1 survives only in what release 0.1 left in the cache.
     """
-    folder = _folder(source, _local_files(source), by_first_release=True)
-    corpus = Corpus(folder) if _is_complete(folder) else None
-    return corpus if corpus and corpus.fingerprint == fingerprint and corpus.reading_version == 1 else None
+    files = local_files(source)
+    for folder in (_folder(source, files, each) for each in range(READING_VERSION, 0, -1)):
+        if _is_complete(folder) and (corpus := Corpus(folder)).fingerprint == fingerprint:
+            return corpus
+    for each in [max(version, 2)] if version else range(READING_VERSION, 1, -1):
+        try:
+            if (corpus := stage(source, workers=workers, reading_version=each)).fingerprint == fingerprint:
+                return corpus
+        except FzError:
+            if version or each == 2:
+                raise
+    return None
 
 
 def find_staged(fingerprint: str, cache_root: Path) -> Corpus | None:
@@ -102,15 +122,7 @@ def _label(source: Source) -> str:
     return re.sub(r"[^a-z0-9]+", "-", stem.lower())[:32].strip("-") or "corpus"
 
 
-def _local_files(source: Source) -> list[Path] | None:
-    if not source.is_local() and source.source != PYTHON_STDLIB:
-        return None
-    if source.subset is not None:
-        raise FzError(f"subset applies to hub datasets only, not to {source.source}. Leave it out.")
-    return list_files(source)
-
-
-def _folder(source: Source, files: list[Path] | None, *, by_first_release: bool = False) -> Path:
+def _folder(source: Source, files: list[Path] | None, reading_version: int) -> Path:
     """Return a place in the cache that depends on all that decides the corpus."""
     settings = {field.name: getattr(source, field.name) for field in fields(Source)}
     settings = {name: value for name, value in settings.items() if name not in _LATER_SETTINGS or value is not None}
@@ -119,10 +131,13 @@ def _folder(source: Source, files: list[Path] | None, *, by_first_release: bool 
     for path in files or ():
         status = path.stat()
         stamps.update(ascii((str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns)).encode())
-    deciding = [FORMAT_VERSION, settings, asdict(hub_dataset(source)) if files is None else stamps.hexdigest()]
+    layout = asdict(hub_dataset(source)) if files is None else {}
+    if source.source == "python-codes":
+        layout["is_python"] = True  # as it was when earlier releases named their downloads
+    deciding = [FORMAT_VERSION, settings, layout or stamps.hexdigest()]
     has_fixed_column = source.source in HUB_DATASETS  # so an earlier download is still right
-    if not has_fixed_column and not by_first_release:
-        deciding.append(READING_VERSION)
+    if not has_fixed_column and reading_version > 1:
+        deciding.append(reading_version)
     return source.cache_root() / "corpora" / f"{_label(source)}-{digest(deciding)[:16]}"
 
 
@@ -135,74 +150,166 @@ def _is_complete(folder: Path) -> bool:
         return False
 
 
-def _stage_into(draft: Draft, source: Source, files: list[Path] | None) -> None:
-    try:
-        draft.publish(_write_corpus(draft, source, files))
-    except BaseException as error:
-        # A fault in the source is mended by changing it, which leaves this draft of no use.
+class _Staging:
+    """The making of the corpus at `target`."""
+
+    def __init__(self, source: Source, files: list[Path] | None, target: Path, reading_version: int) -> None:
+        self._source, self._files, self._target, self._reading_version = source, files, target, reading_version
+        self._name = _label(source)
+        # The lock and the draft outlast the two remedies for a bad row: changing its file, and `skip_broken`.
+        family = _folder(replace(source, skip_broken=False), files and [], reading_version)
+        self._stem, self._failure = (family.with_name(f".{family.name}.{kind}") for kind in ("draft", "failure"))
+        self._lock = Lock(family.with_name(f".{family.name}.lock"), f"the corpus {target.name}")
+        self._root = self._stem
+
+    def run(self, workers: int) -> None:
+        """Stage it, or help the job that does until that has ended."""
+        earlier_failure, team = self._last_failure(), (self._stem, self._source, self._reading_version)
+        num_others = min(workers, len(self._files) if self._files else workers) - 1
+        with worker_processes(num_others, *team), closing(Worker(*team)) as worker:
+            if not self._lock.acquire(wait=False):
+                note(f"Helping another process that is staging {self._name}")
+                while not _is_complete(self._target) and not self._lock.acquire(wait=False):
+                    worker.work()
+            try:
+                if _is_complete(self._target):
+                    return
+                if (failure := self._last_failure()) != earlier_failure and failure[:1] == [self._target.name]:
+                    raise FzError(failure[1])  # or each of a job's processes would find that out in its turn
+                self._stage()
+            finally:
+                self._lock.release()
+
+    def _last_failure(self) -> list[str]:
+        with suppress(OSError, ValueError):
+            return list(json.loads(self._failure.read_bytes()))
+        return []
+
+    def _stage(self) -> None:
+        self._take_over_draft()
+        try:
+            self._publish(self._write_corpus())
+        except BaseException as error:
+            with suppress(OSError):
+                self._leave_draft(error)
+            raise
+
+    def _take_over_draft(self) -> None:
+        drafts = self._stem.parent.glob(f"{self._stem.name}*")
+        # Under a new name, the draft is out of the reach of a suspended job that has lost the lock.
+        self._root = self._new_name()
+        for earlier in sorted(drafts, key=lambda draft: (draft / _STORE).exists()):
+            shutil.rmtree(self._root, ignore_errors=True)
+            earlier.rename(self._root)
+        for name in (_STORE, PIECES):
+            (self._root / name).mkdir(parents=True, exist_ok=True)
+        (self._root / _STORE / MANIFEST).unlink(missing_ok=True)
+
+    def _new_name(self) -> Path:
+        return self._stem.with_name(f"{self._stem.name}-{secrets.token_hex(4)}")
+
+    def _leave_draft(self, error: BaseException) -> None:
+        """Keep the draft if a later job can use any of it."""
+        saved = Saved.read(self._root / _STORE)
         is_fault_of_source = isinstance(error, FzError) and not isinstance(error, InterruptedReadingError)
-        if is_fault_of_source or not draft.has_progress():
-            draft.discard()
-        raise
+        if is_fault_of_source:
+            (self._root / HUB_LISTING).unlink(missing_ok=True)  # a later revision may mend it
+        has_finished_text = saved and Tally(**saved.values["tally"]).file_start[0]
+        if not (has_finished_text or (saved and not is_fault_of_source) or any((self._root / PIECES).iterdir())):
+            self._discard_draft()
+        if isinstance(error, FzError):
+            self._failure.write_text(json.dumps([self._target.name, str(error), self._root.name]))
 
+    def _discard_draft(self) -> None:
+        shutil.rmtree(self._root.rename(self._new_name()), ignore_errors=True)  # where no worker adds to it
 
-def _write_corpus(draft: Draft, source: Source, files: list[Path] | None) -> dict[str, Any]:
-    """Write the text and its splits into the draft, and return their manifest."""
-    name, saved = _label(source), _intact_progress(draft)
-    ledger = Ledger(**saved["ledger"] | {"is_muted": True}) if saved else Ledger(source.skip_broken)
-    max_chars = source.max_chars
-    if files is None and max_chars is None and source.max_documents is None:
-        max_chars = DEFAULT_HUB_MAX_CHARS
-    with (
-        open_source(source, files, ledger, draft.scratch) as opened,
-        StoreWriter(draft.folder, saved and saved["store"]) as writer,
-    ):
-        if writer.num_chars:
-            note(f"Going on with {name} after the {writer.num_chars:,} characters that an earlier job staged")
-        if files is None:
-            from fz.data.sources.hub import check_cost
+    def _write_corpus(self) -> dict[str, Any]:
+        """Write the text and its splits into the draft, and return their manifest."""
+        source, folder = self._source, self._root / _STORE
+        with open_source(source, self._files, self._root, self._reading_version) as opened:
+            draft = self._take_files(opened)
+        writer, tally, ledger = draft.writer, draft.tally, opened.context.ledger
+        has_own_validation = 0 < tally.earlier_documents < writer.num_documents
+        splits = write_splits(
+            folder, source.validation_fraction, tally.earlier_documents if has_own_validation else None
+        )
+        return {
+            "format_version": FORMAT_VERSION,
+            "reading_version": self._reading_version,
+            "name": self._name,
+            "source": source.absolute_source(),
+            "fingerprint": digest([writer.content_hash.hexdigest(), splits, tally.cut_rows]),
+            "is_python": 2 * tally.python_chars > writer.num_chars or is_mostly_python(_samples(Store(folder))),
+            "num_documents": writer.num_documents,
+            "has_own_validation": has_own_validation,
+            "is_capped": tally.is_capped,
+            "cut_rows": tally.cut_rows,
+            "shapes": ledger.shapes,
+            "remarks": [*ledger.remarks(), *_cap_remarks(opened, tally)],
+            **splits,
+        }
 
-            check_cost(hub_dataset(source), opened.files, max_chars, writer.num_chars, draft.folder)
-        intake = Intake(opened, writer, draft, max_chars, saved)
-        with Progress(f"Staging {name}", source.max_chars, "characters", done=writer.num_chars) as progress:
-            intake.take_all(progress)
-            if not writer.num_documents:
-                reasons = "".join(f"{remark}. " for remark in ledger.remarks())
-                raise FzError(f"{source.source} is empty: it holds no text. {reasons}Give a source with text.")
-    tally = intake.tally
-    has_own_validation = 0 < tally.earlier_documents < writer.num_documents
-    own_validation_from = tally.earlier_documents if has_own_validation else None
-    splits = write_splits(draft.folder, source.validation_fraction, own_validation_from)
-    return {
-        "format_version": FORMAT_VERSION,
-        "reading_version": READING_VERSION,
-        "name": name,
-        "source": source.absolute_source(),
-        "fingerprint": digest([writer.content_hash.hexdigest(), splits, tally.cut_rows]),
-        "is_python": (files is None and hub_dataset(source).is_python)
-        or 2 * tally.python_chars > writer.num_chars
-        or is_mostly_python(_samples(Store(draft.folder))),
-        "num_documents": writer.num_documents,
-        "has_own_validation": has_own_validation,
-        "is_capped": tally.is_capped,
-        "cut_rows": tally.cut_rows,
-        "shapes": ledger.shapes,
-        "remarks": [*ledger.remarks(), *_cap_remarks(opened, tally)],
-        **splits,
-    }
+    def _take_files(self, opened: OpenSource) -> Draft:
+        source, root = self._source, self._root
+        if self._files is None and source.max_chars is None and source.max_documents is None:
+            source = replace(source, max_chars=DEFAULT_HUB_MAX_CHARS)
+        plan = digest([self._target.name, [[file.key for file in side] for side in opened.sides]])
+        with Draft(root / _STORE, source, plan, self._progress_on(plan), self._lock.check) as draft:
+            tally, num_chars = draft.tally, draft.writer.num_chars
+            if num_chars:
+                note(f"Going on with {self._name} after the {num_chars:,} characters that an earlier job staged")
+            if self._files is None:
+                from fz.data.sources.hub import check_cost
 
+                check_cost(hub_dataset(source), opened.entries, source.max_chars, num_chars, root)
+            rest = [file for side in opened.sides[tally.side :] for file in side][tally.file :]
+            corpora = filter(_is_complete, sorted(self._target.parent.glob(f"{self._name}-{'?' * 16}")))
+            stored = StoredFiles(root, rest, corpora, skip_broken=source.skip_broken)
+            if num_stored := sum(file in stored for file in rest):
+                note(f"The cache has the text of {num_stored:,} of the {len(rest):,} files still to stage")
+            with Progress(f"Staging {self._name}", self._source.max_chars, "characters", done=num_chars) as progress:
+                draft.on_text, draft.on_save = progress.update, stored.delete_used_pieces
+                for files in opened.sides[tally.side :]:
+                    take_split(root, draft, files, stored, source)
+                opened.context.ledger.add(draft.ledger)
+                if not draft.writer.num_documents:
+                    reasons = "".join(f"{remark}. " for remark in opened.context.ledger.remarks())
+                    raise FzError(f"{source.source} is empty: it holds no text. {reasons}Give a source with text.")
+        return draft
 
-def _intact_progress(draft: Draft) -> dict[str, Any] | None:
-    saved = draft.saved_progress()
-    if saved and not is_intact(draft.folder, saved["store"]):
-        note("What an earlier job staged is damaged, so staging starts again")
+    def _progress_on(self, plan: str) -> Saved | None:
+        """Return where to go on from. What was staged from other files or with other settings becomes a piece."""
+        folder = self._root / _STORE
+        saved = Saved.read(folder)
+        if saved and saved.values["plan"] != plan:
+            folder.rename(self._root / PIECES / secrets.token_hex(4))
+            folder.mkdir()
+        elif saved and not saved.store.is_intact(folder):
+            note("What an earlier job staged is damaged, so staging starts again")
+            (folder / PROGRESS).unlink()
+        else:
+            return saved
         return None
-    return saved
+
+    def _publish(self, manifest: dict[str, Any]) -> None:
+        """Make the draft the corpus, once all of it is on the disk."""
+        folder = self._root / _STORE
+        paths = sorted(folder.glob("[!.]*"))
+        for path in paths:
+            with path.open("rb+") as file:
+                os.fsync(file.fileno())
+        self._lock.check()
+        write_json(folder / MANIFEST, manifest | {"file_bytes": {path.name: path.stat().st_size for path in paths}})
+        shutil.rmtree(self._target, ignore_errors=True)
+        folder.rename(self._target)
+        for leftover in [self._failure, *self._target.glob(f"{PROGRESS}*")]:
+            leftover.unlink(missing_ok=True)
+        self._discard_draft()
 
 
 def _cap_remarks(opened: OpenSource, tally: Tally) -> Iterator[str]:
-    num_files = len(opened.files.train)
-    if tally.capped_at_file is None or tally.capped_at_file == num_files or opened.rows_are_lines:
+    num_files = len(opened.sides[0])
+    if tally.capped_at_file is None or tally.capped_at_file == num_files:
         return
     taken = f"The cap took text from only {tally.capped_at_file:,} of {num_files:,} files"
     if opened.context.source.file_seed is None:

@@ -97,22 +97,33 @@ class TableWriter:
         if len(self._pending) == _BLOCK_ROWS:
             self._flush()
 
+    def extend(self, rows: np.ndarray) -> None:
+        """Append a block of records."""
+        self._flush()
+        self._file.write(rows.astype(self._dtype, copy=False).tobytes())
+
     def _flush(self) -> None:
-        self._file.write(np.array(self._pending, self._dtype).tobytes())
-        self._pending.clear()
+        if self._pending:
+            self._file.write(np.array(self._pending, self._dtype).tobytes())
+            self._pending.clear()
 
 
 def open_table(path: Path, dtype: np.dtype, *, writable: bool = False) -> np.ndarray:
-    """Map a table into memory."""
-    if not path.stat().st_size:
+    """Map a table into memory, without half a record that a killed writer may have left."""
+    if not (num_rows := path.stat().st_size // dtype.itemsize):
         return np.empty(0, dtype)
-    return np.asarray(np.memmap(path, dtype, "r+" if writable else "r"))
+    return np.asarray(np.memmap(path, dtype, "r+" if writable else "r", shape=num_rows))
+
+
+def blocks(table: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield a table in slices that are small enough to work on in memory."""
+    return (table[start : start + _BLOCK_ROWS] for start in range(0, len(table), _BLOCK_ROWS))
 
 
 def records(table: np.ndarray) -> Iterator[Any]:
     """Yield a table's records as plain Python values."""
-    for start in range(0, len(table), _BLOCK_ROWS):
-        yield from table[start : start + _BLOCK_ROWS].tolist()
+    for block in blocks(table):
+        yield from block.tolist()
 
 
 def write_key_order(ranges: np.ndarray, path: Path) -> None:

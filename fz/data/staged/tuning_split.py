@@ -8,13 +8,13 @@ from copy import copy
 from pathlib import Path
 
 import numpy as np
-from filelock import FileLock
 
 from fz.data.sources.source import Source
 from fz.data.staged.corpus import Corpus, Split
-from fz.data.staged.holdout import SegmentRange, ranges_in, write_split
+from fz.data.staged.holdout import divided, write_split
 from fz.data.staged.store import Store
 from fz.errors import FzError
+from fz.runtime.locks import Lock
 from fz.runtime.storage import digest, read_json, write_json
 
 _FORMAT_VERSION = 1
@@ -30,8 +30,7 @@ def for_tuning(corpus: Corpus, source: Source) -> Corpus:
     manifest = folder / "splits.json"
     try:
         if not _is_complete(folder, manifest):
-            folder.mkdir(parents=True, exist_ok=True)
-            with FileLock(folder / ".lock"):
+            with Lock(folder / ".lock", f"the split of {corpus.name} for tuning"):
                 if not _is_complete(folder, manifest):
                     manifest.unlink(missing_ok=True)
                     write_json(manifest, _write_splits(corpus, corpus.train.num_chars * fraction, folder))
@@ -53,16 +52,16 @@ def _is_complete(folder: Path, manifest: Path) -> bool:
 def _write_splits(corpus: Corpus, target: float, folder: Path) -> dict[str, tuple[int, int]]:
     store, largest = Store(corpus.folder), target / _FEWEST_UNITS
 
-    def units() -> Iterator[SegmentRange]:
-        for part in ranges_in(corpus.train.parts):
-            yield from [part] if part.size <= largest else part.segments(store)
+    def units() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for block in divided(corpus.train.parts, store, lambda parts: parts["size"] > largest):
+            yield block, (block["key"] % _NUM_BUCKETS).astype(np.int64)
 
     sizes = np.zeros(_NUM_BUCKETS, np.int64)
-    for unit in units():
-        sizes[unit.key % _NUM_BUCKETS] += unit.size
+    for block, buckets in units():
+        np.add.at(sizes, buckets, block["size"])
     last_held = int(sizes.cumsum().searchsorted(min(target, sizes.sum())))
     sides = {
-        "train": (unit for unit in units() if unit.key % _NUM_BUCKETS > last_held),
-        "validation": (unit for unit in units() if unit.key % _NUM_BUCKETS <= last_held),
+        "train": (block[buckets > last_held] for block, buckets in units()),
+        "validation": (block[buckets <= last_held] for block, buckets in units()),
     }
     return {side: write_split(of_side, store, folder / side) for side, of_side in sides.items()}

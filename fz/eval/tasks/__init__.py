@@ -2,20 +2,48 @@
 
 import importlib
 import pkgutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from fz.errors import FzError
 from fz.eval.interface import Task
 
 __all__: list[str] = []
+
 _ALWAYS = ("likelihood", "generation")
 
 
-def find_tasks(names: Sequence[str]) -> list[Task]:
-    """Return the tasks with these names, apart from those that every evaluation has."""
+def find_tasks(entries: Sequence[str]) -> list[Task]:
+    """Return the task of each name or file, apart from those that every evaluation has."""
+    tasks = [_find(entry) for entry in dict.fromkeys(entries) if entry not in _ALWAYS]
+    names = [task.name for task in tasks]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise FzError(f"Two tasks are called {repeated[0]}. A file's task has the file's name, so rename one.")
+    return tasks
+
+
+def _find(entry: str) -> Task:
     modules = {importlib.import_module(f"{__name__}.{found.name}").__name__ for found in pkgutil.iter_modules(__path__)}
-    known: dict[str, Any] = {kind.name: kind for kind in Task.__subclasses__() if kind.__module__ in modules}
-    if unknown := [name for name in names if name not in known]:
-        raise FzError(f"Unknown task {unknown[0]!r}. Choose from: {', '.join(sorted(known))}.")
-    return [known[name]() for name in dict.fromkeys(names) if name not in _ALWAYS]
+    from fz.eval.tasks import harness, questions
+
+    known = {kind.name: kind for kind in _kinds(Task) if kind.__module__ in modules and hasattr(kind, "name")}
+    path = Path(entry).expanduser()
+    if entry in known:
+        return known[entry]()
+    if path.is_file():
+        return harness.HarnessTask(entry) if path.suffix in (".yaml", ".yml") else questions.FileTask(path)
+    if path.suffix or len(path.parts) > 1:
+        raise FzError(f"The task file {entry} does not exist. Check the path.")
+    if harness.has_task(entry):
+        return harness.HarnessTask(entry)
+    raise FzError(
+        f"Unknown task {entry!r}. Give a file, a task of lm-eval, or one of: "
+        f"{', '.join(sorted(known.keys() - set(_ALWAYS)))}. {harness.INSTALL}"
+    )
+
+
+def _kinds(base: Any) -> Iterator[Any]:
+    for kind in base.__subclasses__():
+        yield kind
+        yield from _kinds(kind)

@@ -17,6 +17,8 @@ from fz.export.tokenizer.batches import special_token_template
 from fz.export.tokenizer.controls import OWN_NAMES
 from fz.runtime.storage import read_json, write_json, write_text
 from fz.tokenizers.bpe import Tokenizer, token_names
+from fz.tokenizers.unigram import unigram_model
+from fz.tokenizers.vocabulary import FIRST_TEXT_ID, Vocabulary
 
 # A stock tokenizer makes a token of each special name in a text. Under these names a chat template can write the
 # tokens, and a literal `[SEP]` stays text.
@@ -77,7 +79,10 @@ def stock_tokenizer(tokenizer: Tokenizer) -> tokenizers.Tokenizer:
     merges = [(left, right) for left, right in [*state["merges"], *state.get("phrases", [])]]
     # `ignore_merges` looks a piece up whole. The split cuts `<0x41>` and the special names, so none is ever found.
     has_pieces = not is_plain_bpe(tokenizer.codec)
-    stock = tokenizers.Tokenizer(models.BPE(ids, merges, byte_fallback=True, ignore_merges=has_pieces))
+    model: Any = models.BPE(ids, merges, byte_fallback=True, ignore_merges=has_pieces)
+    if scores := tuple(map(tuple, state.get("scores", ()))):
+        model = unigram_model(Vocabulary("", (), frozenset(), scores=scores), list(ids)[:FIRST_TEXT_ID])
+    stock = tokenizers.Tokenizer(model)
     if tokenizer.normalize:
         stock.normalizer = normalizers.NFC()
     if has_pieces:

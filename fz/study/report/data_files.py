@@ -20,7 +20,7 @@ from fz.study.results import (
 )
 from fz.study.verdicts import Comparison, seeds_needed
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_data_files(findings: Findings) -> None:
@@ -53,6 +53,7 @@ def _entry(findings: Findings, comparison: Comparison) -> dict[str, Any]:
         "scale": comparison.condition.scale,
         "arm": comparison.arm.name,
         "control": comparison.control.name,
+        "figure": comparison.measure.key,
         "change_pct": None if difference is None else comparison.in_pct(difference),
         "interval_pct": [comparison.in_pct(end) for end in interval] if interval else None,
         "verdict": comparison.verdict,
@@ -60,9 +61,11 @@ def _entry(findings: Findings, comparison: Comparison) -> dict[str, Any]:
         "corrected_p": comparison.corrected_p if interval else None,
         "covers_text": bool(comparison.uncertainty and comparison.uncertainty.text),
         "tuned": bool(comparison.condition.rates),
+        "tuned_vocab_size": bool(comparison.condition.sizes),
     }
-    for key in ("learning_rate", "flops", "chars_seen", PRIMARY.key):
-        entry |= {key: comparison.arm.mean(key), f"control_{key}": comparison.control.mean(key)}
+    keys = {key: key for key in ("learning_rate", "vocab_size", "passes", "flops", "chars_seen", PRIMARY.key)}
+    for name, key in (keys | {"score": comparison.measure.key}).items():
+        entry |= {name: comparison.arm.mean(key), f"control_{name}": comparison.control.mean(key)}
     return entry | {
         "num_seeds": len(comparison.arm.results),
         "control_num_seeds": len(comparison.control.results),

@@ -12,7 +12,10 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, NullLocator
 
 from fz.study.findings import Findings
 from fz.study.plan import Condition
+from fz.study.report.prose import unit_of
+from fz.study.report.tables import searches_of
 from fz.study.scaling import Trend, compute_of
+from fz.study.tuning import Search
 from fz.study.verdicts import NO_VERDICT, Comparison
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -32,14 +35,26 @@ class Panel(NamedTuple):
 
 
 def verdict_panels(findings: Findings) -> list[Panel]:
-    """Return a plot of the changes in bits per byte for each condition that has a verdict."""
+    """Return a plot of the changes in the deciding figure for each condition that has a verdict."""
     panels = []
     for condition in findings.study.conditions:
         shown = [c for c in findings.primary if c.condition is condition and c.verdict != NO_VERDICT]
         if shown:
-            description = f"Changes in bits per byte on {condition.name}, with their intervals"
+            description = f"Changes in {unit_of(findings.figure)} on {condition.name}, with their intervals"
             panels.append(Panel(description, partial(_draw_changes, findings, shown), 1.2 + 0.55 * len(shown)))
     return panels
+
+
+def task_panels(findings: Findings) -> list[Panel]:
+    """Return a plot of the changes in each other figure of a task that has a verdict."""
+    groups: dict[tuple[str, str], list[Comparison]] = {}
+    for comparison in findings.secondary:
+        if "/" in comparison.measure.key and comparison.verdict != NO_VERDICT:
+            groups.setdefault((comparison.condition.name, unit_of(comparison.measure)), []).append(comparison)
+    return [
+        Panel(f"Changes in {unit} on {name}", partial(_draw_changes, findings, shown), 1.2 + 0.55 * len(shown))
+        for (name, unit), shown in groups.items()
+    ]
 
 
 def trend_panels(findings: Findings) -> list[Panel]:
@@ -48,7 +63,10 @@ def trend_panels(findings: Findings) -> list[Panel]:
     for trend in findings.trends:
         by_source.setdefault(trend.comparisons[0].condition.source, []).append(trend)
     return [
-        Panel(f"Changes in bits per byte on {source} against compute", partial(_draw_trends, findings, trends))
+        Panel(
+            f"Changes in {unit_of(findings.figure)} on {source} against compute",
+            partial(_draw_trends, findings, trends),
+        )
         for source, trends in by_source.items()
     ]
 
@@ -56,9 +74,9 @@ def trend_panels(findings: Findings) -> list[Panel]:
 def training_panels(findings: Findings, condition: Condition) -> list[Panel]:
     """Return the plots of one condition's tuning and validation curves, as far as it has them."""
     panels = []
-    tunings = findings.tunings[condition.name].values()
-    if any(math.isfinite(score) for tuning in tunings for score in tuning.scores.values()):
-        panels.append(Panel("Bits per byte against the learning rate", partial(_draw_tuning, findings, condition)))
+    for label, searches in searches_of(findings, condition).items():
+        if any(math.isfinite(score) for search in searches.values() for score in search.scores.values()):
+            panels.append(Panel(f"Bits per byte against the {label}", partial(_draw_tuning, findings, label, searches)))
     results = findings.finished(condition)
     if any(result.curve for result in results):
         cost = "FLOPs" if all({"flops", "steps"} <= result.values.keys() for result in results) else "Seconds"
@@ -98,11 +116,14 @@ def _in_pct(comparison: Comparison) -> tuple[float, float]:
 
 
 def _draw_changes(findings: Findings, comparisons: list[Comparison], axes: Axes) -> None:
-    margin = findings.study.margin_pct
-    axes.axvspan(-margin, margin, color="#ececec", zorder=0)
+    measure = comparisons[0].measure
+    margin, is_points = findings.study.margin_pct * (measure == findings.figure), measure.is_share
+    scale = (comparisons[0].control.mean(measure.key) or 100) / 100 if is_points else 1
+    axes.axvspan(-margin * scale, margin * scale, color="#ececec", zorder=0)
     axes.axvline(0, color="#999999", linewidth=1, zorder=1)
     for row, comparison in enumerate(comparisons):
-        change, half_width = _in_pct(comparison)
+        low, high = comparison.interval or (0.0, 0.0)
+        change, half_width = ((low + high) / 2, (high - low) / 2) if is_points else _in_pct(comparison)
         axes.errorbar(change, row, xerr=half_width, fmt="o", color=_style(findings, comparison.arm.name)["color"], lw=2)
         axes.text(
             0.0,
@@ -114,8 +135,14 @@ def _draw_changes(findings: Findings, comparisons: list[Comparison], axes: Axes)
             in_layout=False,
         )
     axes.set(yticks=[], ylim=(len(comparisons) - 0.6, -0.7))
-    axes.set_title(comparisons[0].condition.name, fontsize=10, loc="left", fontweight="bold")
-    axes.set_xlabel(f"Change in bits per byte, %, with 95% interval\nLeft is better. Grey is ±{margin:g}%.", fontsize=9)
+    task, _, label = measure.label.rpartition(": ")
+    title = comparisons[0].condition.name + f": {task}" * bool(task)
+    axes.set_title(title, fontsize=10, loc="left", fontweight="bold", parse_math=False)
+    what = f"{label.removesuffix(' %').lower()}, {'points' if is_points else '%'}"
+    reading = f"{'Left' if measure.better == 'lower' else 'Right'} is better." + f" Grey is ±{margin:g}%." * bool(
+        margin
+    )
+    axes.set_xlabel(f"Change in {what}\nBars are 95% intervals. {reading}", fontsize=9, parse_math=False)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.spines["left"].set_visible(False)
 
@@ -132,24 +159,24 @@ def _draw_trends(findings: Findings, trends: list[Trend], axes: Axes) -> None:
         places = [nudge * compute_of(comparison) for comparison in trend.comparisons]
         label = f"{first.arm.name} against {first.control.name}"
         axes.errorbar(places, changes, yerr=half_widths, marker="o", markersize=4, label=label, **style)
-    axes.set(xscale="log", xlabel="FLOPs of the control", ylabel="Change in bits per byte, %")
+    axes.set(xscale="log", xlabel="FLOPs of the control", ylabel=f"Change in {unit_of(findings.figure)}, %")
     _mark_only(axes, [compute_of(comparison) for comparison in trends[0].comparisons], ".1e")
     axes.set_title(trends[0].comparisons[0].condition.source, fontsize=10, loc="left", fontweight="bold")
     axes.legend(frameon=False, fontsize=8)
 
 
-def _draw_tuning(findings: Findings, condition: Condition, axes: Axes) -> None:
-    tunings = findings.tunings[condition.name]
-    for arm, tuning in tunings.items():
-        rates = sorted(rate for rate, score in tuning.scores.items() if math.isfinite(score))
+def _draw_tuning(findings: Findings, label: str, searches: dict[str, Search], axes: Axes) -> None:
+    for arm, search in searches.items():
+        values = sorted(value for value, score in search.scores.items() if math.isfinite(score))
         style = _style(findings, arm)
-        axes.plot(rates, [tuning.scores[rate] for rate in rates], marker="o", markersize=3, label=arm, **style)
-        if tuning.best:
-            axes.plot(
-                tuning.best, tuning.scores[tuning.best], "o", markersize=9, fillstyle="none", color=style["color"]
-            )
-    axes.set(xscale="log", xlabel="Learning rate (ring: the one chosen)", ylabel="Bits per byte on the tuning text")
-    _mark_only(axes, sorted({rate for tuning in tunings.values() for rate in tuning.scores}), ".2g")
+        axes.plot(values, [search.scores[value] for value in values], marker="o", markersize=3, label=arm, **style)
+        if best := search.best:
+            axes.plot(best, search.scores[best], "o", markersize=9, fillstyle="none", color=style["color"])
+    axes.set(
+        xscale="log", xlabel=f"{label.capitalize()} (ring: the one chosen)", ylabel="Bits per byte on the tuning text"
+    )
+    tried = sorted({value for search in searches.values() for value in search.scores})
+    _mark_only(axes, tried, ",.0f" if tried[0] > 100 else ".2g")
     axes.grid(color="#eeeeee")
     axes.legend(frameon=False, fontsize=9)
 

@@ -13,9 +13,9 @@ from fz.runtime.storage import atomic_writer, write_text
 from fz.study.findings import Findings
 from fz.study.plan import Arm, Condition
 from fz.study.report.data_files import write_data_files
-from fz.study.report.figures import Panel, render_png, training_panels, trend_panels, verdict_panels
-from fz.study.report.prose import answer, evidence, headline, trend_sentence, tuning_sentence
-from fz.study.report.tables import CONSTRAINTS, Table, condition_tables, tuning_table
+from fz.study.report.figures import Panel, render_png, task_panels, training_panels, trend_panels, verdict_panels
+from fz.study.report.prose import answer, chance_sentences, evidence, headline, trend_sentence, tuning_sentence, unit_of
+from fz.study.report.tables import CONSTRAINTS, Table, condition_tables, searches_of, tuning_table
 from fz.study.results import Result, Sample
 from fz.study.verdicts import NO_VERDICT, Side
 
@@ -60,6 +60,9 @@ def write_report(findings: Findings) -> None:
         "picture": _picture(findings, "report.png", verdict_panels(findings)),
         "verdicts": [entry for entry in verdicts if entry[0] != NO_VERDICT],
         "undecided": [entry for entry in verdicts if entry[0] == NO_VERDICT],
+        "task_picture": _picture(findings, "report.tasks.png", task_panels(findings)),
+        "at_chance": chance_sentences(findings),
+        "unit": unit_of(findings.figure),
         "trends": [trend_sentence(trend) for trend in findings.trends],
         "trend_picture": _picture(findings, "report.scales.png", trend_panels(findings)),
         "sections": [
@@ -100,23 +103,19 @@ def _picture(findings: Findings, file_name: str, panels: list[Panel]) -> _Pictur
     return _Picture(file_name, {panel.description: base64.b64encode(render_png([panel])).decode() for panel in panels})
 
 
-def _is_tuning(findings: Findings, condition: Condition) -> bool:
-    return any(tuning.scores for tuning in findings.tunings[condition.name].values())
-
-
 def _has_scores(findings: Findings, condition: Condition) -> bool:
-    return bool(findings.finished(condition)) or _is_tuning(findings, condition)
+    return bool(findings.finished(condition)) or bool(searches_of(findings, condition))
 
 
 def _section(findings: Findings, condition: Condition) -> _Section:
-    results, is_tuning = findings.finished(condition), _is_tuning(findings, condition)
-    tables = [tuning_table(findings, condition)] if is_tuning else []
+    results, searches = findings.finished(condition), searches_of(findings, condition)
+    tables = [tuning_table(label, own) for label, own in searches.items()]
     samples_note, samples = _samples(results)
     return _Section(
         name=condition.name,
         basis=_basis(condition, results),
         picture=_picture(findings, f"report-{condition.name}.png", training_panels(findings, condition)),
-        tuning=tuning_sentence(findings, condition) if is_tuning else "",
+        tuning=tuning_sentence(findings, condition) if "learning rate" in searches else "",
         tables=tables + (condition_tables(findings, condition) if results else []),
         samples_note=samples_note,
         samples=samples,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import combinations
 
+from fz.eval.results import Figure
 from fz.runtime.formatting import format_flops, format_p, format_pct, listed
 from fz.study.findings import Findings
 from fz.study.plan import Condition
@@ -21,6 +22,12 @@ from fz.study.verdicts import (
 )
 
 _ORDER = (BETTER, WORSE, EQUIVALENT, LEVEL, NO_VERDICT)
+
+
+def unit_of(figure: Figure) -> str:
+    """Return what a figure is called within a sentence."""
+    task, _, label = figure.label.rpartition(": ")
+    return label[0].lower() + label[1:] + f" on {task}" * bool(task)
 
 
 def answer(findings: Findings) -> str:
@@ -78,12 +85,13 @@ def _fares(comparisons: Sequence[Comparison], *, plural: bool = False) -> str:
 def _conditions(findings: Findings) -> str:
     study = findings.study
     budgets = " or ".join(dict.fromkeys(str(condition.budget) for condition in study.conditions))
-    basis = f"That is in bits per byte, after {budgets} a run, with {len(study.seeds)} seeds"
+    basis = f"That is in {unit_of(findings.figure)}, after {budgets} a run, with {len(study.seeds)} seeds"
     if findings.missing:
         basis += " of which some are missing"
     untuned = [condition.name for condition in study.conditions if not condition.rates]
     if not untuned:
-        return f"{basis} and each arm at its own tuned learning rate."
+        size = "size and " * all(condition.sizes for condition in study.conditions)
+        return f"{basis} and each arm at its own tuned {size}learning rate."
     where = "" if len(untuned) == len(study.conditions) else f" on {listed(untuned)}"
     return f"{basis}, and it is untuned{where}: another learning rate could change the answer."
 
@@ -101,11 +109,12 @@ def headline(comparison: Comparison) -> str:
 
 
 def evidence(findings: Findings, comparison: Comparison) -> list[str]:
-    """Return the sentences behind a verdict in bits per byte: none if an arm has no score."""
+    """Return the sentences behind a verdict: none if an arm has no score."""
     if comparison.difference is None:
         return []
-    sentences = [_scores(comparison, comparison.difference), _costs(comparison), _rates(comparison)]
-    if comparison.verdict != NO_VERDICT:
+    sentences = [_scores(comparison, comparison.difference), _costs(comparison), _sizes(comparison)]
+    sentences.append(_rates(comparison))
+    if comparison.verdict != NO_VERDICT and comparison.measure is PRIMARY:
         sentences.append(_compute_needed(findings, comparison))
     if comparison.verdict == LEVEL:
         sentences.append(_outlook(comparison))
@@ -126,9 +135,18 @@ def trend_sentence(trend: Trend) -> str:
     return f"{opening}: from {start} to {end}, a shift of {trend.shift_pct:+.2f} ± {trend.half_width_pct:.2f} points."
 
 
+def chance_sentences(findings: Findings) -> list[str]:
+    """Say where a task's accuracy tells nothing."""
+    return [
+        f"On {condition.name}, all arms are at chance in {listed(tasks)}, so only the bits can tell them apart."
+        for condition in findings.study.conditions
+        if (tasks := findings.tasks_at_chance(condition))
+    ]
+
+
 def tuning_sentence(findings: Findings, condition: Condition) -> str:
     """Say whether the order of the arms depends on the learning rate, as far as one seed shows."""
-    scores = {arm: tuning.scores for arm, tuning in findings.tunings[condition.name].items()}
+    scores = {arm: tuning.rates.scores for arm, tuning in findings.tunings[condition.name].items()}
     swaps = []
     for arm, other in combinations(scores, 2):
         shared = [rate for rate in scores[arm] if scores[arm][rate] != scores[other].get(rate, scores[arm][rate])]
@@ -141,13 +159,16 @@ def tuning_sentence(findings: Findings, condition: Condition) -> str:
 
 def _scores(comparison: Comparison, difference: float) -> str:
     arm, control = comparison.arm, comparison.control
-    text = f"{arm.mean(PRIMARY.key):.4f} against {control.mean(PRIMARY.key):.4f} bits per byte: "
+    key, decimals = comparison.measure.key, comparison.measure.decimals
+    text = f"{arm.mean(key):.{decimals}f} against {control.mean(key):.{decimals}f} {unit_of(comparison.measure)}: "
     text += format_pct(comparison.in_pct(difference))
     if not comparison.interval or not comparison.uncertainty:
         return f"{text}."
     low, high = (format_pct(comparison.in_pct(end)) for end in comparison.interval)
     p = format_p(comparison.corrected_p)
-    covered = f" on {len(arm.results[0].losses):,} documents" if comparison.uncertainty.text else ", text held fixed"
+    items = arm.results[0].items.get(key)
+    basis = f"{len(arm.results[0].losses):,} documents" if items is None else f"{len(items):,} items"
+    covered = f" on {basis}" if comparison.uncertainty.text else ", text held fixed"
     return (
         f"{text}, 95% interval {low} to {high}, corrected p {p if p.startswith('<') else f'= {p}'}, "
         f"from {len(arm.results)} seeds against {len(control.results)}{covered}."
@@ -162,6 +183,17 @@ def _costs(comparison: Comparison) -> str:
     compute = both("flops", ".2e", "FLOPs") or both("steps", ",.0f", "steps (FLOPs were not recorded)")
     costs = [cost for cost in (compute, both("chars_seen", ",.0f", "characters")) if cost]
     return f"A run took {', and '.join(costs)}." if costs else ""
+
+
+def _sizes(comparison: Comparison) -> str:
+    sizes, passes = (
+        [side.mean(key) for side in (comparison.arm, comparison.control)] for key in ("vocab_size", "passes")
+    )
+    tuned = "tuned " * bool(comparison.condition.sizes)
+    text = "The {}vocabularies had {:,.0f} and {:,.0f} entries".format(tuned, *sizes) if all(sizes) else ""
+    if text and all(passes):
+        text += ", and the arms made {:.2g} and {:.2g} passes over the text".format(*passes)
+    return text and f"{text}."
 
 
 def _rates(comparison: Comparison) -> str:

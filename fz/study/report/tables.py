@@ -10,6 +10,7 @@ from fz.runtime.formatting import format_flops, format_p
 from fz.study.findings import Findings
 from fz.study.plan import Condition
 from fz.study.results import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY, task_figures
+from fz.study.tuning import Search
 from fz.study.verdicts import NO_VERDICT, Comparison, Side
 
 CONSTRAINTS = {"grammar": "with the constraint", "none": "without the constraint"}
@@ -45,17 +46,22 @@ def condition_tables(findings: Findings, condition: Condition) -> list[Table]:
     return [table for table in tables if table.rows]
 
 
-def tuning_table(findings: Findings, condition: Condition) -> Table:
-    """Return each arm's score at each learning rate that it tried."""
+def searches_of(findings: Findings, condition: Condition) -> dict[str, dict[str, Search]]:
+    """Return each arm's search that has begun, by what it varies."""
     tunings = findings.tunings[condition.name]
-    rates = sorted({rate for tuning in tunings.values() for rate in tuning.scores})
-    rows = []
-    for arm, tuning in tunings.items():
-        cells = {rate: "diverged" if math.isinf(score) else f"{score:.4f}" for rate, score in tuning.scores.items()}
-        chosen = f"{tuning.best:g}" if tuning.best else _ABSENT
-        rows.append([arm, chosen, *(cells.get(rate, _ABSENT) for rate in rates)])
+    sizes = {arm: tuning.sizes for arm, tuning in tunings.items() if tuning.sizes.scores}
+    rates = {arm: tuning.rates for arm, tuning in tunings.items() if tuning.rates.scores and condition.rates}
+    return {label: own for label, own in (("vocabulary size", sizes), ("learning rate", rates)) if own}
+
+
+def tuning_table(label: str, searches: dict[str, Search]) -> Table:
+    """Return each arm's score at each value that it tried."""
+    values, rows = sorted({value for search in searches.values() for value in search.scores}), []
+    for arm, search in searches.items():
+        cells = {value: "diverged" if math.isinf(score) else f"{score:.4f}" for value, score in search.scores.items()}
+        rows.append([arm, f"{search.best:,g}" if search.best else _ABSENT, *(cells.get(v, _ABSENT) for v in values)])
     note = "One seed, scored on a held-out part of the training text. The verdict uses neither."
-    return Table("Bits per byte at each learning rate", ["Arm", "Chosen", *(f"{r:g}" for r in rates)], rows, note)
+    return Table(f"Bits per byte at each {label}", ["Arm", "Chosen", *(f"{v:,g}" for v in values)], rows, note)
 
 
 def _likelihood_table(sides: Sequence[Side], control: Side | None) -> Table:
@@ -79,7 +85,10 @@ def _likelihood_table(sides: Sequence[Side], control: Side | None) -> Table:
 def _task_table(sides: Sequence[Side]) -> Table:
     figures = task_figures(result for side in sides for result in side.results)
     rows = [[figure.label, *(_spread(side, figure.key, figure.decimals) for side in sides)] for figure in figures]
-    return Table("Tasks", ["Metric", *(side.name for side in sides)], rows, "Mean ± standard deviation over seeds.")
+    tasks = sides[0].results[0].evaluation.get("tasks", {}) if sides else {}
+    chances = ", ".join(f"{name} {own['chance_pct']:.3g}%" for name, own in tasks.items() if "chance_pct" in own)
+    note = "Mean ± standard deviation over seeds." + f" A guess scores: {chances}." * bool(chances)
+    return Table("Tasks", ["Metric", *(side.name for side in sides)], rows, note)
 
 
 def _training_table(sides: Sequence[Side]) -> Table:
@@ -151,7 +160,7 @@ def _secondary_tables(comparisons: Sequence[Comparison]) -> list[Table]:
     """Return the tested differences under each constraint, and then, folded, all those that get no verdict."""
     header = ["Metric", "Arm", "Against", "Difference"]
     tables = []
-    groups = {"tasks": tuple(task_figures(result for c in comparisons for result in c.arm.results))}
+    groups = {"tasks": (PRIMARY, *task_figures(result for c in comparisons for result in c.arm.results))}
     groups |= {f"generation {CONSTRAINTS[name]}": measures for name, measures in GENERATION_BY_CONSTRAINT.items()}
     for group, measures in groups.items():
         rows = [_tested_row(c) for c in comparisons if c.measure in measures and c.verdict != NO_VERDICT]

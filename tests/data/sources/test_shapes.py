@@ -1,9 +1,12 @@
 """Which part of a row is its text, in every format of table."""
 
+import gzip
+import io
 import json
 from functools import partial
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from made_up_files import as_arrow, as_csv, as_parquet, jsonl
 
@@ -24,6 +27,7 @@ Q, A = "Is it far?", "Two days on foot."
 CHAT = f"user: {Q}\n\nassistant: {A}"
 TURNS = [{"role": "user", "content": Q}, {"role": "assistant", "content": A}]
 PARTS = [{"type": "image_url", "text": None}, {"type": "text", "text": Q}]
+CALL = {"type": "function", "function": {"name": "route", "arguments": '{"to": "Ur"}'}}
 FOUND = {
     "messages": ({"id": "c-1", "messages": TURNS}, CHAT),
     "parts": ({"id": "c-1", "messages": [{"role": "user", "content": PARTS}]}, f"user: {Q}"),
@@ -34,7 +38,15 @@ FOUND = {
     "by column": ({"id": "c-1", "messages": {"role": ["user", "assistant"], "content": [Q, A]}}, CHAT),
     "system": ({"system": "Be brief.", "messages": TURNS}, f"system: Be brief.\n\n{CHAT}"),
     "nested chat": ({"id": "c-1", "request": {"model": "m", "messages": TURNS}}, CHAT),
-    "two chats": ({"chosen": TURNS, "rejected": TURNS}, None),
+    "two chats": ({"first": TURNS, "second": TURNS}, None),
+    "preferred chat": ({"chosen": TURNS, "rejected": TURNS[:1]}, CHAT),
+    "preferred text": ({"prompt": Q, "chosen": A, "rejected": "Nobody knows that."}, f"{Q}\n\n{A}"),
+    "preferred turn": ({"prompt": Q, "chosen": TURNS[1:], "rejected": TURNS[:1]}, CHAT),
+    "reasoning and a call": (
+        {"messages": [TURNS[0], {"role": "assistant", "reasoning_content": "Ask the map.", "tool_calls": [CALL]}]},
+        f"user: {Q}\n\nassistant: <think>Ask the map.</think>\n"
+        '<tool_call>{"name": "route", "arguments": {"to": "Ur"}}</tool_call>',
+    ),
     "nested": ({"url": "https://example.org/1", "page": {"lang": "en", "text": A}}, A),
     "nested and titled": ({"title": "The way", "page": {"text": A}}, A),
     "two nested": ({"id": "x1", "question": {"text": Q}, "answer": {"text": A}}, None),
@@ -137,3 +149,44 @@ def test_an_old_notebook_is_read_and_other_json_is_refused(load):
     assert list(load("a.ipynb", '{"worksheets": [{"cells": [{"input": ["x"]}]}]}').documents()) == ["x"]
     with pytest.raises(FzError, match="not a notebook"):
         load("a.ipynb", '{"text": "a"}')
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_running_text_that_is_left_out_is_named_with_its_share(load, name):
+    row = {"id": "a-1", "text": "a b " * 15, "summary": "c d " * 5}
+    assert load(name, FORMATS[name]([row, row])).remarks == [
+        "Fields left out, with their share of the rows' text: 'summary' 25%"
+    ]
+    rejected = {"prompt": Q, "chosen": A, "rejected": "No."}
+    assert "'rejected'" in load(name, FORMATS[name]([rejected])).remarks[0]
+    assert load(name, FORMATS[name]([{"id": "a-1", "url": "https://example.org/a", "text": A}])).remarks == []
+
+
+def record(kind, body):
+    head = f"WARC/1.0\r\nWARC-Type: {kind}\r\nWARC-Target-URI: https://example.org/\r\n"
+    return f"{head}Content-Length: {len(body.encode())}\r\n\r\n{body}\r\n\r\n".encode()
+
+
+@pytest.mark.parametrize(("name", "pack"), [("a.warc.wet", bytes), ("a.wet.gz", gzip.compress), ("a.txt", bytes)])
+def test_a_wet_file_is_read_by_record_and_a_raw_or_cut_one_is_refused(load, name, pack):
+    pages = ["Café\nopen.", "WARC/1.0\nis a format."]
+    records = [record("warcinfo", "by: a crawler"), *(record("conversion", page) for page in pages)]
+    assert list(load(name, b"".join(map(pack, records))).documents()) == pages
+    with pytest.raises(FzError, match=r"raw WARC.*WET files"):
+        load(name, pack(record("response", "HTTP/1.1 200 OK\r\n\r\n<html>")))
+    with pytest.raises(FzError, match="record 3 does not have the length"):
+        load(name, pack(b"".join(records)[:-9]))
+
+
+@pytest.mark.parametrize("name", ["a.parquet", "a.arrow"])
+def test_a_value_that_many_rows_share_counts_against_the_limit_for_each(load, name, tmp_path):
+    table, file = pa.table({"text": pa.DictionaryArray.from_arrays([0] * 64, ["a b " * 10_000_000])}), io.BytesIO()
+    if name == "a.parquet":
+        pq.write_table(table, file, compression="zstd")
+    else:
+        with pa.ipc.new_file(file, table.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")) as writer:
+            writer.write_table(table)
+    assert len(file.getvalue()) < 20_000
+    with pytest.raises(FzError, match="decompress it first"):
+        load(name, file.getvalue(), cache_dir=str(tmp_path / "cache"))
+    assert sum(path.stat().st_size for path in (tmp_path / "cache").rglob("*")) < 300e6

@@ -1,0 +1,75 @@
+"""Two tasks that are made from the held-out text, so that they need no download and suit any corpus."""
+
+import random
+from collections.abc import Iterable, Iterator, Sequence
+
+import regex
+
+from fz.codec.unicode import UNSPACED, normalized
+from fz.eval.interface import HeldOutText
+from fz.eval.results import ACCURACY, ANSWER_BITS, Figure
+from fz.eval.tasks.questions import Question, QuestionTask
+from fz.runtime.storage import digest
+
+NUM_ITEMS = 1000
+_LEAST_CONTEXT, _CONTEXT_CHARS = 60, 300
+_WORD = rf"(?<![\p{{L}}\p{{M}}])(?:(?![{UNSPACED}])\p{{L}}\p{{M}}*){{3,}}+"
+_last_words = regex.compile(rf"(?: ?{_WORD}|[{UNSPACED}]\p{{M}}*)(?=[^\s\w]*\n|[.?!]\s|[。？！।])").finditer
+_passages = regex.compile(r"\S[^\n]{29,119}(?=\s|\Z)|\S[^\n]{59}").findall
+_letter_pairs = regex.compile(r"(?<=\p{L})(\p{L})(?!\1)\p{L}(?!\p{M})").finditer
+_CHARS_PER_TYPO = 40
+
+
+class LastWordTask(QuestionTask):
+    """Write the word that ends a sentence or a line, after up to 300 characters. Unspaced scripts ask a character."""
+
+    name = "last-word"
+
+    def questions(self, text: HeldOutText) -> Sequence[Question]:
+        return _sample(self._found(text))
+
+    def _found(self, text: HeldOutText) -> Iterator[Question]:
+        for span in text.spans():
+            before = normalized(span.before[-_CONTEXT_CHARS:], nfc=True)
+            whole = before + normalized(span.text, nfc=True) + "\n" * (not span.after)
+            for word in _last_words(whole, max(len(before), _LEAST_CONTEXT)):
+                if word.start() >= _LEAST_CONTEXT:
+                    yield Question(whole[max(word.start() - _CONTEXT_CHARS, 0) : word.start()], [word[0]])
+
+
+class TyposTask(QuestionTask):
+    """Tell a passage from its misspelt copy, in which a letter in about 40 is dropped, doubled or swapped."""
+
+    name = "typos"
+    figures = (
+        ACCURACY,
+        ANSWER_BITS,
+        Figure("misspelt_bits", "Bits of the misspelt text", 2, "lower"),
+        Figure("cost_bits", "Bits that the typos add", 2, untested="a model that knows less pays less"),
+    )
+
+    def questions(self, text: HeldOutText) -> Sequence[Question]:
+        passages = (passage for span in text.spans() for passage in _passages(normalized(span.text, nfc=True)))
+        pairs = ([passage.rstrip(), misspelt(passage.rstrip())] for passage in passages)
+        return _sample(Question("", pair) for pair in pairs if pair[0] != pair[1])
+
+    def more_figures(self, bits: list[float]) -> dict[str, float]:
+        return {"misspelt_bits": bits[1], "cost_bits": bits[1] - bits[0]}
+
+
+def misspelt(passage: str) -> str:
+    """Return `passage` with typos that depend on it alone. No word loses its first letter."""
+    draw, places = random.Random(passage).random, [pair.start() for pair in _letter_pairs(passage)]
+    for at in sorted(sorted(places, key=lambda _: draw())[: 1 + len(passage) // _CHARS_PER_TYPO], reverse=True):
+        first, second = passage[at : at + 2]
+        passage = passage[:at] + [second, first * 2 + second, second + first][int(3 * draw())] + passage[at + 2 :]
+    return passage
+
+
+def _sample(questions: Iterable[Question]) -> list[Question]:
+    chosen: dict[str, Question] = {}
+    for question in questions:
+        chosen[digest(question)] = question
+        if len(chosen) > 4 * NUM_ITEMS:
+            chosen = dict(sorted(chosen.items())[:NUM_ITEMS])
+    return [question for _, question in sorted(chosen.items())[:NUM_ITEMS]]

@@ -1,0 +1,85 @@
+"""Estimate what a study still takes on this machine, from a few real steps of each arm."""
+
+import io
+from contextlib import redirect_stderr
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from fz.data.sources.source import PYTHON_STDLIB
+from fz.errors import FzError
+from fz.runtime.formatting import duration
+from fz.study.plan import Study, StudyRun
+from fz.study.records import is_settled
+from fz.study.tuning import read_tuning
+from fz.train.settings import RunSettings
+
+_STEP_SECONDS = 1.0  # a step of the trial is cut to about this
+_START_SECONDS = 12.0  # of each run: imports, the tokenizer and checkpoints
+_FORWARD_SHARE = 0.45  # of a training pass, with the work around the model
+_TASK_CHARS = 400_000  # about what a thousand items hold
+_GENERATED_COST = 3  # a generated token against a scored one
+
+
+def later_trials(run: StudyRun) -> int:
+    """Return how many rates an arm tries once it has chosen its size."""
+    return max(len(run.condition.rates) - 1, 0) if run.sizes else 0
+
+
+def expected_time(study: Study, devices: int) -> str:
+    """Say how long the runs that are left will take, or why that is not known."""
+    seconds, count = 0.0, 0
+    try:
+        for first in study.first_runs:
+            left = [run for run in study.runs if (run.condition, run.arm) == (first.condition, first.arm)]
+            left = [run for run in left if not is_settled(run)]
+            if not left:
+                continue
+            tuning = read_tuning(first) if first.is_tuned else None
+            trials = len(tuning.pending) + later_trials(first) * bool(tuning.sizes.pending) if tuning else 0
+            size = (tuning and tuning.size) or (first.sizes[len(first.sizes) // 2] if first.sizes else None)
+            trial_seconds, run_seconds = _seconds(replace(first, vocab_size=size).describe(), devices)
+            seconds, count = seconds + trials * trial_seconds + len(left) * run_seconds, count + trials + len(left)
+    except FzError as error:
+        return f"The time cannot be estimated here: {error}"
+    more = " A best value at an end of its list adds trials." * any(run.is_tuned for run in study.first_runs)
+    total = duration(seconds / min(devices, max(count, 1)))
+    return f"Expected time on this machine: about {total} for {count} runs, without staging.{more}" if count else ""
+
+
+def _seconds(settings: RunSettings, devices: int) -> tuple[float, float]:
+    """Return the time of a trial and of a seed. No download is made for this: Python's library stands in."""
+    import torch
+
+    from fz.runtime.devices import choose_accelerator, choose_precision, training_on
+    from fz.runtime.launch import quiet_job
+    from fz.train.check_trial import run_trial, stage_sample
+    from fz.train.step_cost import StepShape, flops_per_second, forecast
+
+    data, threads = settings.data, torch.get_num_threads()
+    if not all(source.is_local() for source, _ in data.sources()):
+        data = replace(data, source=PYTHON_STDLIB, column=None, separator=None)
+    device = torch.device(choose_accelerator(settings.trainer.accelerator))
+    precision = choose_precision(settings.trainer.precision, device.type, (0,))
+    with TemporaryDirectory() as scratch, quiet_job(), training_on(device.type), redirect_stderr(io.StringIO()):
+        try:
+            torch.set_num_threads(max(threads // devices, 1))
+            full = StepShape.of(settings, 1, device)
+            tried = full.within(
+                _STEP_SECONDS * flops_per_second(device, precision), may_drop_layers=not settings.init_from
+            )
+            alone = replace(settings.trainer, devices=1, num_nodes=1, strategy="auto")
+            sample = replace(settings, data=stage_sample(data, Path(scratch)).settings, trainer=alone)
+            measured = run_trial(tried.applied_to(sample, 1), Path(scratch, "run"))
+        finally:
+            torch.set_num_threads(threads)
+    full, tried = (replace(shape, vocab_size=measured.vocab_size) for shape in (full, tried))
+    cost, spent, evaluation = forecast(settings, full, tried, measured), measured.spent, settings.evaluation
+    token_seconds = _FORWARD_SHARE * measured.pass_seconds * full.pass_flops / tried.pass_flops / full.tokens
+    char_seconds = token_seconds * spent.tokens_seen / spent.chars_seen
+    scoring = char_seconds * (data.max_validation_chars or 0)
+    trial = _START_SECONDS + cost.steps * cost.step_seconds + scoring
+    validations = cost.steps // settings.trainer.val_check_interval * (settings.trainer.limit_val_batches != 0)
+    generated = evaluation.prompts * (1 + evaluation.both_constraints) * evaluation.max_new_tokens
+    others = char_seconds * _TASK_CHARS * len(evaluation.task_names()) + token_seconds * _GENERATED_COST * generated
+    return trial, trial + scoring * (validations + 3 * evaluation.robustness) + others
