@@ -4,9 +4,16 @@ import json
 import os
 import resource
 import signal
+import time
+import traceback
+from pathlib import Path
 
 import psutil
+import torch
 from lightning.pytorch import Callback
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from fz.models import optimizers
 
 
 def at_step(kind, step, **arguments):
@@ -47,6 +54,26 @@ class SignalAfterTheLastSave(SignalInValidation):
         self.strike(module)
 
 
+class KilledOnce(_AtStep):
+    def strike(self, module):
+        if not os.path.exists(self.name):
+            Path(self.name).touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+
+
+class Stall(_AtStep):
+    """Makes the file `name`, and goes on once that is deleted. Step 0 is before training."""
+
+    def setup(self, trainer, module, stage):
+        if self.step == 0 and trainer.global_rank == self.rank:
+            self.strike(module)
+
+    def strike(self, module):
+        Path(self.name).touch()
+        while os.path.exists(self.name):
+            time.sleep(0.02)
+
+
 class Divergence(_AtStep):
     def strike(self, module):
         module.model.transformer.ln_f.weight.data[0] = float("nan")
@@ -55,3 +82,30 @@ class Divergence(_AtStep):
 class FullDisk(_AtStep):
     def strike(self, module):
         resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+
+
+class Witness(_AtStep):
+    """Writes down who reads a tensor's value from one step's start to the next's, and what Muon orthogonalises."""
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        if trainer.global_step + 1 == self.step:
+            self.readers, self.matrices, self.original = set(), [], optimizers.orthogonalized
+            optimizers.orthogonalized = lambda stack: self.matrices.append(len(stack)) or self.original(stack)
+            self.mode = _Reads(self.readers).__enter__()
+        elif trainer.global_step == self.step:
+            self.mode.__exit__(None, None, None)
+            optimizers.orthogonalized = self.original
+            seen = {"readers": sorted(self.readers), "matrices": sum(self.matrices)}
+            Path(f"{self.name}-{trainer.global_rank}").write_text(json.dumps(seen))
+
+
+class _Reads(TorchDispatchMode):
+    def __init__(self, readers):
+        super().__init__()
+        self.readers = readers
+
+    def __torch_dispatch__(self, operator, types, arguments=(), options=None):
+        if {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(operator.tags):
+            frames = traceback.extract_stack()[:-1]
+            self.readers.add([frame.name for frame in frames if f"{os.sep}torch{os.sep}" not in frame.filename][-1])
+        return operator(*arguments, **options or {})

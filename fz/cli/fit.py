@@ -14,7 +14,7 @@ from fz.train.settings import RunSettings
 
 _DESCRIPTION = (
     "Stage a corpus, learn a tokenizer, train a model and evaluate it. The same command again resumes. "
-    "--config takes a file or a shipped name (starter, quickstart, modern, paper/fineweb-edu, ...) and can be "
+    "--config takes a file or a shipped name (starter, quickstart, modern, gpu, paper/fineweb-edu, ...) and can be "
     "repeated; later settings win."
 )
 _CHECK_DESCRIPTION = (

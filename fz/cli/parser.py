@@ -60,14 +60,14 @@ def _respelled(argv: list[str]) -> list[str]:
     return result
 
 
-def add_source_arguments(parser: Parser, settings: type[Source] = Source) -> None:
+def add_source_arguments(parser: Parser, settings: type[Source] = Source, *skip: str) -> None:
     """Add a positional SOURCE and the flags of `settings`. `read_settings` reads them back."""
     parser.add_argument(
         "source",
         metavar="SOURCE",
         help=f"A file, a folder, a glob, a hub dataset (owner/name), or one of: {', '.join(NAMES)}.",
     )
-    parser.add_settings(settings, "source")
+    parser.add_settings(settings, "source", *skip)
 
 
 def with_switches_on(argv: list[str]) -> list[str]:

@@ -7,14 +7,15 @@ from typing import Any
 
 from fz.cli.codec import read_codec
 from fz.cli.parser import Parser, add_source_arguments, output_folder, read_settings
-from fz.codec.codec import PRESETS
+from fz.codec.codec import PRESETS, codec_setting
 from fz.data.settings import TokenizerSettings
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
 from fz.data.tokenizer_cache import learn_tokenizer
-from fz.data.vocabulary_costs import MAX_DOCUMENTS, RARE_USES, VocabularyRow, measure_vocabularies
 from fz.errors import FzError
+from fz.models.settings import SIZES, ModelSettings
 from fz.runtime.terminal import note, print_table, printable
+from fz.study.shortlist import MAX_DOCUMENTS, RARE_USES, Shortlist, VocabularyRow
 from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.interface import FILE_NAME
 from fz.tokenizers.vocabulary import check_vocab_size
@@ -23,13 +24,13 @@ _SIZE_HEADER = [
     "Codec",
     "Vocabulary at\nexhaustion",
     "Chars/token at\nexhaustion",
-    "Chars/token\nat {size:,}",
+    "Chars/token\nat {size}",
     "Operator\ntokens",
     "Variant\nentries",
 ]
 _USE_HEADER = [
     "Codec",
-    "Bytes/token\nat {size:,}",
+    "Bytes/token\nat {size}",
     "The same,\nupper-cased",
     "The same,\nno accents",
     "Rare\nentries",
@@ -39,37 +40,81 @@ _USE_HEADER = [
 
 def vocab(argv: list[str]) -> None:
     """Run `fz vocab`."""
-    parser = Parser("vocab", "Measure vocabulary size and sequence length for each codec, against baseline.")
+    parser = Parser("vocab", "Set tokenizers side by side without training: their length, cost and unused entries.")
     add_source_arguments(parser)
     parser.set_defaults(max_documents=MAX_DOCUMENTS)
     parser.add_argument(
         "--codecs", default=",".join(PRESETS), help="Presets, or flags like '{repeat: false}', with commas."
     )
-    parser.add_argument(
-        "--vocab_size", type=int, default=16_000, help="The size at which to measure, beside exhaustion."
-    )
+    parser.add_argument("--tokenizers", default="", help="Tokenizers by folder, file or name on the hub, with commas.")
+    parser.add_argument("--vocab_size", default="16000", help="The sizes at which to measure each codec, with commas.")
+    parser.add_argument("--model_size", default="small", choices=list(SIZES), help="The model whose cost is counted.")
     parser.add_argument("--plot", nargs="?", const="vocab.png", help="Draw the curves into this file, or vocab.png.")
     parser.add_argument("--json", action="store_true", help="Print only the JSON.")
     arguments = parser.parse_args(argv)
     codecs = {name: read_codec(name) for name in _listed(arguments.codecs) or [""]}
+    sizes, others = _sizes(arguments.vocab_size), list(filter(None, map(str.strip, arguments.tokenizers.split(","))))
     for codec in codecs.values():
-        check_vocab_size(codec, arguments.vocab_size)
+        check_vocab_size(codec, sizes[0])
+    if presets := [name for name in others if name in PRESETS]:
+        raise FzError(f"{presets[0]} is a preset. Give it under --codecs, or a folder of that name as ./{presets[0]}.")
     if arguments.plot:
-        from fz.data import vocabulary_plot as plot
+        from fz.study.report import vocabulary_plot as plot
 
         plot.plot_format(Path(arguments.plot).expanduser())
-
     corpus = stage(read_settings(Source, arguments))
-    rows = measure_vocabularies(corpus, codecs, arguments.vocab_size, curve=bool(arguments.plot))
+    shortlist = Shortlist(corpus, codecs, sizes, others)
+    shortlist.measure(ModelSettings(size=arguments.model_size))
+    if not arguments.json:
+        _print_shortlist(shortlist, arguments.model_size, arguments.source)
+    shortlist.exhaust(curve=bool(arguments.plot))
+    rows, candidates = shortlist.rows, shortlist.candidates
     if arguments.json:
-        print(json.dumps({name: asdict(rows[name]) for name in codecs}, indent=1))
+        asked = [name for family in (*codecs, *others) for name in rows if candidates[name].family == family]
+        print(json.dumps({name: asdict(rows[name]) for name in asked}, indent=1))
     else:
-        _print_tables(rows, arguments.vocab_size)
-    if short := [name for name, row in rows.items() if row.vocab_size < arguments.vocab_size]:
-        note(f"The merges run out below {arguments.vocab_size:,} entries for: {', '.join(short)}.")
+        _print_tables(rows, f"{sizes[0]:,}" if len(sizes) == 1 and not others else "its size")
+    learned = [name for name, own in candidates.items() if own.codec and own.codec.algorithm != "bytes"]
+    if short := [name for name in learned if rows[name].vocab_size < (candidates[name].size or 0)]:
+        note(f"The merges run out below the size asked for: {', '.join(short)}.")
     if arguments.plot:
-        plot.plot_vocabularies(rows, corpus.name, Path(arguments.plot).expanduser())
+        plot.plot_vocabularies(shortlist, corpus.name, arguments.model_size, Path(arguments.plot).expanduser())
         note(f"Drew {arguments.plot}")
+
+
+def _sizes(listed: str) -> list[int]:
+    try:
+        return sorted({int(size) for size in str(listed).split(",")})
+    except ValueError:
+        raise FzError(f"--vocab_size takes whole numbers with commas between them, not {listed!r}.") from None
+
+
+def _print_shortlist(shortlist: Shortlist, model_size: str, source: str) -> None:
+    import yaml
+
+    rows = sorted(shortlist.rows.items(), key=lambda pair: pair[1].flops_per_byte)
+    print_table(
+        ["Tokenizer", "Entries", "Bytes/token", "Text comes\nback", "Unused\nentries", f"MFLOPs/byte\n({model_size})"],
+        [[name, *_shortlist_cells(row)] for name, row in rows],
+    )
+    arms: list[Any] = []
+    for number, (family, codec, _) in enumerate(shortlist.cheapest(3)):
+        own = {"codec": codec_setting(codec)} if codec else {"tokenizer": family}
+        arms.append(family if family in PRESETS else {"name": f"candidate-{number}", **own})
+    study = yaml.safe_dump(
+        {"extends": "best", "sources": [source], "codecs": arms},
+        sort_keys=False,
+        allow_unicode=True,
+        default_flow_style=None,
+    )
+    print("\nCheap is not good: a tokenizer that costs less may give a worse model, and only training can tell.")
+    print("To decide among the cheapest, save this as shortlist.yaml and run `fz compare --config shortlist.yaml`:")
+    print(f"\n{printable(study)}", flush=True)
+
+
+def _shortlist_cells(row: VocabularyRow) -> list[str]:
+    length, comes_back = f"{row.bytes_per_token:.3f}", "yes" if row.lossless else "NO"
+    return [f"{row.vocab_size:,}", length, comes_back, f"{row.unused_entries:,}", f"{row.flops_per_byte / 1e6:,.1f}"]
 
 
 def _listed(codecs: str) -> list[str]:
@@ -84,7 +129,7 @@ def _listed(codecs: str) -> list[str]:
     return [name for text in texts for name in ([text] if text.startswith("{") else text.split())]
 
 
-def _print_tables(rows: dict[str, VocabularyRow], size: int) -> None:
+def _print_tables(rows: dict[str, VocabularyRow], size: str) -> None:
     for titles, cells in ((_SIZE_HEADER, _size_cells), (_USE_HEADER, _use_cells)):
         print_table([title.format(size=size) for title in titles], [[name, *cells(row)] for name, row in rows.items()])
         print()

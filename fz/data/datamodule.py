@@ -18,13 +18,11 @@ from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage, stage_as_before
 from fz.data.staged.tuning_split import for_tuning
 from fz.data.streams import BlockOrder, Blocks, Cursor, DataStream, MixedOrder, Order, SegmentOrder
-from fz.data.tokenizer_cache import learn_tokenizer
+from fz.data.tokenizer_cache import given_tokenizer, learn_tokenizer
 from fz.errors import FzError
 from fz.runtime import ranks
 from fz.runtime.storage import check_version
 from fz.tokenizers.interface import TokenizerProtocol
-from fz.tokenizers.loading import open_tokenizer
-from fz.tokenizers.round_trip import SAMPLE_CHARS, describe_losses
 
 _FORMAT_VERSION = 2
 _HEAD_START_SECONDS = 0.5
@@ -77,8 +75,8 @@ class TextDataModule(LightningDataModule):
     def tokenizer(self) -> TokenizerProtocol:
         """The tokenizer. The first use learns it, unless it was given or the cache has it."""
         if self._tokenizer is None:
-            name = self.settings.tokenizer
-            self._tokenizer = self._given_tokenizer(name) if name else learn_tokenizer(self.corpus, self.settings)
+            name, known = self.settings.tokenizer, (self.corpus, self.settings)
+            self._tokenizer = given_tokenizer(name, *known, ranks.note_once) if name else learn_tokenizer(*known)
         return self._tokenizer
 
     @tokenizer.setter
@@ -177,18 +175,6 @@ class TextDataModule(LightningDataModule):
     def _behind_the_cursors(self) -> dict[str, Any]:
         """Return the settings under which a cursor would stand for other text."""
         return {"tuning": self.settings.tuning, "seed": self.seed, "context_length": self.settings.context_length}
-
-    def _given_tokenizer(self, name: str) -> TokenizerProtocol:
-        documents = self.corpus.train.documents(self.settings.max_tokenizer_chars)
-        tokenizer = open_tokenizer(name, documents, self.settings.vocab_size)
-        if getattr(tokenizer, "had_dropout", False):
-            ranks.note_once(f"The tokenizer {name} has dropout. fz turns it off, so that a text has one set of ids.")
-        if lost := describe_losses(tokenizer, self.corpus.train.documents(SAMPLE_CHARS)):
-            ranks.note_once(
-                f"Warning: the tokenizer {name} loses {lost}. A model need not predict what is lost, so its "
-                "scores will look better than those of a tokenizer that keeps the text."
-            )
-        return tokenizer
 
     def _find_text(self, state: Mapping[str, Any]) -> None:
         """Make sure that the corpus is the one that a checkpoint was trained on."""

@@ -1,7 +1,7 @@
 """What decides the batches of a run, and how they are shared out."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 from fz.codec.codec import Codec
 from fz.data.sources.source import PYTHON_STDLIB, Source, SourceEntry, WeightedSource, weighted_sources
@@ -44,7 +44,8 @@ class DataSettings(TokenizerSettings):
             .model, in place of learning one. The codec and vocab_size are then not used.
         context_length: Tokens in a window.
         global_batch_size: Windows in an optimizer step, over all devices.
-        micro_batch_size: Windows in one forward pass. It changes memory use and speed only. Chosen if unset.
+        micro_batch_size: Windows in one forward pass. It changes memory use and speed only. Chosen if unset;
+            largest takes as many as fit.
         num_workers: Loader processes for each device. With 0 the training process encodes the text itself. As
             many processes stage the corpus.
         max_validation_chars: Score at most this many validation characters, spread over the whole split.
@@ -55,7 +56,7 @@ class DataSettings(TokenizerSettings):
     tokenizer: str | None = None
     context_length: int = 512
     global_batch_size: int = 32
-    micro_batch_size: int | None = None
+    micro_batch_size: int | Literal["largest"] | None = None
     num_workers: int = 0
     max_validation_chars: int | None = 5_000_000
     tuning: bool = False
@@ -63,7 +64,9 @@ class DataSettings(TokenizerSettings):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_at_least(2, self, "context_length")
-        require_at_least(1, self, "global_batch_size", "micro_batch_size", "max_validation_chars")
+        require_at_least(1, self, "global_batch_size", "max_validation_chars")
+        if self.micro_batch_size != "largest":
+            require_at_least(1, self, "micro_batch_size")
         require_at_least(0, self, "num_workers")
 
     def _check_source(self) -> None:
@@ -84,7 +87,7 @@ class DataSettings(TokenizerSettings):
                 f"Use {_nearest_divisors(batch, num_processes)} devices, or a global_batch_size of {sizes}."
             )
         streams = batch // num_processes
-        if self.micro_batch_size and streams % self.micro_batch_size:
+        if isinstance(self.micro_batch_size, int) and streams % self.micro_batch_size:
             raise FzError(
                 f"micro_batch_size {self.micro_batch_size} on {num_processes} device(s) does not divide "
                 f"global_batch_size {batch}. Use a micro_batch_size of "

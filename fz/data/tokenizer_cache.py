@@ -1,7 +1,7 @@
-"""Learn a corpus's tokenizer once, and share it among runs."""
+"""Get a corpus's tokenizer: learn it once and share it among runs, or open a given one and check it."""
 
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from fz.codec.codec import Codec, codec_flags
 from fz.data.mixture import AnyCorpus, MixedSplit
@@ -12,8 +12,10 @@ from fz.runtime.locks import Lock
 from fz.runtime.storage import digest
 from fz.runtime.terminal import Progress, note
 from fz.tokenizers.bpe import Tokenizer, byte_warning, format_version
-from fz.tokenizers.interface import FILE_NAME
+from fz.tokenizers.interface import FILE_NAME, TokenizerProtocol
 from fz.tokenizers.learning import TrainingText, learn_vocabulary, read_training_text
+from fz.tokenizers.loading import open_tokenizer
+from fz.tokenizers.round_trip import SAMPLE_CHARS, describe_losses
 
 _CHECKED_CHARS = 100_000
 
@@ -40,6 +42,21 @@ def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> Tokenizer
     tokenizer = Tokenizer.load(folder)
     if warning := byte_warning(tokenizer, ((text, 1) for text in corpus.train.documents(_CHECKED_CHARS))):
         note(f"Warning: {warning}")
+    return tokenizer
+
+
+def given_tokenizer(
+    name: str, corpus: AnyCorpus, settings: TokenizerSettings, tell: Callable[[str], None]
+) -> TokenizerProtocol:
+    """Open the tokenizer that a user has named, and `tell` what they should know of it."""
+    tokenizer = open_tokenizer(name, corpus.train.documents(settings.max_tokenizer_chars), settings.vocab_size)
+    if getattr(tokenizer, "had_dropout", False):
+        tell(f"The tokenizer {name} has dropout. fz turns it off, so that a text has one set of ids.")
+    if lost := describe_losses(tokenizer, corpus.train.documents(SAMPLE_CHARS)):
+        tell(
+            f"Warning: the tokenizer {name} loses {lost}. A model need not predict what is lost, so its "
+            "scores will look better than those of a tokenizer that keeps the text."
+        )
     return tokenizer
 
 

@@ -119,7 +119,7 @@ class ContinuationScorer:
 
     def _are_greedy(self, requests: Sequence[_Request], rows: list[Row]) -> list[bool]:
         """Go on from the likeliest ending of each context, until the text differs from the whole or has reached it."""
-        tokenizer, verdicts = self._tokenizer, {}
+        tokenizer, verdicts = self._tokenizer, dict[int, bool]()
         # The tokenizer's own reading of each text, which may have lost something.
         goals = [tokenizer.decode(request.whole[0].ids, errors="ignore") for request in requests]
         while len(verdicts) < len(rows):
@@ -138,7 +138,7 @@ class ContinuationScorer:
 
     def _extended(self, rows: set[Row]) -> dict[Row, Row]:
         """Return each row with its likeliest next id. A row that ends with an open id has that one completed."""
-        tokenizer, longer = self._tokenizer, {}
+        tokenizer, longer = self._tokenizer, dict[Row, Row]()
         for batch in self._batches(rows):
             given = [tokenizer.parts(row[-1]) if row[-1] >= tokenizer.num_ids else () for row in batch]
             read = [row[:-1] if parts else row for row, parts in zip(batch, given, strict=True)]

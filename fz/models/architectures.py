@@ -86,13 +86,13 @@ def untrained_model(settings: ModelSettings, tokenizer: TokenizerProtocol, conte
     return stock_model(config | ({"part_sizes": list(tokenizer.part_sizes)} if len(tokenizer.part_sizes) > 1 else {}))
 
 
-def shared_vectors(model: Any, tokenizer: TokenizerProtocol) -> SharedVectors:
-    """Return the vectors that the tokens share. They start at zero, so they change no trained model."""
+def shared_vectors(model: Any, tokenizer: TokenizerProtocol) -> SharedVectors | None:
+    """Return the vectors that the tokens share, if any. They start at zero, so they change no trained model."""
     num_rows, width = model.get_input_embeddings().weight.shape
     spellings = tokenizer.spellings()
     first_prefix = tokenizer.part_sizes[1] if len(tokenizer.part_sizes) > 1 else len(spellings)
     traits = [*map(token_traits, spellings[:first_prefix]), *map(prefix_traits, spellings[first_prefix:])]
-    return SharedVectors.of(traits + [set()] * (num_rows - len(traits)), width)
+    return SharedVectors.of(traits + [set()] * (num_rows - len(traits)), width) if any(traits) else None
 
 
 def stored_parts(config: Mapping[str, Any], weights: Mapping[str, torch.Tensor]) -> tuple[Any, SharedVectors | None]:

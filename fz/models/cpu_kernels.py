@@ -14,7 +14,7 @@ import torch
 import torch.nn.functional as F
 from transformers import AttentionInterface, AttentionMaskInterface
 from transformers.integrations.sdpa_attention import sdpa_attention_forward
-from transformers.masking_utils import sdpa_mask
+from transformers.masking_utils import causal_mask_function, sdpa_mask
 from transformers.pytorch_utils import Conv1D
 
 ATTENTION = "fz_sdpa"
@@ -27,13 +27,21 @@ _VALUES_PER_THREAD = 1 << 15  # in one pass, so that the passes stay in the cach
 _FEWEST_ROWS = 4  # below this, memory speed decides, and oneDNN's set-up is not worth it
 
 
-@torch.compiler.disable  # so that a compiled step draws the masks of a plain one
 def keep_mask(like: torch.Tensor, rate: float) -> tuple[torch.Tensor, float]:
     """Return ones and zeros in the shape of `like`, and the scale that keeps the mean. Follows torch's seed."""
     threshold = min(round(rate * _LEVELS), _LEVELS - 1)
+    return _draw_mask(like.detach(), threshold), _LEVELS / (_LEVELS - threshold)
+
+
+# As an operator of torch it stays inside a compiled step, which then draws the masks of a plain one.
+@torch.library.custom_op("fz::draw_mask", mutates_args=(), tags=(torch.Tag.nondeterministic_seeded,))
+def _draw_mask(like: torch.Tensor, threshold: int) -> torch.Tensor:
     bits = np.random.SFC64(int(torch.randint(1 << 62, ()))).random_raw((like.numel() + 3) // 4)
     kept = (bits.view(np.uint16)[: like.numel()] >= threshold).view(np.uint8)
-    return torch.from_numpy(kept).view(like.shape).to(like.dtype), _LEVELS / (_LEVELS - threshold)
+    return torch.from_numpy(kept).view(like.shape).to(like.dtype)
+
+
+_draw_mask.register_fake(lambda like, threshold: like.new_empty(like.shape))
 
 
 class Dropout(torch.nn.Dropout):
@@ -115,8 +123,14 @@ def _attention(
     )
 
 
+def _mask(**options: Any) -> torch.Tensor | None:
+    """Whole rows need no mask. While it compiles, `transformers` may make one, which rules out the flash kernel."""
+    is_causal = options["mask_function"] is causal_mask_function and options.get("attention_mask") is None
+    return None if is_causal and options["q_length"] == options["kv_length"] else sdpa_mask(**options)
+
+
 AttentionInterface.register(ATTENTION, _attention)
-AttentionMaskInterface.register(ATTENTION, sdpa_mask)
+AttentionMaskInterface.register(ATTENTION, _mask)
 
 
 def speed_up_dropout(model: Any) -> None:
@@ -174,6 +188,7 @@ def _prefers_onednn() -> bool:
 def uses_onednn(rows: torch.Tensor) -> bool:
     """Tell whether products with `rows` on the left should go through `onednn_matmul`."""
     plain = rows.device.type == "cpu" and rows.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    plain = plain and type(rows) is torch.Tensor  # a compiler traces with tensors of its own kind
     return plain and rows.numel() >= _FEWEST_ROWS * rows.shape[-1] and _prefers_onednn()
 
 

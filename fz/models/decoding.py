@@ -14,10 +14,15 @@ from fz.models.interface import Decoder, Prediction
 Forward = Callable[..., torch.Tensor]
 
 
+def cache_keyword(model: Any) -> str:
+    """Return what the model's `forward` calls its cache. Older versions of `transformers` ignore the newer name."""
+    return "cache" if "cache" in inspect.signature(model.forward).parameters else "past_key_values"
+
+
 def make_decoder(model: Any, forward: Forward, predict: Callable[[torch.Tensor], Prediction], capacity: int) -> Decoder:
     """Return a decoder for `model`. `predict` takes what `forward` gives at the last position of each row."""
     accepted = set(inspect.signature(model.forward).parameters)
-    if "cache" in accepted and hasattr(model.config.get_text_config(), "num_attention_heads"):
+    if cache_keyword(model) in accepted and hasattr(model.config.get_text_config(), "num_attention_heads"):
         return _CachingDecoder(model, forward, predict, capacity, accepted)
     return _RereadingDecoder(model.device, forward, predict)
 
@@ -30,7 +35,7 @@ class _CachingDecoder:
     ) -> None:
         self._forward, self._predict, self._accepted = forward, predict, accepted
         self._device, self._capacity, self._width = model.device, capacity, 0
-        self._cache = DynamicCache(config=model.config)
+        self._cache, self._keyword = DynamicCache(config=model.config), cache_keyword(model)
         # Layers of a special kind keep their stock cache.
         self._cache.layers = [
             _InPlaceLayer(capacity) if type(layer) is DynamicLayer else layer for layer in self._cache.layers
@@ -46,8 +51,8 @@ class _CachingDecoder:
         outputs = self._forward(
             input_ids=torch.tensor([row[:1] * (length - len(row)) + row for row in ids], device=self._device),
             attention_mask=self._positions[:, : self._width] >= 0,
-            cache=self._cache,
             use_cache=True,
+            **{self._keyword: self._cache},
             **{name: value for name, value in optional.items() if name in self._accepted},
         )
         return self._predict(outputs[:, -1])

@@ -59,8 +59,12 @@ class SharedVectors(torch.nn.Module):
         return cls(torch.tensor(pairs, dtype=torch.int64).reshape(-1, 2).T.contiguous(), len(traits), width)
 
     def forward(self) -> torch.Tensor:
-        by_token, by_vector = (self.pairs[1], self.token_starts), (self.tokens_by_vector, self.vector_starts)
-        return _SparseSum.apply(self.weight, by_token, by_vector)
+        return sparse_sum(self.weight, self.pairs[1], self.token_starts, self.tokens_by_vector, self.vector_starts)
+
+
+def sparse_sum(rows: torch.Tensor, *bags: torch.Tensor) -> torch.Tensor:
+    """Return the sum of the rows in each bag. `bags` are their members and starts, and then their transpose's."""
+    return _SparseSum.apply(rows, bags[:2], bags[2:])
 
 
 class _SparseSum(torch.autograd.Function):

@@ -13,8 +13,7 @@ import torch
 import torch.nn.functional as F
 
 from fz.models.interface import Pick
-
-_BASE_STEP, _CASE_STEP = 2.0, 0.5  # the widths of the two MLPs, as multiples of the model's
+from fz.models.settings import HEAD_STEP_WIDTHS
 
 
 class _Step(torch.nn.Module):
@@ -38,7 +37,7 @@ class FactoredHead(torch.nn.Module):
         super().__init__()
         self.num_prefixes, self.num_bases, self.num_cases = sizes
         self.num_ids = self.num_prefixes * self.num_bases * self.num_cases
-        self.steps = torch.nn.ModuleList(_Step(width, max(int(width * share), 1)) for share in (_BASE_STEP, _CASE_STEP))
+        self.steps = torch.nn.ModuleList(_Step(width, max(int(width * share), 1)) for share in HEAD_STEP_WIDTHS)
 
     def parts(self, ids: torch.Tensor) -> list[torch.Tensor]:
         """Return the prefix, base and case of each id."""

@@ -1,14 +1,16 @@
 """The LightningModule. One Lightning batch is one optimizer step, so every interval counts optimizer steps."""
 
 import time
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
-from lightning.pytorch.strategies import ParallelStrategy
+from lightning.pytorch.strategies import DDPStrategy, ParallelStrategy
 
 from fz.data.datamodule import TextDataModule
 from fz.data.loader import Batch
@@ -32,6 +34,7 @@ from fz.models.optimizers import make_optimizer, set_learning_rate
 from fz.models.schedule import Budget, Spent, learning_rate_factor
 from fz.models.settings import ModelSettings
 from fz.runtime import ranks
+from fz.runtime.devices import memory_for_each
 from fz.runtime.storage import digest
 from fz.tokenizers.interface import TokenizerProtocol
 from fz.tokenizers.loading import restored_tokenizer
@@ -39,6 +42,8 @@ from fz.tokenizers.loading import restored_tokenizer
 TRAINING_METRICS = ("train/loss",)
 VALIDATION_METRICS = ("val/token_loss", "val/char_ppl", "val/bits_per_byte")
 _MICRO_BATCH_TOKENS_CPU, _MICRO_BATCH_TOKENS_GPU = 2048, 8192
+_USABLE_MEMORY = 0.7  # the rest is for the backward pass's own tensors, the logits and fragments
+_WEIGHT_COPIES = 5  # weights, gradients, two moments and what the optimizer makes in a step
 
 
 class LanguageModel(LightningModule):
@@ -74,6 +79,7 @@ class LanguageModel(LightningModule):
         self.last_learning_rate = 0.0
         self._seed = torch.initial_seed() if seed is None else seed
         self._network: Network | None = None
+        self._largest = 0  # the micro-batch, once it has been found
         self._inherited: dict[str, Any] = {}  # for the export: see `LoadedModel`
         self._origin: dict[str, Any] = {"config": {}, "corpus": None, "order": None, "precision": None}
 
@@ -99,7 +105,11 @@ class LanguageModel(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         scales_gradients = self.trainer.precision == "16-mixed"
-        return make_optimizer(self.network.model, self.shared, self.settings, scales_gradients=scales_gradients)
+        options = {
+            "scales_gradients": scales_gradients,
+            "is_replicated": isinstance(self.trainer.strategy, DDPStrategy),
+        }
+        return make_optimizer(self.network.model, self.shared, self.settings, **options)
 
     def on_train_start(self) -> None:
         self._budget = self.imposed_budget or budget_of(self.trainer)
@@ -120,10 +130,10 @@ class LanguageModel(LightningModule):
         optimizer: Any = self.optimizers()
         self.last_learning_rate = self.learning_rate(self._budget)
         set_learning_rate(optimizer, self.last_learning_rate)
-        self._seed_dropout()
 
         inputs, targets = batch["inputs"], batch["targets"]
         size = self._micro_batch_size(*inputs.shape)
+        self._seed_dropout()
         strategy = self.trainer.strategy
         self.last_loss = torch.zeros((), device=self.device)
         for start in range(0, len(inputs), size):
@@ -157,7 +167,8 @@ class LanguageModel(LightningModule):
         self.last_grad_norm = torch.nn.utils.clip_grad_norm_(self.parameters(), limit)
 
     def validation_step(self, batch: list[str], batch_idx: int) -> None:
-        self.likelihood.update(score_documents(self.network, self.tokenizer, batch))
+        with self.network.evaluating(full_precision=False):
+            self.likelihood.update(score_documents(self.network, self.tokenizer, batch))
 
     def on_validation_epoch_end(self) -> None:
         self.validation = self.likelihood.evaluation()
@@ -244,9 +255,34 @@ class LanguageModel(LightningModule):
 
     def _micro_batch_size(self, num_windows: int, length: int) -> int:
         data = self._data()
-        if data and data.settings.micro_batch_size:
-            return data.settings.micro_batch_size
-        return default_micro_batch_size(num_windows, length, self.device)
+        stated = data and data.settings.micro_batch_size
+        if stated == "largest":
+            self._largest = self._largest or self._largest_micro_batch(num_windows, length)
+            return self._largest
+        return stated or default_micro_batch_size(num_windows, length, self.device)
+
+    def _largest_micro_batch(self, num_windows: int, length: int) -> int:
+        """Go by what a window keeps for the backward pass, since a trial that ran out of memory could hang the job."""
+        ids = torch.zeros(2, length, dtype=torch.int64, device=self.device)
+        one, two = (_saved_bytes(partial(self.network.plain_loss, ids[:count], ids[:count])) for count in (1, 2))
+        weights = sum(parameter.nbytes for parameter in self.parameters())
+        room = _USABLE_MEMORY * memory_for_each(self.device, self.trainer.num_devices) - _WEIGHT_COPIES * weights
+        fitting = min(ranks.gather(int((room - one) // max(two - one, 1)) + 1))
+        size = max(size for size in range(1, min(max(fitting, 1), num_windows) + 1) if num_windows % size == 0)
+        ranks.note_once(f"The micro-batch is {size} of each process's {num_windows} windows.")
+        return size
+
+
+def _saved_bytes(forward: Callable[[], object]) -> int:
+    sizes = {}
+
+    def count(tensor: torch.Tensor) -> torch.Tensor:
+        sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
+        forward()
+    return sum(sizes.values())
 
 
 def default_micro_batch_size(num_windows: int, length: int, device: torch.device) -> int:

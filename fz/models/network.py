@@ -1,7 +1,7 @@
 """A stock `transformers` causal model behind the Model interface, with composed embeddings and the chunked loss."""
 
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import Any, Self
@@ -13,9 +13,9 @@ from transformers import DynamicCache
 
 from fz.errors import FzError
 from fz.models.architectures import ARCHITECTURES
-from fz.models.cpu_kernels import speed_up_dropout, speed_up_gelu, speed_up_linear_layers
-from fz.models.decoding import make_decoder
-from fz.models.embeddings import SharedVectors
+from fz.models.cpu_kernels import causal_attention, speed_up_dropout, speed_up_gelu, speed_up_linear_layers
+from fz.models.decoding import cache_keyword, make_decoder
+from fz.models.embeddings import SharedVectors, sparse_sum
 from fz.models.interface import Decoder, Model, Pick, Prediction
 from fz.models.loss import chunked_cross_entropy
 from fz.models.settings import ModelSettings
@@ -33,6 +33,8 @@ class Network:
     def __init__(self, model: Any, shared: SharedVectors | None = None, vocab_size: int | None = None) -> None:
         self.model, self.shared, self._vocab_size = model, shared, vocab_size
         self._is_evaluating = self._has_plain_ends = False
+        self._compiled_loss: Callable[..., torch.Tensor] | None = None
+        self._cache_keyword: str | None = None
 
     @property
     def device(self) -> torch.device:
@@ -70,7 +72,12 @@ class Network:
         if not settings.compile:
             speed_up_linear_layers(model)
             speed_up_gelu(model)
-        self._hidden_states = torch.compile(_hidden_states) if settings.compile else _hidden_states
+        self._cache_keyword = cache_keyword(model.base_model) if is_own_kind else None
+        self._compiled_loss = None
+        if settings.compile:
+            # These have their own backward passes, which the compiler traces whole.
+            torch.compiler.allow_in_graph([chunked_cross_entropy, causal_attention, sparse_sum])
+            self._compiled_loss = torch.compile(self.plain_loss, dynamic=False)
         return self
 
     def logits(self, inputs: torch.Tensor) -> torch.Tensor:
@@ -81,16 +88,20 @@ class Network:
 
     def loss(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
         """Return the mean cross-entropy of `targets`, which are the `inputs` shifted by one already."""
+        return (self._compiled_loss or self.plain_loss)(inputs, targets)
+
+    def plain_loss(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+        """Return `loss`, never compiled."""
         if not self._has_plain_ends:
             return F.cross_entropy(self.logits(inputs).flatten(0, 1).float(), targets.flatten())
         return chunked_cross_entropy(*self._before_output(inputs), targets)
 
     @contextmanager
-    def evaluating(self) -> Iterator[None]:
-        """For that long the stock model holds the shared vectors in its embeddings."""
+    def evaluating(self, *, full_precision: bool = True) -> Iterator[None]:
+        """For that long the stock model holds the shared vectors in its embeddings. The outermost call decides."""
         with ExitStack() as undo:
             if not self._is_evaluating:
-                undo.enter_context(evaluating(self.model))
+                undo.enter_context(evaluating(self.model, full_precision=full_precision))
                 undo.callback(setattr, self, "_is_evaluating", False)
                 self._is_evaluating = True
                 if self.shared:
@@ -126,7 +137,7 @@ class Network:
         embeddings, output = self.model.get_input_embeddings().weight, self.model.get_output_embeddings().weight
         if self.shared:
             embeddings = output = embeddings + self.shared()
-        return self._hidden_states(self.model, F.embedding(inputs, embeddings)), output
+        return _hidden_states(self.model, F.embedding(inputs, embeddings), self._cache_keyword), output
 
 
 class FactoredNetwork(Network):
@@ -135,11 +146,11 @@ class FactoredNetwork(Network):
     def logits(self, inputs: torch.Tensor) -> torch.Tensor:
         raise FzError("A compound model has no logits over all ids. Use `network.loss` or `network.log_probabilities`.")
 
-    def loss(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
+    def plain_loss(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
         head, table = self.model.head, self.model.get_input_embeddings().weight
         tables, parts = head.tables(table + self.shared() if self.shared else table), head.parts(targets)
-        states = head(self._hidden_states(self.model, head.embed(inputs, tables)), parts, tables)
-        return torch.stack(list(map(chunked_cross_entropy, states, tables, parts))).sum()
+        states = head(_hidden_states(self.model, head.embed(inputs, tables), self._cache_keyword), parts, tables)
+        return torch.stack([chunked_cross_entropy(*part) for part in zip(states, tables, parts, strict=True)]).sum()
 
     def log_probabilities(self, inputs: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
         hidden = self._outputs(input_ids=inputs, attention_mask=torch.ones_like(inputs), use_cache=False)
@@ -192,8 +203,8 @@ class _NoCache(DynamicCache):
         return key_states, value_states
 
 
-def _hidden_states(model: Any, embedded: torch.Tensor) -> torch.Tensor:
-    options = {"cache": _NoCache()} if model.config.model_type in ARCHITECTURES else {}
+def _hidden_states(model: Any, embedded: torch.Tensor, cache_keyword: str | None = None) -> torch.Tensor:
+    options = {cache_keyword: _NoCache()} if cache_keyword else {}
     return model.base_model(inputs_embeds=embedded, use_cache=False, **options).last_hidden_state
 
 
@@ -216,12 +227,15 @@ def _has_plain_ends(model: Any) -> bool:
 
 
 @contextmanager
-def evaluating(model: Any) -> Iterator[None]:
-    """Run `model` without dropout, gradients, mixed precision or TF32, and then leave it as it was."""
+def evaluating(model: Any, *, full_precision: bool = True) -> Iterator[None]:
+    """Run `model` without dropout or gradients and, in `full_precision`, without mixed precision or TF32."""
     was_training = model.training
     model.eval()
     try:
-        with _full_float32(), torch.no_grad(), torch.autocast(model.device.type, enabled=False):
+        with torch.no_grad(), ExitStack() as precision:
+            if full_precision:
+                precision.enter_context(_full_float32())
+                precision.enter_context(torch.autocast(model.device.type, enabled=False))
             yield
     finally:
         model.train(was_training)

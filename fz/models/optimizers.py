@@ -12,6 +12,7 @@ from torch.optim.adamw import adamw
 from transformers.pytorch_utils import Conv1D
 
 from fz.models.settings import ModelSettings
+from fz.runtime import ranks
 
 # Under Muon, each group's rate as a multiple of `learning_rate`.
 _MATRIX_RATE, _EMBEDDING_RATE, _SHARED_RATE, _VECTOR_RATE = 5.0, 5.0, 5.0, 1.5
@@ -22,9 +23,17 @@ _BATCH_VALUES = 1 << 24  # bounds the memory of the matrices that are orthogonal
 
 
 def make_optimizer(
-    model: Any, shared: torch.nn.Module | None, settings: ModelSettings, *, scales_gradients: bool
+    model: Any,
+    shared: torch.nn.Module | None,
+    settings: ModelSettings,
+    *,
+    scales_gradients: bool,
+    is_replicated: bool = False,
 ) -> torch.optim.Optimizer:
-    """Return the optimizer of a stock model and its shared vectors. Norms and biases do not decay."""
+    """Return the optimizer of a stock model and its shared vectors. Norms and biases do not decay.
+
+    If the model `is_replicated`, each process of the job has the same weights and gradients.
+    """
     shared_vectors = list(shared.parameters()) if shared else []
     tables = [parameter for parameter in model.parameters() if parameter.ndim > 1]
     vectors = [parameter for parameter in model.parameters() if parameter.ndim <= 1]
@@ -45,7 +54,9 @@ def make_optimizer(
         {"params": vectors, "rate_factor": _VECTOR_RATE},
     ]
     groups = [group for group in groups if group["params"]]
-    return Muon(groups, lr=settings.learning_rate, betas=_BETAS_BESIDE_MUON, momentum=_MUON_MOMENTUM)
+    optimizer = Muon(groups, lr=settings.learning_rate, betas=_BETAS_BESIDE_MUON, momentum=_MUON_MOMENTUM)
+    optimizer.is_replicated = is_replicated
+    return optimizer
 
 
 def set_learning_rate(optimizer: torch.optim.Optimizer, rate: float) -> None:
@@ -88,7 +99,12 @@ class Muon(torch.optim.Optimizer):
     """Groups that set `orthogonal` get Muon with Nesterov momentum, and the others AdamW.
 
     A group is `transposed` if its matrices are stored as inputs × outputs, as GPT-2's are.
+
+    If it `is_replicated`, each process orthogonalises a share of the matrices. Each keeps all of the momentum, which is
+    cheap, so a checkpoint suits any number of them.
     """
+
+    is_replicated = False
 
     def __init__(self, groups: list[dict[str, Any]], *, lr: float, betas: tuple[float, float], momentum: float) -> None:
         defaults = {"lr": lr, "betas": betas, "momentum": momentum, "eps": 1e-8, "weight_decay": 0.0}
@@ -110,19 +126,29 @@ class Muon(torch.optim.Optimizer):
         for shape, alike in by_shape.items():
             outputs, inputs = reversed(shape) if group["transposed"] else shape
             rate = group["lr"] * max(outputs / inputs, 1) ** 0.5
-            size = max(_BATCH_VALUES // shape.numel(), 1)
+            size = max(_BATCH_VALUES // shape.numel(), 1) * (ranks.world_size() if self.is_replicated else 1)
             for start in range(0, len(alike), size):
                 batch = alike[start : start + size]
-                directions = torch.stack([self._direction(parameter, group["momentum"]) for parameter in batch])
-                for parameter, update in zip(batch, orthogonalized(directions), strict=True):
-                    parameter.mul_(1 - group["lr"] * group["weight_decay"]).sub_(update, alpha=rate)
+                updates = self._updates(batch, group["momentum"])
+                torch._foreach_mul_(batch, 1 - group["lr"] * group["weight_decay"])
+                torch._foreach_sub_(batch, updates, alpha=rate)
 
-    def _direction(self, parameter: Any, momentum: float) -> torch.Tensor:
-        state = self.state[parameter]
-        if not state:
-            state["momentum_buffer"] = torch.zeros_like(parameter)
-        average = state["momentum_buffer"].lerp_(parameter.grad, 1 - momentum)
-        return parameter.grad.lerp(average, momentum)
+    def _updates(self, parameters: list[Any], momentum: float) -> list[torch.Tensor]:
+        for parameter in parameters:
+            if not self.state[parameter]:
+                self.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
+        averages = [self.state[parameter]["momentum_buffer"] for parameter in parameters]
+        gradients = [parameter.grad for parameter in parameters]
+        torch._foreach_lerp_(averages, gradients, 1 - momentum)
+        rank, count = (ranks.rank(), ranks.world_size()) if self.is_replicated else (0, 1)
+        share = -(-len(parameters) // count)
+        own = [min(index, len(parameters) - 1) for index in range(rank * share, (rank + 1) * share)]  # of one size
+        gradient, average = (torch.stack([tensors[index] for index in own]) for tensors in (gradients, averages))
+        updates = [orthogonalized(gradient.lerp_(average, momentum)).contiguous()]
+        if count > 1:
+            mine, updates = updates[0], [torch.empty_like(updates[0]) for _ in range(count)]
+            torch.distributed.all_gather(updates, mine)
+        return [update for stack in updates for update in stack.unbind()][: len(parameters)]
 
     def _adamw(self, parameters: list[Any], group: dict[str, Any]) -> None:
         states = [self.state[parameter] for parameter in parameters]

@@ -1,5 +1,6 @@
 """The settings of a model and of its optimizer."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -11,6 +12,7 @@ SIZES = {  # layers, width, heads
     "small": (12, 768, 12),
     "medium": (24, 1024, 16),
 }
+HEAD_STEP_WIDTHS = (2.0, 0.5)  # of the two MLPs of a factored head, as multiples of the model's width
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,3 +79,9 @@ class ModelSettings:
         """Return the layers, width and heads."""
         num_layers, width, num_heads = SIZES[self.size]
         return self.num_layers or num_layers, self.width or width, self.num_heads or num_heads
+
+    def estimated_flops(self, part_sizes: Sequence[int], context_length: int) -> int:
+        """Return about what training spends on a position, taking a layer as 12 × width² weights."""
+        num_layers, width, _ = self.dimensions()
+        squares = 12 * num_layers + 3 * sum(HEAD_STEP_WIDTHS) * (len(part_sizes) > 1)
+        return round(6 * (squares * width + sum(part_sizes)) * width + 12 * num_layers * width * context_length)

@@ -91,6 +91,11 @@ def run_command(
     return Exit(status, reason, relay.received)
 
 
+def num_cores() -> int:
+    """Return how many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def end_with_parent() -> None:
     """Call this in a worker of `multiprocessing`. Blocked on a pipe, it would outlive a killed parent for ever."""
     parent, parent_id = multiprocessing.parent_process(), os.getppid()

@@ -15,6 +15,7 @@ import torch
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
 from fz.errors import FzError
+from fz.runtime.child_process import num_cores
 
 _PRECISIONS = {"32": "32-true", "16": "16-mixed", "bf16": "bf16-mixed"}
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -55,7 +56,7 @@ def choose_accelerator(stated: Any, gpus: Sequence[int] = (0,)) -> str:
 
 def device_variables(accelerator: Any, count: int) -> list[dict[str, str]]:
     """Return, for each of `count` processes, the environment that gives it one GPU or its share of the cores."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = num_cores()
     threads = {
         name: str(
             min(max(cores // count, 1), int(stated) if (stated := os.environ.get(name, "")).isdecimal() else cores)

@@ -1,5 +1,6 @@
 """Work out how many processes a job has and who starts them, connect them, and end the job cleanly."""
 
+import inspect
 import logging
 import os
 import warnings
@@ -71,11 +72,10 @@ class _DDP(DDPStrategy):
 
         The nodes that accumulate gradients then stay on that stream, so torch warns, and waits for it in each pass.
         """
+        is_newer = "forward_sync_buffers" in inspect.signature(DistributedDataParallel).parameters  # since torch 2.13
+        buffers: dict[str, Any] = {"forward_sync_buffers" if is_newer else "broadcast_buffers": False}
         self.model = DistributedDataParallel(
-            self.model,
-            device_ids=self.determine_ddp_device_ids(),
-            gradient_as_bucket_view=True,
-            forward_sync_buffers=False,
+            self.model, device_ids=self.determine_ddp_device_ids(), gradient_as_bucket_view=True, **buffers
         )
 
 

@@ -67,7 +67,7 @@ class Rendezvous:
             listener.settimeout(_POLL_SECONDS)
             store.set(_INVITATION, f"{listener.getsockname()[1]} {token}")
             attempts = self._attempts()
-            while missing and next(attempts, False):
+            while len(missing) > 0 and next(attempts, False):
                 with suppress(OSError, ValueError, TypeError), _closed_on_error(listener.accept()[0]) as connection:
                     given, rank, name = _read(connection)
                     if given != token or rank not in missing:

@@ -110,7 +110,7 @@ def _repetition_warnings(primary: list[Comparison]) -> list[str]:
         if len(known) == 2 and known[0][0] <= 1 < known[1][0]:
             warnings.append(
                 f"On {comparison.condition.name}, {known[1][1]} repeats text ({known[1][0]:.2f} passes) and "
-                f"{known[0][1]} does not ({known[0][0]:.2f}), which may count against it. Add text, or lower the budget."
+                f"{known[0][1]} does not ({known[0][0]:.2f}), which may count against it. Add text, or train less."
             )
     return warnings
 

@@ -245,6 +245,7 @@ class _Job:
             "order": data.order,
             "precision": trainer.precision,
         }
+        # A validation has the precision of training, which on CUDA is TF32 at most.
         evaluate_run(
             module.network,
             module.tokenizer,
@@ -252,7 +253,7 @@ class _Job:
             settings.evaluation,
             self._folder.path,
             record=record,
-            known=module.validation,
+            known=module.validation if trainer.precision == "32-true" and module.device.type != "cuda" else None,
         )
 
     def _after(self, stop: Stopped) -> None:

@@ -9,8 +9,12 @@ from lightning.pytorch import Trainer
 
 
 def leave_signals_alone(trainer: Trainer) -> None:
-    """Keep Lightning from handling SIGTERM, for which it starts a collective on only the ranks that got it."""
+    """Keep Lightning from handling SIGTERM, for which it starts a collective on only the ranks that got it.
+
+    It would also broadcast a flag for that signal in each step, and wait for the device to read it.
+    """
     trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+    trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
 
 
 def mark_step_complete(checkpoint: dict[str, Any]) -> None:

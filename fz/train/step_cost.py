@@ -33,7 +33,8 @@ class StepShape:
         """Return the shape that `settings` give each process."""
         data, (layers, width, _) = settings.data, settings.model.dimensions()
         windows = data.streams_per_process(num_processes)
-        micro_windows = data.micro_batch_size or default_micro_batch_size(windows, data.context_length, device)
+        stated = data.micro_batch_size if isinstance(data.micro_batch_size, int) else None
+        micro_windows = stated or default_micro_batch_size(windows, data.context_length, device)
         has_muon = settings.model.optimizer == "muon"
         return cls(layers, width, data.vocab_size, data.context_length, windows, micro_windows, has_muon)
 

@@ -66,14 +66,14 @@ def test_repetition_counts_characters_where_a_script_has_no_spaces():
     assert repetition_rate("今天下大雨，我们不出门。") == 0
 
 
-def test_a_wide_alphabet_is_as_short_as_byte_level_bpe_and_a_capped_one_names_it():
+def test_a_wide_alphabet_that_fits_is_as_short_as_byte_level_bpe_and_a_capped_one_names_it():
     draw, chars = random.Random(0), [chr(0x4E00 + 7 * rank) for rank in range(1500)]
     texts = ["".join(draw.choices(chars, [1 / (rank + 20) for rank in range(1500)], k=20)) for _ in range(3000)]
     peer = ByteLevelBPETokenizer()
-    peer.train_from_iterator(texts[200:], 1200, show_progress=False)
+    peer.train_from_iterator(texts[200:], 2000, show_progress=False)
     with pytest.warns(UserWarning, match="wide_alphabet"):
-        capped = Tokenizer.train(texts[200:], "baseline", 1200)
-    wide = Tokenizer.train(texts[200:], Codec.parse({"preset": "baseline", "wide_alphabet": True}), 1200)
+        capped = Tokenizer.train(texts[200:], "baseline", 2000)
+    wide = Tokenizer.train(texts[200:], Codec.parse({"preset": "baseline", "wide_alphabet": True}), 2000)
     counts = [sum(map(len, map(own.encode, texts[:200]))) for own in (wide, peer, capped)]
     assert counts[0] <= 1.01 * counts[1] < counts[2]
 

@@ -1,5 +1,7 @@
 """Muon, composed embeddings, compiling and gradient checkpointing."""
 
+import json
+
 import pytest
 import torch
 from commands import MODERN, fit_arguments, logged
@@ -128,3 +130,51 @@ def test_gradient_checkpointing_saves_less_for_the_backward_pass():
         return sum(sizes)
 
     assert saved_values(True) < saved_values(False) / 5
+
+
+@pytest.mark.parametrize(
+    ("codec", "recipe"),
+    [
+        ("paper", {"model__dropout": 0.1}),
+        ("compound", MODERN | {"model__dropout": 0, "trainer__precision": "bf16-mixed"}),
+    ],
+)
+def test_a_step_compiles_into_one_graph_once_and_attends_without_a_mask(codec, recipe, fz, corpus_file):
+    graphs = []
+    torch.compiler.reset()
+    changes = {"data__codec": codec, "data__micro_batch_size": 2, "trainer__max_steps": 7, **recipe}
+    with torch.compiler.set_stance(force_backend=lambda graph, inputs: graphs.append(graph) or graph.forward):
+        assert fz(*fit_arguments(corpus_file, "run", model__compile="true", **changes)).status == 0
+    [graph] = graphs
+    calls = {getattr(node.target, "__name__", ""): node for node in graph.graph.nodes if node.op == "call_function"}
+    assert {"embedding", "chunked_cross_entropy"} <= calls.keys()
+    if "causal_attention" not in calls:
+        assert calls["scaled_dot_product_attention"].kwargs["attn_mask"] is None
+        assert calls["scaled_dot_product_attention"].kwargs["is_causal"]
+
+
+def test_validation_has_the_precision_of_training_and_the_final_score_full_precision(fz, corpus_file, tmp_path):
+    assert fz(*fit_arguments(corpus_file, "run", trainer__precision="bf16-mixed", trainer__max_steps=2)).status == 0
+    final = json.loads((tmp_path / "run" / "evaluation.json").read_text())["bits_per_byte"]
+    assert final == pytest.approx(
+        json.loads(fz("evaluate", "run", "--prompts=0", "--json").out)["bits_per_byte"], rel=1e-7
+    )
+    assert 1e-7 < abs(logged(tmp_path / "run", "val/bits_per_byte")[-1][1] / final - 1) < 1e-2
+
+
+def test_the_largest_micro_batch_follows_the_memory_and_changes_no_loss(fz, corpus_file, tmp_path, monkeypatch):
+    sizes = []
+    for memory in (1e9, 3e6, 1):
+        monkeypatch.setattr("fz.models.module.memory_for_each", lambda *_, memory=memory: memory)
+        changes = {"data__global_batch_size": 12, "model__dropout": 0, "trainer__max_steps": 2}
+        log = fz(
+            *fit_arguments(corpus_file, memory, **changes),
+            "--config=gpu",
+            "--model.compile=false",
+            "--data.num_workers=0",
+        ).err
+        sizes.append(int(log.partition("The micro-batch is ")[2].split()[0]))
+        assert dict(logged(tmp_path / str(memory), "train/loss")) == pytest.approx(
+            dict(logged(tmp_path / str(1e9), "train/loss"))
+        )
+    assert sizes[0] == 12 > sizes[1] > sizes[2] == 1

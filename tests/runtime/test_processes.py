@@ -8,12 +8,14 @@ import sys
 from pathlib import Path
 
 import pytest
+import torch
 from commands import MODERN, checkpoint, fit_arguments, fit_keywords, logged, run_process
-from mishaps import Signal, at_step
+from mishaps import KilledOnce, Signal, Witness, at_step
 
 import fz as package
 from fz import FzError
 from fz.cli import main
+from fz.runtime.launch import placement
 
 SAME_RUN = {"model__dropout": 0, "evaluation__prompts": 5, "evaluation__max_new_tokens": 8, "evaluation__batch_size": 2}
 
@@ -108,10 +110,8 @@ def test_two_torchrun_nodes_train_and_evaluate_one_model(corpus_file, single, tm
     commands = [[*launcher, f"--node-rank={node}", "-m", "fz", *arguments] for node in "01"]
     statuses, outputs = run_together(commands, [{}, {"PYTHONHASHSEED": "7"}])  # so the two order their sets otherwise
     assert statuses == [0, 0], outputs
-    assert [("Staging" in output, "Learning" in output, "Run folder" in output) for output in outputs] == [
-        (True,) * 3,
-        (False,) * 3,
-    ]
+    assert [("Learning" in output, "Run folder" in output) for output in outputs] == [(True, True), (False, False)]
+    assert sum("Staging modules" in output for output in outputs) == 1
     assert_same_training(tmp_path / "run", single)
     assert (tmp_path / "run" / "generations.jsonl").read_text() == (single / "generations.jsonl").read_text()
 
@@ -152,3 +152,47 @@ def test_a_command_in_a_batch_script_without_srun_runs_alone(fz, corpus_file, mo
         monkeypatch.setenv(name, value)
     assert "1 × cpu" in fz(*fit_arguments(corpus_file, "run", trainer__max_steps=1, trainer__devices=None)).err
     assert fz("evaluate", "run", "--prompts=0").status == 0
+
+
+def test_two_processes_share_muons_work_and_no_step_waits_for_a_device(fz, corpus_file, tmp_path):
+    changes = MODERN | {"model__dropout": 0, "model__num_layers": 2, "data__codec": "compound", "trainer__max_steps": 4}
+    changes |= {"trainer__log_every_n_steps": 4, "checkpoint__every_steps": 4, "evaluation__tasks": "typos"}
+    for name, devices in (("one", 1), ("two", 2)):
+        witness = at_step(Witness, 3, name=str(tmp_path / name))
+        result = run_process(
+            fit_arguments(corpus_file, tmp_path / name, trainer__devices=devices, trainer__callbacks=witness, **changes)
+        )
+        assert result.returncode == 0, result.stderr
+    alone, first, second = (json.loads((tmp_path / name).read_text()) for name in ("one-0", "two-0", "two-1"))
+    # Each layer has 7 matrices. The head has 4, of which no two are alike, so that both processes do those.
+    assert (alone["matrices"], first["matrices"], second["matrices"]) == (14 + 4, 7 + 4, 7 + 4)
+    assert first["readers"] == second["readers"] == ["_check_losses"]  # which a GPU is spared: see test_another_device
+    one, two = (checkpoint(tmp_path / name)["state_dict"] for name in ("one", "two"))
+    torch.testing.assert_close(two, one, atol=2e-3, rtol=0)
+    one, two = (
+        json.loads((tmp_path / name / "evaluation.json").read_text())["tasks"]["typos"] for name in ("one", "two")
+    )
+    assert (two["num_items"], two["answer_bits"]) == (one["num_items"], pytest.approx(one["answer_bits"], rel=1e-4))
+
+
+def test_a_job_under_torchrun_that_loses_a_worker_goes_on_by_itself(corpus_file, single, tmp_path):
+    launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2", "--max-restarts=2"]
+    launcher += ["--master-addr=127.0.0.1", f"--master-port={os.environ['MASTER_PORT']}", "-m", "fz"]
+    kill = at_step(KilledOnce, 6, name=str(tmp_path / "killed"), rank=1)
+    result = run_process(fit_arguments(corpus_file, tmp_path / "run", trainer__callbacks=kill, **SAME_RUN), launcher)
+    assert (result.returncode, "Resuming from step 4" in result.stderr) == (0, True), result.stderr
+    assert_same_training(tmp_path / "run", single)
+
+
+@pytest.mark.parametrize(("step", "processes"), [("0", 2), ("4294967290", 1)], ids=["srun", "the shell"])
+def test_srun_inside_salloc_is_one_job(step, processes, monkeypatch):
+    job = {"JOB_NAME": "interactive", "NTASKS": "2", "PROCID": "0", "STEP_ID": step, "NTASKS_PER_NODE": "2"}
+    for name, value in job.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert placement("cpu", "auto")["devices"] == processes
+
+
+def test_all_ranks_of_a_launcher_stage_one_corpus_and_one_speaks(corpus_file, tmp_path):
+    statuses, outputs = slurm_tasks(["corpus", str(corpus_file), f"--cache_dir={tmp_path}"])
+    assert (statuses, ["Fingerprint" in output for output in outputs]) == ([0, 0], [True, False])
+    assert sum("Staging modules" in output for output in outputs) == 1

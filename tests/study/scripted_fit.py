@@ -5,6 +5,7 @@ import math
 import os
 import signal
 import sys
+import time
 from pathlib import Path
 
 import yaml
@@ -13,6 +14,8 @@ REFUSES, CRASHES, KILLED, OUT_OF_TIME, SIGNALLED = 101, 102, 103, 104, 200
 
 
 BEST_RATES = {"baseline": 0.002, "paper": 0.008, "compact": 1e-6}
+BEST_SIZES = {"baseline": 4000, "paper": 100}
+MEETING = (111, 112)
 DIVERGES_FROM, FAILS_AT = 0.016, 0.005
 
 
@@ -27,7 +30,13 @@ def fit(config, folder):
     if rate == FAILS_AT:
         raise MemoryError("out of memory")
     if data["tuning"]:
-        return _score(folder, "tuning", 2 + abs(math.log(rate / BEST_RATES[data["codec"]])))
+        misses = rate / BEST_RATES[data["codec"]], data["vocab_size"] / BEST_SIZES.get(data["codec"], 16_000)
+        return _score(folder, "tuning", 2 + sum(abs(math.log(miss)) for miss in misses))
+    if seed in MEETING:  # each waits for the other, so they end only if they run at once
+        (folder / "threads").write_text(os.environ["OMP_NUM_THREADS"])
+        signal.alarm(60)
+        while len(list(folder.parent.glob("*/threads"))) < 2:
+            time.sleep(0.01)
     if seed == REFUSES:
         print("fz: error: The corpus is empty.\nAdd text.", file=sys.stderr)
         return 2

@@ -9,7 +9,9 @@ from study import scripted_fit
 from study.made_up_runs import attempts, write_study
 
 from fz.cli import main
+from fz.errors import FzError
 from fz.runtime import child_process as child
+from fz.runtime import devices
 from fz.runtime import locks as locking
 from fz.study import runner
 from fz.study.config import load_study
@@ -91,3 +93,24 @@ def test_the_expected_time_follows_the_first_run(compare, monkeypatch, capsys):
     assert (
         log.index("seed-1") < log.index("Expected time: about 80 minutes for the 2 run(s) left.") < log.index("seed-2")
     )
+
+
+def test_devices_train_runs_at_once(compare, tmp_path):
+    assert compare("--devices", 2, "--seeds", *scripted_fit.MEETING, 1) == 0
+    assert list(attempts(tmp_path).values()) == [1, 1, 1]
+
+
+def test_a_signal_reaches_the_runs_on_all_devices(compare, tmp_path):
+    waiting, signalling = scripted_fit.MEETING[0], scripted_fit.SIGNALLED + signal.SIGTERM
+    assert compare("--devices", 2, "--seeds", waiting, signalling, 1) == 143
+    assert "baseline/seed-1" not in attempts(tmp_path)
+    assert not list(tmp_path.glob("*/*/*/evaluation.json"))
+
+
+def test_each_gpu_gets_one_run(monkeypatch):
+    monkeypatch.setattr(devices, "choose_accelerator", lambda *_, **__: "cuda")
+    monkeypatch.setattr(devices.CUDAAccelerator, "auto_device_count", lambda: 3)
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,GPU-b,7")
+    assert [own["CUDA_VISIBLE_DEVICES"] for own in devices.device_variables("auto", 2)] == ["4", "GPU-b"]
+    with pytest.raises(FzError, match="sees 3 GPU"):
+        devices.device_variables("auto", 4)

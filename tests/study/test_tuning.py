@@ -21,8 +21,11 @@ def compare(tmp_path, monkeypatch):
     monkeypatch.setattr(child, "COMMAND", (sys.executable, scripted_fit.__file__))
     monkeypatch.setattr(comparing, "write_report", lambda findings: None)
 
-    def run(rates=RATES, **options):
-        config = write_study(tmp_path, seeds=[1, 2], tune={"model.learning_rate": rates})
+    monkeypatch.setattr(comparing, "expected_time", lambda study, devices: "")
+
+    def run(rates=RATES, sizes=None, **options):
+        tune = {name: values for name, values in (("model.learning_rate", rates), ("data.vocab_size", sizes)) if values}
+        config = write_study(tmp_path, seeds=[1, 2], tune=tune)
         return comparing.compare(config, run_dir=tmp_path, **options)
 
     return run
@@ -122,3 +125,30 @@ def test_the_rates_may_change_only_until_a_seed_has_trained(compare):
     compare(codecs="baseline")
     with pytest.raises(FzError, match=r"tune was \[0.001, 0.002, 0.004\]"):
         compare([0.001, 0.003])
+
+
+@pytest.mark.parametrize("devices", [1, 3])
+def test_the_size_is_sought_at_the_middle_rate_and_then_the_rate_at_that_size(compare, tmp_path, devices, capsys):
+    fixed = {"name": "fixed", "codec": "baseline", "vocab_size": 900}
+    assert not compare(sizes=[1200, 2400], codecs=["baseline", "paper", fixed], devices=devices).failures
+    trials = {name for name in attempts(tmp_path) if "rate" in name}
+    assert trials == {
+        *(f"baseline/rate-0.002-size-{size}" for size in (1200, 2400, 4800, 9600)),
+        *(f"baseline/rate-{rate}-size-4800" for rate in RATES),
+        *(f"paper/rate-0.002-size-{size}" for size in (600, 1200, 2400)),  # its operators need more than 300 entries
+        *(f"paper/rate-{rate}-size-600" for rate in (*RATES, 0.008, 0.016)),
+        *(f"fixed/rate-{rate}" for rate in RATES),
+    }
+    configs = [given(tmp_path, f"{arm}/seed-2") for arm in ("baseline", "paper", "fixed")]
+    chosen = [(config["data"]["vocab_size"], config["model"]["learning_rate"]) for config in configs]
+    assert chosen == [(4800, 0.002), (600, 0.008), (900, 0.002)]
+    assert set(attempts(tmp_path).values()) == {1}
+    assert "vocabulary size of paper, 600, is still at an end" in capsys.readouterr().err
+    with pytest.raises(FzError, match="tune of sizes was"):
+        compare(sizes=[1200, 2000])
+
+
+def test_the_size_alone_can_be_tuned(compare, tmp_path):
+    compare(None, sizes=[2000, 4000, 8000], codecs="baseline")
+    assert len(attempts(tmp_path)) == 3 + 2
+    assert given(tmp_path, "baseline/seed-1")["data"]["vocab_size"] == 4000

@@ -1,18 +1,30 @@
 import json
+from dataclasses import replace
 
 import pytest
+import yaml
+from hypothesis import given
+from samples import HARD_TEXTS, python_documents, tricky_text
+from small_models import sentencepiece_model
+from tokenizers import BertWordPieceTokenizer
 
 from fz.codec import Codec, Tokenizer
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
-from fz.data.vocabulary_costs import count_variants, measure_vocabulary
+from fz.models.architectures import untrained_model
+from fz.models.network import network_of
+from fz.models.settings import ModelSettings
+from fz.study.config import load_study
+from fz.study.shortlist import count_variants, measure_exhaustion, measure_tokenizer
 from fz.tokenizers.learning import read_training_text
+from fz.tokenizers.vocabulary import Vocabulary
 
 
 def measure(training, held_out, preset):
     codec = Codec.preset(preset)
     text = read_training_text(training, codec, nfc=True)
-    return measure_vocabulary(text, lambda: training, lambda: held_out, codec, 600)
+    row = measure_tokenizer(Tokenizer.train(training, codec, 600), lambda: training, lambda: held_out, ModelSettings())
+    return replace(row, **measure_exhaustion(text, lambda: held_out, codec))
 
 
 def test_figures_for_a_corpus_small_enough_to_count_by_hand():
@@ -82,3 +94,54 @@ def test_tokenizer_train_saves_and_replaces_only_on_request(fz, refused, corpus_
     assert repr(Tokenizer.load(tmp_path / "out")) == "Tokenizer(codec=compact, vocab_size=640)"
     assert fz(*arguments, "--overwrite").status == 0
     assert Tokenizer.load(tmp_path / "out").codec == Codec()
+
+
+def test_a_shortlist_has_each_size_and_outside_tokenizers_and_ends_in_a_study(fz, corpus_file, tmp_path, monkeypatch):
+    (tmp_path / "llama.model").write_bytes(sentencepiece_model())
+    learner = BertWordPieceTokenizer()
+    learner.train_from_iterator(python_documents(5), 300, show_progress=False)
+    learner.save("bert.json")
+    arguments = ["vocab", corpus_file, "--codecs=bytes,compound", "--vocab_size=350,400", "--model_size=tiny"]
+    arguments.append("--tokenizers=llama.model,bert.json")
+    rows = json.loads(fz(*arguments, "--json", "--plot").out)
+    assert list(rows) == ["bytes@350", "bytes@400", "compound@350", "compound@400", "llama.model", "bert.json"]
+    assert [row["lossless"] for row in rows.values()] == [True] * 5 + [False]
+    # 4 layers of width 192, 258 entries and a context of 512, at one byte a token.
+    assert rows["bytes@350"]["flops_per_byte"] == 6 * (4 * 12 * 192**2 + 258 * 192) + 12 * 4 * 192 * 512
+    monkeypatch.setattr(
+        "fz.study.shortlist.measure_exhaustion", lambda *_, **__: (_ for _ in ()).throw(KeyboardInterrupt)
+    )
+    table, _, study = fz(*arguments).out.partition("shortlist.yaml`:")
+    assert "compound@400" in table
+    (tmp_path / "shortlist.yaml").write_text(study)
+    assert yaml.safe_load(study)["codecs"][:2] == ["baseline", "compound"]
+    assert [arm.tokenizer for arm in load_study("shortlist.yaml").arms] == [None, None, "llama.model", None]
+
+
+@pytest.mark.parametrize("name", ["baseline", "compound"])
+def test_the_estimated_cost_is_that_of_the_real_network(name):
+    tokenizer, settings = Tokenizer.train(python_documents(5), name, 400), ModelSettings(size="tiny")
+    network = network_of(untrained_model(settings, tokenizer, 64), tokenizer)
+    assert settings.estimated_flops(tokenizer.part_sizes, 64) == network.flops_per_token(64)
+
+
+@pytest.fixture(scope="module")
+def controls(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("controls")
+    for name in ("bytes", "unigram"):
+        Tokenizer.train(python_documents(30) + HARD_TEXTS, name, 500, normalize=False).save(folder / name)
+    return [Tokenizer.load(folder / name) for name in ("bytes", "unigram")]
+
+
+@given(tricky_text)
+def test_the_controls_lose_nothing_and_bytes_are_bytes(controls, text):
+    text += HARD_TEXTS[5]
+    assert controls[0].encode(text) == [2 + byte for byte in text.encode()]
+    assert controls[1].decode(ids := controls[1].encode(text)) == text
+    assert min(ids) > 1
+
+
+def test_unigram_takes_the_likeliest_spelling_and_not_the_longest_match():
+    scores = (("a", -3.0), ("b", -3.0), ("c", -5.0), ("ab", -2.0), ("bc", -2.0))
+    tokenizer = Tokenizer(Codec.preset("unigram"), Vocabulary("", (), frozenset(), scores=scores))
+    assert [tokenizer.decode([token]) for token in tokenizer.encode("abc")] == ["a", "bc"]

@@ -15,12 +15,11 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 from urllib.parse import quote
 
-import httpx2
 from huggingface_hub.utils import build_hf_headers
 
 from fz.data.sources.context import Entry, InterruptedReadingError
 from fz.data.sources.decoding import BlockFile
-from fz.data.sources.hub_client import PatientClient
+from fz.data.sources.hub_client import PatientClient, httpx
 from fz.data.sources.listing import SplitFiles, choose_splits
 from fz.data.sources.source import DOWNLOAD_BYTES_PER_CHAR, HUB_DATASETS, PYTHON_STDLIB, HubDataset
 from fz.errors import FzError
@@ -76,7 +75,7 @@ def check_cost(dataset: HubDataset, files: SplitFiles, max_chars: int | None, nu
         )
 
 
-def _get(client: PatientClient, path: str, headers: dict[str, str], **options: Any) -> httpx2.Response:
+def _get(client: PatientClient, path: str, headers: dict[str, str], **options: Any) -> Any:
     endpoint = os.environ.get("HF_ENDPOINT", "https://huggingface.co").rstrip("/")
     return client.get(f"{endpoint}/{quote(path)}", headers=build_hf_headers() | headers, **options)
 
@@ -88,13 +87,13 @@ def _revision(client: PatientClient, repository: str) -> str:
     opening = "" if is_named else f"No such file or folder: {repository}. Check the path, if it is one. "
     try:
         if any(os.environ.get(name, "").upper() in ("1", "ON", "YES", "TRUE") for name in _OFFLINE_VARIABLES):
-            raise httpx2.ConnectError("offline mode is on")
+            raise httpx.ConnectError("offline mode is on")
         response = _get(client, f"api/datasets/{repository}", {}, params={"expand": "sha"}, timeout=_ANSWER_SECONDS)
         if response.status_code not in (400, 401, 404):
             return str(response.raise_for_status().json()["sha"])
     except InterruptedReadingError:
         raise
-    except (httpx2.HTTPError, httpx2.InvalidURL, ValueError, LookupError, TypeError) as error:
+    except (httpx.HTTPError, httpx.InvalidURL, ValueError, LookupError, TypeError) as error:
         cause = str(error).strip().partition("\n")[0] or "no answer"
         raise InterruptedReadingError(
             f"{opening}Cannot reach the Hugging Face hub to read {repository} ({cause}). Check the network, "

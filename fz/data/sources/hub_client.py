@@ -9,13 +9,17 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
+from importlib import import_module
 from typing import Any, NoReturn
 
-import httpx2
+import huggingface_hub
 from huggingface_hub.utils import parse_ratelimit_headers
 
 from fz.data.sources.context import InterruptedReadingError
 from fz.runtime.terminal import note
+
+# The hub's client takes, and raises, only the types of its own HTTP library, which version 2 changed.
+httpx: Any = import_module("httpx" if huggingface_hub.__version__.startswith("1.") else "httpx2")
 
 MAX_TRIES = 12
 FIRST_WAIT_SECONDS = 0.5
@@ -25,22 +29,22 @@ _TIMEOUT_SECONDS = 30
 _FORBIDDEN_TRIES = 4
 
 
-class PatientClient(httpx2.Client):
+class PatientClient(httpx.Client):
     """An HTTP client that retries. Until the hub has answered once, having no network is reported at once."""
 
     def __init__(self, *, has_answered: bool = False, tell: Callable[[str], None] = note) -> None:
         super().__init__(follow_redirects=True, timeout=_TIMEOUT_SECONDS)
         self._has_answered, self._tell = has_answered, tell
 
-    def send(self, request: httpx2.Request, **options: Any) -> httpx2.Response:
+    def send(self, request: Any, **options: Any) -> Any:
         """Return the first answer that is not a passing failure."""
         for attempt in range(1, MAX_TRIES + 1):
             asked = None
             try:
                 response = super().send(request, **options)
-            except httpx2.TransportError as error:
-                is_unreachable = isinstance(error, httpx2.ConnectError | httpx2.TimeoutException | httpx2.ProxyError)
-                if isinstance(error, httpx2.UnsupportedProtocol) or (is_unreachable and not self._has_answered):
+            except httpx.TransportError as error:
+                is_unreachable = isinstance(error, httpx.ConnectError | httpx.TimeoutException | httpx.ProxyError)
+                if isinstance(error, httpx.UnsupportedProtocol) or (is_unreachable and not self._has_answered):
                     raise
                 cause = str(error) or type(error).__name__
             else:
@@ -67,7 +71,7 @@ class PatientClient(httpx2.Client):
         raise InterruptedReadingError(message)
 
 
-def _may_pass(response: httpx2.Response, attempt: int) -> bool:
+def _may_pass(response: Any, attempt: int) -> bool:
     if response.status_code == 403:  # the hub names its own reasons, but its storage also refuses a link that is stale
         return "X-Error-Code" not in response.headers and attempt < _FORBIDDEN_TRIES
     return response.status_code in (408, 429) or response.is_server_error

@@ -61,7 +61,7 @@ def misspelt(passage: str) -> str:
     """Return `passage` with typos that depend on it alone. No word loses its first letter."""
     draw, places = random.Random(passage).random, [pair.start() for pair in _letter_pairs(passage)]
     for at in sorted(sorted(places, key=lambda _: draw())[: 1 + len(passage) // _CHARS_PER_TYPO], reverse=True):
-        first, second = passage[at : at + 2]
+        first, second = passage[at], passage[at + 1]
         passage = passage[:at] + [second, first * 2 + second, second + first][int(3 * draw())] + passage[at + 2 :]
     return passage
 

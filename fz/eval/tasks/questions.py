@@ -65,7 +65,7 @@ class FileTask(QuestionTask):
     """The questions of a table, whose keys tell its shape. It is read at once, so that a fault stops a run early."""
 
     def __init__(self, path: Path) -> None:
-        self.name, self._questions = path.name.partition(".")[0] or path.name, []
+        self.name, self._questions = path.name.partition(".")[0] or path.name, list[Question]()
         for where, row in read_records(path, [key for _, keys, _ in _SHAPES for key in keys]):
             if len(self._questions) == MAX_ITEMS:
                 raise FzError(f"{path} has more than the limit of {MAX_ITEMS:,} items. Take a sample of it.")

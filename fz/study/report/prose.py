@@ -187,7 +187,7 @@ def _costs(comparison: Comparison) -> str:
 
 def _sizes(comparison: Comparison) -> str:
     sizes, passes = (
-        [side.mean(key) for side in (comparison.arm, comparison.control)] for key in ("vocab_size", "passes")
+        [side.mean(key) or 0 for side in (comparison.arm, comparison.control)] for key in ("vocab_size", "passes")
     )
     tuned = "tuned " * bool(comparison.condition.sizes)
     text = "The {}vocabularies had {:,.0f} and {:,.0f} entries".format(tuned, *sizes) if all(sizes) else ""

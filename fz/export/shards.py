@@ -1,0 +1,221 @@
+"""Write a corpus as token ids for another trainer: flat files as nanoGPT reads them, or Megatron's indexed pair.
+
+Workers encode batches, and one process writes them in order. So the bytes are the same for any number of workers.
+"""
+
+import os
+import signal
+import struct
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import asdict, dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fz.codec.unicode import normalized
+from fz.data.staged.corpus import Corpus, Split
+from fz.data.staged.segments import shorten
+from fz.errors import FzError
+from fz.runtime.child_process import end_with_parent
+from fz.runtime.locks import Lock
+from fz.runtime.storage import atomic_writer, check_version, digest, read_json, write_json
+from fz.runtime.terminal import Progress
+from fz.tokenizers.interface import TokenizerProtocol
+
+FORMAT_VERSION = 1
+SHARD_TOKENS = 100_000_000  # a flat file ends with the batch that reaches this
+BATCH_CHARS = 500_000
+_STRETCH_CHARS = 4_000_000  # a longer document is encoded a stretch at a time
+_BATCHES_PER_SAVE = 16
+_BLOCK_TOKENS = 1 << 20
+_META, _PROGRESS = "meta.json", ".progress.json"
+_MEGATRON_MAGIC, _MEGATRON_DTYPES = b"MMIDIDX\0\0", {"uint16": 8, "int32": 4}
+
+_Stretch = tuple[str, bool]  # text, and whether its document ends there
+
+
+class _Encoded(NamedTuple):
+    ids: np.ndarray
+    num_documents: int
+    num_chars: int
+    num_bytes: int
+
+
+@dataclass
+class _Counts:
+    """What is written of one split. `shard_tokens` are those in its last file."""
+
+    num_batches: int = 0
+    num_documents: int = 0
+    num_tokens: int = 0
+    num_chars: int = 0
+    num_bytes: int = 0
+    sum_of_token_bytes: int = 0
+    shard: int = 0
+    shard_tokens: int = 0
+
+
+def write_shards(corpus: Corpus, tokenizer: TokenizerProtocol, folder: Path, kind: str, workers: int) -> dict[str, Any]:
+    """Write both splits into `folder`, or go on with that, and return the content of `meta.json`."""
+    dtype = "uint16" if tokenizer.num_ids <= 1 << 16 else "int32" if kind == "megatron" else "uint32"
+    plan = {"format_version": FORMAT_VERSION, "format": kind, "dtype": dtype, "corpus": corpus.fingerprint}
+    plan["tokenizer"] = digest(repr(tokenizer.state()))[:16]
+    try:
+        with Lock(folder / ".lock", f"the folder {folder}"):
+            done = _earlier_work(folder, plan)
+            if (folder / _META).exists():
+                return done
+            write_json(folder / _PROGRESS, done)
+            return _Writer(tokenizer, folder, done, workers).write(corpus)
+    except OSError as error:
+        raise FzError(f"Cannot write {folder}: {error.strerror}. Free some space, and run again to go on.") from error
+    except BrokenProcessPool as error:
+        raise FzError("A worker was killed, perhaps for memory. Run again to go on, with fewer --workers.") from error
+
+
+def _earlier_work(folder: Path, plan: dict[str, Any]) -> dict[str, Any]:
+    path = next((folder / name for name in (_META, _PROGRESS) if (folder / name).exists()), None)
+    if path is None:
+        if any(folder.glob("[!.]*")):
+            raise FzError(f"{folder} holds other files. Give --output a new or empty folder.")
+        return plan
+    stored = read_json(path, "record of the shards")
+    check_version(stored, FORMAT_VERSION, str(path))
+    if changed := [key for key in plan if stored.get(key) != plan[key]]:
+        raise FzError(f"The shards in {folder} have another {changed[-1]}. Delete them, or choose another --output.")
+    return stored
+
+
+class _Writer:
+    def __init__(self, tokenizer: TokenizerProtocol, folder: Path, done: dict[str, Any], workers: int) -> None:
+        self._tokenizer, self._folder, self._done, self._workers = tokenizer, folder, done, workers
+        self._dtype, self._is_flat = np.dtype(done["dtype"]).newbyteorder("<"), done["format"] == "flat"
+        self._lengths = tokenizer.byte_lengths().astype(np.uint16, copy=False)
+
+    def write(self, corpus: Corpus) -> dict[str, Any]:
+        tokenizer, folder = self._tokenizer, self._folder
+        tokenizer.save(folder / "tokenizer")
+        with atomic_writer(folder / "token_bytes.npy") as file:
+            np.save(file, self._lengths)
+        ids = {"sep_id": tokenizer.sep_id, "start_id": tokenizer.start_id, "vocab_size": tokenizer.vocab_size}
+        meta = self._done | ids | {"num_ids": tokenizer.num_ids}
+        with ProcessPoolExecutor(self._workers, initializer=_start_worker, initargs=(tokenizer,)) as pool:
+            for name, split in (("train", corpus.train), ("validation", corpus.validation)):
+                counts = self._write_split(name, split, pool if self._workers > 1 else None)
+                files = [self._path(name, shard).name for shard in range(counts.shard + 1)]
+                totals = {key: value for key, value in asdict(counts).items() if "shard" not in key}
+                meta[name] = {key: value for key, value in totals.items() if key != "num_batches"} | {"files": files}
+                if not self._is_flat:
+                    _write_index(self._path(name, 0), self._dtype, tokenizer.sep_id, counts.num_documents)
+        write_json(folder / _META, meta)
+        (folder / _PROGRESS).unlink()
+        return meta
+
+    def _path(self, name: str, shard: int) -> Path:
+        return self._folder / (f"{name}-{shard:05}.bin" if self._is_flat else f"{name}.bin")
+
+    def _write_split(self, name: str, split: Split, pool: ProcessPoolExecutor | None) -> _Counts:
+        counts = _Counts(**self._done.get(name, {}))
+        path, size = self._path(name, counts.shard), counts.shard_tokens * self._dtype.itemsize
+        path.touch()
+        if path.stat().st_size < size:
+            raise FzError(f"{path} is shorter than it was. Delete {self._folder}, and run again.")
+        os.truncate(path, size)
+        with Progress(f"Encoding {name}", split.num_chars, "characters", done=counts.num_chars) as progress:
+            for batch in self._encoded(islice(_batches(split), counts.num_batches, None), pool):
+                if self._is_flat and counts.shard_tokens >= SHARD_TOKENS:
+                    self._save(name, counts)
+                    counts.shard, counts.shard_tokens = counts.shard + 1, 0
+                with self._path(name, counts.shard).open("ab" if counts.shard_tokens else "wb") as file:
+                    file.write(batch.ids.astype(self._dtype).tobytes())
+                counts.num_batches += 1
+                counts.num_documents += batch.num_documents
+                counts.num_tokens += len(batch.ids)
+                counts.shard_tokens += len(batch.ids)
+                counts.num_chars += batch.num_chars
+                counts.num_bytes += batch.num_bytes
+                counts.sum_of_token_bytes += int(self._lengths[batch.ids].sum(dtype=np.int64))
+                if counts.num_batches % _BATCHES_PER_SAVE == 0:
+                    self._save(name, counts)
+                progress.update(counts.num_chars)
+        self._save(name, counts)
+        return counts
+
+    def _encoded(self, batches: Iterable[list[_Stretch]], pool: ProcessPoolExecutor | None) -> Iterator[_Encoded]:
+        pending: deque[Future[_Encoded]] = deque()
+        for batch in batches:
+            if pool is None:
+                yield _encode(batch, self._tokenizer)
+                continue
+            pending.append(pool.submit(_encode, batch))
+            if len(pending) > 2 * self._workers:
+                yield pending.popleft().result()
+        yield from (future.result() for future in pending)
+
+    def _save(self, name: str, counts: _Counts) -> None:
+        with self._path(name, counts.shard).open("ab") as file:
+            os.fsync(file.fileno())
+        self._done[name] = asdict(counts)
+        write_json(self._folder / _PROGRESS, self._done)
+
+
+def _batches(split: Split) -> Iterator[list[_Stretch]]:
+    batch: list[_Stretch] = []
+    num_chars = 0
+    for part in range(len(split.parts)):
+        start, end = 0, split.part_chars(part)
+        while start < end:
+            text = shorten(split.read_part(part, start, start + _STRETCH_CHARS + 1), _STRETCH_CHARS)
+            start, num_chars = start + len(text), num_chars + len(text)
+            batch.append((text, start == end))
+            if num_chars >= BATCH_CHARS:
+                yield batch
+                batch, num_chars = [], 0
+    if batch:
+        yield batch
+
+
+_workers_tokenizer: list[TokenizerProtocol] = []
+
+
+def _start_worker(tokenizer: TokenizerProtocol) -> None:
+    os.environ["TOKENIZERS_PARALLELISM"] = "false"
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    end_with_parent()
+    _workers_tokenizer.append(tokenizer)
+
+
+def _encode(batch: list[_Stretch], tokenizer: TokenizerProtocol | None = None) -> _Encoded:
+    tokenizer, texts = tokenizer or _workers_tokenizer[0], [text for text, _ in batch]
+    ids: list[int] = []
+    for row, (_, is_last) in zip(tokenizer.encode_batch(texts), batch, strict=True):
+        ids += row
+        ids += [tokenizer.sep_id] * is_last
+    num_bytes = sum(len(normalized(text, nfc=tokenizer.normalize).encode()) for text in texts)
+    return _Encoded(np.array(ids, np.uint32), sum(is_last for _, is_last in batch), sum(map(len, texts)), num_bytes)
+
+
+def _write_index(data: Path, dtype: np.dtype, sep_id: int, count: int) -> None:
+    """Write Megatron's `.idx`, in which each document is one sequence: their lengths, offsets and numbers."""
+
+    def edges() -> Iterator[np.ndarray]:
+        last = done = 0
+        with data.open("rb") as ids:
+            while len(block := np.fromfile(ids, dtype, _BLOCK_TOKENS)):
+                yield (found := np.append(last, done + 1 + np.flatnonzero(block == sep_id)))
+                last, done = found[-1], done + len(block)
+
+    with atomic_writer(data.with_suffix(".idx")) as file:
+        file.write(_MEGATRON_MAGIC + struct.pack("<QBQQ", 1, _MEGATRON_DTYPES[dtype.name], count, count + 1))
+        for found in edges():
+            if (lengths := np.diff(found)).max(initial=0) >= 1 << 31:
+                raise FzError("Megatron's format cannot hold a document of 2³¹ tokens. Cut it with --separator.")
+            file.write(lengths.astype("<i4").tobytes())
+        file.writelines((found[:-1] * dtype.itemsize).astype("<i8").tobytes() for found in edges())
+        for start in range(0, count + 1, _BLOCK_TOKENS):
+            file.write(np.arange(start, min(start + _BLOCK_TOKENS, count + 1), dtype="<i8").tobytes())

@@ -1,0 +1,277 @@
+"""Measure tokenizers without training a model: length, unused entries and cost (Table 2 of the paper, and more)."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+from fz.codec.codec import Codec, operators_of
+from fz.codec.instructions import RESERVED_CLASS
+from fz.codec.unicode import normalized, without_accents
+from fz.data.staged.corpus import Corpus
+from fz.data.tokenizer_cache import read_training_split
+from fz.errors import FzError
+from fz.models.settings import ModelSettings
+from fz.runtime.terminal import Progress, note
+from fz.tokenizers.bpe import Tokenizer, bytes_remark, dropped_flags
+from fz.tokenizers.interface import TokenizerProtocol
+from fz.tokenizers.learning import TrainingText, learn_vocabulary, way_of_reading
+from fz.tokenizers.loading import open_tokenizer
+from fz.tokenizers.merges import alphabet_limit
+from fz.tokenizers.round_trip import RoundTrip
+from fz.tokenizers.vocabulary import FIRST_TEXT_ID, Vocabulary
+
+EXHAUSTION_BUDGET = 4_096_000
+MAX_DOCUMENTS = 100_000
+RARE_USES = 10
+CONTEXT_LENGTH = 512  # for the cost of attention
+_BATCH_DOCUMENTS = 32
+_CURVE_SIZES = [1000 << shift for shift in range(12)]
+_ONLY_OPERATORS = re.compile(f"[{RESERVED_CLASS}]+").fullmatch
+
+Documents = Callable[[], Iterable[str]]  # reads a split afresh
+
+
+@dataclass(frozen=True, kw_only=True)
+class VocabularyRow:
+    """One tokenizer's figures. Lengths are on held-out text, and changes are from `baseline`, in percent.
+
+    All but those of exhaustion are at `vocab_size`. Only BPE within pieces has those: phrases would run out only once
+    whole lines were tokens. Entries are unused, or rare, in the training text. `flops_per_byte` is what training costs.
+    `dropped_flags` are those that `choose_operators` turned off. `curve` maps sizes to characters per token.
+    """
+
+    exhaustion_vocab: int | None = None
+    exhaustion_chars_per_token: float | None = None
+    vocab_size: int
+    chars_per_token: float
+    bytes_per_token: float
+    upper_bytes_per_token: float
+    unaccented_bytes_per_token: float
+    operator_tokens_pct: float
+    variant_entries_pct: float
+    rare_entries: int
+    unused_entries: int
+    dropped_flags: tuple[str, ...]
+    lossless: bool
+    flops_per_byte: float
+    curve: dict[int, float] = field(default_factory=dict)
+    exhaustion_vocab_change_pct: float | None = None
+    exhaustion_chars_per_token_change_pct: float | None = None
+    chars_per_token_change_pct: float | None = None
+    bytes_per_token_change_pct: float | None = None
+    upper_bytes_per_token_change_pct: float | None = None
+    unaccented_bytes_per_token_change_pct: float | None = None
+
+
+@dataclass
+class _Usage:
+    """The ids that some text took, and its length in NFC."""
+
+    counts: Counter[int]
+    num_chars: int = 0
+    num_bytes: int = 0
+
+    @property
+    def chars_per_token(self) -> float:
+        return self.num_chars / max(self.counts.total(), 1)
+
+    @property
+    def bytes_per_token(self) -> float:
+        return self.num_bytes / max(self.counts.total(), 1)
+
+
+class Candidate(NamedTuple):
+    """A codec at one size, or a tokenizer that is fixed. `family` is its name without the size."""
+
+    family: str
+    codec: Codec | None = None
+    size: int | None = None
+
+
+class Shortlist:
+    """Learns from a corpus's training split and measures on its validation split, always with `baseline`.
+
+    Attributes:
+        candidates: By name. With several sizes a codec's name holds its size, as in `dense@4000`.
+        rows: The figures so far, by the same names.
+    """
+
+    def __init__(
+        self, corpus: Corpus, codecs: Mapping[str, Codec], sizes: Sequence[int], others: Sequence[str]
+    ) -> None:
+        if not len(corpus.train) or not len(corpus.validation):
+            raise FzError(f"{corpus.name} is too small to hold any text out. Add more distinct documents.")
+        self._corpus, self._texts = corpus, dict[object, TrainingText]()
+        self._fixed = {name: open_tokenizer(name, corpus.train.documents(), sizes[-1]) for name in others}
+        self.candidates = {
+            f"{name}@{size}" if len(sizes) > 1 else name: Candidate(name, codec, size)
+            for name, codec in {"baseline": Codec.preset("baseline"), **codecs}.items()
+            for size in sizes
+        } | {name: Candidate(name) for name in others}
+        self.rows: dict[str, VocabularyRow] = {}
+
+    def measure(self, model: ModelSettings) -> None:
+        """Fill in all that is quick: each candidate at its own size."""
+        splits = self._corpus.train.documents, self._corpus.validation.documents
+        for _, codec, _ in self.candidates.values():
+            if codec:
+                self._text(codec)
+
+        with Progress("Measuring", len(self.candidates), "tokenizers") as progress:
+            for name, (_, codec, size) in self.candidates.items():
+                tokenizer = self._learn(codec, size) if codec and size else self._fixed[name]
+                self.rows[name] = measure_tokenizer(tokenizer, *splits, model)
+                progress.advance()
+        self._compare()
+
+    def exhaust(self, *, curve: bool) -> None:
+        """Learn each codec until its merges run out and, if asked, at each size on the way."""
+        codecs = {own.family: own.codec for own in self.candidates.values() if own.codec}
+        with Progress("Learning to exhaustion", len(codecs), "codecs") as progress:
+            for family, codec in codecs.items():
+                found = measure_exhaustion(self._text(codec), self._corpus.validation.documents, codec, curve=curve)
+                alike = [name for name, own in self.candidates.items() if own.family == family]
+                self.rows |= {name: replace(self.rows[name], **found) for name in alike}
+                progress.advance()
+        self._compare()
+
+    def cheapest(self, count: int) -> list[Candidate]:
+        """Return the lossless candidates that cost least, each at its cheapest size, after `baseline`."""
+        best: dict[str, Candidate] = {}
+        for name in sorted(self.rows, key=lambda name: self.rows[name].flops_per_byte):
+            if self.rows[name].lossless:
+                best.setdefault(self.candidates[name].family, self.candidates[name])
+        return [best.pop("baseline"), *list(best.values())[:count]]
+
+    def _text(self, codec: Codec) -> TrainingText:
+        if (way := way_of_reading(codec)) not in self._texts:
+            self._texts[way] = read_training_split(self._corpus.train, codec, self._corpus.train.num_chars, True)
+        return self._texts[way]
+
+    def _learn(self, codec: Codec, size: int) -> Tokenizer:
+        return Tokenizer(codec, learn_vocabulary(self._text(codec), codec, size))
+
+    def _compare(self) -> None:
+        """Set each against `baseline` at its own size, or at the nearest."""
+        plain = {own.size or 0: self.rows[name] for name, own in self.candidates.items() if own.family == "baseline"}
+        for name, row in self.rows.items():
+            size = self.candidates[name].size or row.vocab_size
+            self.rows[name] = _with_changes(row, plain[min(plain, key=lambda other: abs(other - size))])
+
+
+def measure_tokenizer(
+    tokenizer: TokenizerProtocol, training: Documents, held_out: Documents, model: ModelSettings
+) -> VocabularyRow:
+    """Return the figures of one tokenizer as it is."""
+    usage, names, codec, trip = (
+        _usage(tokenizer, held_out()),
+        tokenizer.spellings(),
+        tokenizer.codec,
+        RoundTrip(tokenizer),
+    )
+    for document in held_out():
+        trip.add(document)
+    counts, own = _entry_counts(tokenizer, usage), tokenizer if isinstance(tokenizer, Tokenizer) else None
+    num_operators = sum(count for entry, count in counts.items() if _ONLY_OPERATORS(names[entry]))
+    num_bytes = sum(count for entry, count in counts.items() if entry < FIRST_TEXT_ID)
+    is_capped = own and not codec.wide_alphabet and codec.algorithm == "bpe"
+    if is_capped and (remark := bytes_remark(num_bytes / usage.counts.total())):
+        note(f"Warning: with {codec.name}, {remark}")
+    training_counts = _entry_counts(tokenizer, _usage(tokenizer, training()))
+    uses = [training_counts[token] for token in range(FIRST_TEXT_ID if own else 0, tokenizer.vocab_size)]
+    return VocabularyRow(
+        vocab_size=tokenizer.vocab_size,
+        chars_per_token=usage.chars_per_token,
+        bytes_per_token=usage.bytes_per_token,
+        upper_bytes_per_token=_usage(tokenizer, map(str.upper, held_out())).bytes_per_token,
+        unaccented_bytes_per_token=_usage(tokenizer, map(without_accents, held_out())).bytes_per_token,
+        operator_tokens_pct=100 * num_operators / usage.counts.total() if operators_of(codec) else 0.0,
+        variant_entries_pct=100 * count_variants(names, codec) / tokenizer.vocab_size,
+        rare_entries=sum(0 < count < RARE_USES for count in uses),
+        unused_entries=uses.count(0),
+        dropped_flags=dropped_flags(own) if own else (),
+        lossless=not trip.num_lost,
+        flops_per_byte=model.estimated_flops(tokenizer.part_sizes, CONTEXT_LENGTH) / usage.bytes_per_token,
+    )
+
+
+def measure_exhaustion(text: TrainingText, held_out: Documents, codec: Codec, *, curve: bool = False) -> dict[str, Any]:
+    """Return the fields of a `VocabularyRow` that take long."""
+    runs_out = not codec.phrases and not codec.prefixes and codec.algorithm == "bpe"
+    whole = learn_vocabulary(text, codec, EXHAUSTION_BUDGET) if runs_out else None
+
+    def at_size(size: int) -> Tokenizer:
+        # BPE is greedy, so a smaller vocabulary is the start of a larger one that has the same alphabet.
+        if whole and not codec.choose_operators and len(whole.alphabet) <= alphabet_limit(codec, size):
+            return Tokenizer(codec, _truncated(whole, size))
+        return Tokenizer(codec, learn_vocabulary(text, codec, size))
+
+    points = _curve(at_size, held_out) if curve else {}
+    if whole is None:
+        return {"curve": points}
+    exhausted = Tokenizer(codec, whole)
+    size, length = exhausted.vocab_size, _usage(exhausted, held_out()).chars_per_token
+    return {"exhaustion_vocab": size, "exhaustion_chars_per_token": length, "curve": points and points | {size: length}}
+
+
+def count_variants(tokens: Iterable[str], codec: Codec) -> int:
+    """Return how many entries would be spared if those that differ only in case or accents were one."""
+    spelling = "".join(op.char for op in operators_of(codec) if op.flag in ("capitalize", "serialize", "word_case"))
+    instruction = re.compile(f"[{spelling}][\ue000-\ue0ff]*" if spelling else "(?!)")
+    forms: Counter[str] = Counter()
+    for token in tokens:
+        letters = without_accents(instruction.sub("", token).lower())
+        if any(map(str.isalpha, letters)):
+            forms[letters] += 1
+    return forms.total() - len(forms)
+
+
+def _truncated(vocabulary: Vocabulary, vocab_size: int) -> Vocabulary:
+    tokens = set(vocabulary.alphabet)
+    for count, (left, right) in enumerate(vocabulary.merges):
+        if FIRST_TEXT_ID + len(tokens) >= vocab_size:
+            return replace(vocabulary, merges=vocabulary.merges[:count])
+        tokens.add(left + right)
+    return vocabulary
+
+
+def _curve(at_size: Callable[[int], Tokenizer], held_out: Documents) -> dict[int, float]:
+    """Return the characters per token at each size that the text can fill."""
+    points = {}
+    for size in _CURVE_SIZES:
+        tokenizer = at_size(size)
+        if tokenizer.vocab_size < size:
+            break
+        points[size] = _usage(tokenizer, held_out()).chars_per_token
+    return points
+
+
+def _with_changes(row: VocabularyRow, baseline: VocabularyRow) -> VocabularyRow:
+    changes = {}
+    for name in vars(row):
+        figure = name.removesuffix("_change_pct")
+        if figure != name and (value := getattr(row, figure)) and getattr(baseline, figure):
+            changes[name] = 100 * (value / getattr(baseline, figure) - 1)
+    return replace(row, **changes)
+
+
+def _entry_counts(tokenizer: TokenizerProtocol, usage: _Usage) -> Counter[int]:
+    if not isinstance(tokenizer, Tokenizer):
+        return usage.counts
+    counts: Counter[int] = Counter()
+    for token, count in usage.counts.items():
+        for entry in tokenizer.entries(token):
+            counts[entry] += count
+    return counts
+
+
+def _usage(tokenizer: TokenizerProtocol, documents: Iterable[str]) -> _Usage:
+    usage, texts = _Usage(Counter()), (normalized(document, nfc=True) for document in documents)
+    while batch := list(islice(texts, _BATCH_DOCUMENTS)):
+        usage.counts.update(chain.from_iterable(tokenizer.encode_batch(batch)))
+        usage.num_chars += sum(map(len, batch))
+        usage.num_bytes += sum(len(text.encode()) for text in batch)
+    return usage
