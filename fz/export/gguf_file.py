@@ -92,10 +92,13 @@ def token_scores(tokenizer: Tokenizer) -> list[float]:
 def _add_vocabulary(gguf: Any, writer: Any, tokenizer: Tokenizer) -> None:
     kinds = gguf.TokenType
     writer.add_tokenizer_model("llama")
-    writer.add_token_list([STOCK_NAMES.get(name, name).replace(" ", _SPACE) for name in token_names(tokenizer)])
+    names = [STOCK_NAMES.get(name, name).replace(" ", _SPACE) for name in token_names(tokenizer)]
+    types = [kinds.CONTROL] * FIRST_BYTE_ID + [kinds.BYTE] * 256 + [kinds.NORMAL] * (len(names) - FIRST_TEXT_ID)
+    if _SPACE not in names:  # llama.cpp would fall back to the bytes of that character, and not of a space
+        names[FIRST_BYTE_ID + ord(" ")], types[FIRST_BYTE_ID + ord(" ")] = _SPACE, kinds.NORMAL
+    writer.add_token_list(names)
     writer.add_token_scores(token_scores(tokenizer))
-    num_texts = tokenizer.vocab_size - FIRST_TEXT_ID
-    writer.add_token_types([kinds.CONTROL] * FIRST_BYTE_ID + [kinds.BYTE] * 256 + [kinds.NORMAL] * num_texts)
+    writer.add_token_types(types)
     writer.add_bos_token_id(tokenizer.start_id)
     writer.add_eos_token_id(tokenizer.sep_id)
     writer.add_pad_token_id(tokenizer.pad_id)

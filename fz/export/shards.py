@@ -103,7 +103,11 @@ class _Writer:
         with atomic_writer(folder / "token_bytes.npy") as file:
             np.save(file, self._lengths)
         ids = {"sep_id": tokenizer.sep_id, "start_id": tokenizer.start_id, "vocab_size": tokenizer.vocab_size}
-        meta = self._done | ids | {"num_ids": tokenizer.num_ids}
+        meta = (
+            {key: value for key, value in self._done.items() if not isinstance(value, dict)}
+            | ids
+            | {"num_ids": tokenizer.num_ids}
+        )
         with ProcessPoolExecutor(self._workers, initializer=_start_worker, initargs=(tokenizer,)) as pool:
             for name, split in (("train", corpus.train), ("validation", corpus.validation)):
                 counts = self._write_split(name, split, pool if self._workers > 1 else None)

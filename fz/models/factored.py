@@ -86,6 +86,11 @@ class _Factored:
         """Generate greedily or by sampling. A temperature, `top_k`, `top_p` or `min_p` acts on each part of an id."""
         given = ("assistant_model", "custom_generate", "inputs_embeds", "cache", "past_key_values", "token_healing")
         _refuse([name for name in given if options.get(name) is not None and options[name] is not False])
+        if (stop_strings := options.pop("stop_strings", None)) and (tokenizer := options.get("tokenizer")):
+            stock = options.get("stopping_criteria") or []
+            options["stopping_criteria"] = [*stock, *tokenizer.stopping_criteria(stop_strings)]
+        elif stop_strings:
+            raise FzError("`stop_strings` needs the tokenizer. Pass tokenizer=tokenizer.")
         loop = partial(_generate, streamer)
         return super().generate(*arguments, streamer=streamer, custom_generate=loop, **options)  # type: ignore[misc]
 

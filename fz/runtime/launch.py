@@ -23,7 +23,7 @@ from torch.nn.parallel import DistributedDataParallel
 from fz.errors import FzError
 from fz.runtime import peers, ranks
 from fz.runtime.devices import check_gpus, choose_accelerator
-from fz.runtime.rendezvous import Rendezvous
+from fz.runtime.rendezvous import INTERFACE, Rendezvous
 from fz.runtime.signals import Stopped
 
 _STARTED_BY_FZ = "FZ_STARTED_BY"
@@ -251,6 +251,7 @@ def quiet_job() -> Iterator[None]:
     """Run a job that may span several processes. A process group that the caller made stays."""
     had_group = dist.is_available() and dist.is_initialized()
     failure: BaseException | None = None
+    had_interface = INTERFACE in os.environ
     try:
         with quiet_libraries(), _explaining_gpu_errors():
             yield
@@ -259,6 +260,8 @@ def quiet_job() -> Iterator[None]:
         if not (isinstance(error, FzError) and reports_through_parent()):
             raise
     finally:
+        if not had_interface:
+            os.environ.pop(INTERFACE, None)
         if not had_group:
             if peers.current:
                 peers.current.leave(failure)

@@ -24,7 +24,7 @@ from fz.errors import FzError
 from fz.runtime import peers, ranks
 
 _INVITATION, _ADDRESS = "fz/invitation", "fz/address"
-_INTERFACE = "GLOO_SOCKET_IFNAME"
+INTERFACE = "GLOO_SOCKET_IFNAME"
 _POLL_SECONDS, _CALL_SECONDS = 0.1, 10.0
 _LONGEST_GREETING = 1000
 
@@ -49,14 +49,14 @@ class Rendezvous:
         watch = peers.current = peers.Watch(self.rank, is_silent=self.parent is not None)
         try:
             store, address = self._receive(watch) if self.rank == 0 else self._call(watch)
-            with _gloo_on(address):
-                dist.init_process_group(backend, store=store, rank=self.rank, world_size=self.world_size, **options)
-                ranks.gather(None)  # makes the group for small messages
+            _put_gloo_on(address)
+            dist.init_process_group(backend, store=store, rank=self.rank, world_size=self.world_size, **options)
+            ranks.gather(None)  # makes the group for small messages
         except RuntimeError as error:
             cause = str(error).partition("\n")[0]
             raise peers.LostContact(
                 f"The processes of this job cannot connect by way of {self.host}:{self.port} ({cause}). If the port is "
-                f"taken, set MASTER_PORT. Otherwise set {_INTERFACE} to the network interface that the nodes share."
+                f"taken, set MASTER_PORT. Otherwise set {INTERFACE} to the network interface that the nodes share."
             ) from error
 
     def _receive(self, watch: peers.Watch) -> tuple[Any, str]:
@@ -162,19 +162,12 @@ def _is_loopback(address: str) -> bool:
     return ipaddress.ip_address(address).is_loopback
 
 
-@contextmanager
-def _gloo_on(address: str) -> Iterator[None]:
+def _put_gloo_on(address: str) -> None:
     """Unless the user has named an interface, take the one with `address`. Gloo would look up the host's name."""
     interfaces = [
         name
         for name, entries in psutil.net_if_addrs().items()
         if any(entry.address.partition("%")[0] == address for entry in entries)
     ]
-    if os.environ.get(_INTERFACE) or not interfaces:
-        yield
-        return
-    os.environ[_INTERFACE] = interfaces[0]
-    try:
-        yield
-    finally:
-        del os.environ[_INTERFACE]
+    if interfaces and not os.environ.get(INTERFACE):
+        os.environ[INTERFACE] = interfaces[0]

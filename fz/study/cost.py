@@ -14,7 +14,7 @@ from fz.study.records import is_settled
 from fz.study.tuning import read_tuning
 from fz.train.settings import RunSettings
 
-_STEP_SECONDS = 1.0  # a step of the trial is cut to about this
+_STEP_SECONDS = 0.5  # a step of the trial is cut to about this
 _START_SECONDS = 12.0  # of each run: imports, the tokenizer and checkpoints
 _FORWARD_SHARE = 0.45  # of a training pass, with the work around the model
 _TASK_CHARS = 400_000  # about what a thousand items hold

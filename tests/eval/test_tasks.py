@@ -201,7 +201,7 @@ def test_every_preset_finishes_every_kind_of_task_with_no_item_lost(codec, fz, c
     assert len(lines) == sum(own["num_items"] for own in tasks.values())
 
 
-@pytest.mark.parametrize("codec", ["baseline", "dense", "compound"])
+@pytest.mark.parametrize("codec", ["baseline", "dense", "{preset: compound, prefix_words: 3}"])
 def test_a_model_that_knows_a_text_writes_its_words_wherever_its_tokens_end(codec, fz, tmp_path):
     line = "The Queen of the north, and the king of the south, met in the hall.\n"
     (tmp_path / "a.jsonl").write_bytes(jsonl([{"text": f"{line * 9}{number}"} for number in range(60)]))
@@ -215,9 +215,10 @@ def test_a_model_that_knows_a_text_writes_its_words_wherever_its_tokens_end(code
                 "a.jsonl",
                 "run",
                 data__codec=codec,
-                trainer__max_steps=100,
-                trainer__val_check_interval=100,
-                checkpoint__every_steps=100,
+                model__architecture="modern",
+                trainer__max_steps=150,
+                trainer__val_check_interval=150,
+                checkpoint__every_steps=150,
                 model__dropout=0,
             )
         ).status

@@ -351,6 +351,8 @@ def check_compound_ids_scores_and_greedy_text_are_those_of_the_run(export):
     streamer = TextIteratorStreamer(tokenizer)
     [row] = export.model.generate(**tokenizer("x", return_tensors="pt"), max_new_tokens=9, streamer=streamer)
     assert "".join(streamer) == tokenizer.decode(row)
+    stop = {"stop_strings": [tokenizer.decode(row[1:2])], "tokenizer": tokenizer}
+    assert export.model.generate(row[None, :1], max_new_tokens=9, **stop).tolist() == [row[:2].tolist()]
     exec(
         re.search(r"```python\n(.*?)```", Path(export.folder, "README.md").read_text(), re.DOTALL)[1].replace(
             "path/to/this/folder", export.folder
@@ -367,7 +369,6 @@ def check_compound_refuses_what_needs_logits_or_new_ids(export):
         lambda: export.model(**inputs, output_hidden_states=True),
         lambda: export.model.generate(**inputs, max_new_tokens=2, num_beams=2),
         lambda: export.model.generate(**inputs, max_new_tokens=2, repetition_penalty=1.2),
-        lambda: export.model.generate(**inputs, max_new_tokens=2, stop_strings=["a"], tokenizer=tokenizer),
         lambda: export.model.resize_token_embeddings(5000),
         lambda: tokenizer.add_tokens("NewWord"),
     ]:

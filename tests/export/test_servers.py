@@ -1,6 +1,7 @@
 """Real servers on this machine's loopback interface, asked by OpenAI's client."""
 
 import os
+import random
 import shutil
 import socket
 import subprocess
@@ -14,14 +15,14 @@ import openai
 import pytest
 import torch
 from commands import MODERN, fit_arguments
-from samples import python_documents
+from samples import HARD_TEXTS, python_documents
 
 from fz.cli import main
 from fz.codec import Tokenizer
 from fz.codec.codec import PRESETS
 from fz.export.gguf_file import LlamaCppRule, agreement
-from fz.generate.generator import Generator
-from fz.generate.settings import Decoding
+from fz.export.tokenizer.hf_tokenizer import FzTokenizer
+from fz.export.tokenizer.serving import Reply
 from fz.models import load_model
 
 PROMPT = "def getName1(value, node=None):\n"
@@ -49,7 +50,7 @@ def serving(command, log):
             server.kill()
 
 
-def trained(corpus_file, folder, codec, steps=40, **changes):
+def trained(corpus_file, folder, codec, steps=80, **changes):
     changes |= {"trainer__max_steps": steps, "trainer__val_check_interval": steps, "checkpoint__every_steps": steps}
     assert main(fit_arguments(corpus_file, folder, data__codec=codec, **changes)) == 0
     return load_model(folder)
@@ -63,21 +64,18 @@ def both_ways(client, **request):
     return client.completions.create(**request).choices[0].text, streamed
 
 
-def greedy(model, tokenizer):
-    settings = Decoding(max_new_tokens=12, heal=False, constraint="none")
-    return Generator(model, tokenizer, settings).generate([PROMPT])[0].text
+def greedy(model, tokenizer, start=()):
+    ids = [*start, *tokenizer.encode(PROMPT)]
+    output = model.generate(torch.tensor([ids]), max_new_tokens=12, pad_token_id=0)
+    return tokenizer.decode(output[0, len(ids) :], errors="ignore")
 
 
 def test_transformers_serves_every_preset_and_streams_the_whole_text(corpus_file, tmp_path):
     expected = {}
     for codec in PRESETS:
-        model, tokenizer = trained(corpus_file, tmp_path / f"run-{codec}", codec, steps=20)
+        model, tokenizer = trained(corpus_file, tmp_path / f"run-{codec}", codec, steps=60)
         assert main(["export", str(tmp_path / f"run-{codec}"), str(tmp_path / codec)]) == 0
-        ids = tokenizer.encode(PROMPT)
-        options = {"max_new_tokens": 12, "pad_token_id": 0}
-        expected[codec] = tokenizer.decode(
-            model.generate(torch.tensor([ids]), **options)[0, len(ids) :], errors="ignore"
-        )
+        expected[codec] = greedy(model, tokenizer)
     command = [str(Path(sys.prefix, "bin", "transformers")), "serve", "--trust-remote-code", "--device", "cpu"]
     with serving(command, tmp_path / "log") as client:
         found = {codec: both_ways(client, model=str(tmp_path / codec), prompt=PROMPT) for codec in PRESETS}
@@ -100,7 +98,7 @@ def test_llama_cpp_gives_the_greedy_text_and_the_ids_that_the_export_expects(cod
         answers = both_ways(client, model="model", prompt=tokenizer.encode(PROMPT) if codec == "unigram" else PROMPT)
     assert ids == list(LlamaCppRule(tokenizer).encode(text))
     assert codec in ("baseline", "unigram") or ids == tokenizer.encode(text)
-    assert codec == "unigram" or answers == (greedy(model, tokenizer),) * 2
+    assert codec == "unigram" or answers == (greedy(model, tokenizer, [tokenizer.start_id]),) * 2
 
 
 def test_a_gguf_holds_the_weights_and_states_its_agreement(fz, refused, corpus_file, finished_run, tmp_path):
@@ -116,3 +114,13 @@ def test_the_agreement_falls_where_the_split_keeps_neighbours_apart():
     tokenizer = Tokenizer.train(["(a", "(a", "(a", "))"], "baseline", 300)
     assert agreement(tokenizer, ["(a"]) == 1
     assert agreement(tokenizer, ["))(a"]) == 1 / 3  # the split gives `))(` and `a`, and llama.cpp `))` and `(a`
+
+
+@pytest.mark.parametrize("name", ["paper", "compact", "dense"])
+def test_a_streamed_reply_is_the_whole_even_where_an_operator_spans_tokens(name, tokenizers, tmp_path):
+    tokenizers[name].save(tmp_path)
+    tokenizer, draw = FzTokenizer(str(tmp_path)), random.Random(0)
+    rows = [tokenizers[name].encode(text[:200]) for text in ["a WONDERFULLY ŽLUŤ", *HARD_TEXTS]]
+    for ids in rows + [draw.choices(rows[1] + rows[4], k=20) for _ in range(100)]:
+        reply = Reply(tokenizer)
+        assert "".join(reply.step(token, True) or "" for token in ids) == tokenizer.decode(ids)

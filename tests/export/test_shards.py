@@ -16,7 +16,7 @@ from fz.tokenizers.loading import open_tokenizer
 
 @pytest.fixture
 def tokenize(fz, tmp_path, monkeypatch):
-    for name, value in {"SHARD_TOKENS": 2000, "BATCH_CHARS": 1500, "_BATCHES_PER_SAVE": 3, "_BLOCK_TOKENS": 64}.items():
+    for name, value in {"SHARD_TOKENS": 1000, "BATCH_CHARS": 1500, "_BATCHES_PER_SAVE": 3, "_BLOCK_TOKENS": 64}.items():
         monkeypatch.setattr(shards, name, value)
     monkeypatch.setattr(shards, "_STRETCH_CHARS", 400)
     (tmp_path / "a.jsonl").write_bytes(jsonl([{"text": text} for text in python_documents(40) + HARD_TEXTS[1:]]))
@@ -65,12 +65,12 @@ def test_any_number_of_workers_and_of_interruptions_give_the_same_bytes(kind, to
 
     def encode_or_stop(*arguments):
         calls.append(None)
-        if len(calls) % 6 == 0:
+        if len(calls) % 5 == 0:
             raise KeyboardInterrupt
         return encode(*arguments)
 
     monkeypatch.setattr(shards, "_encode", encode_or_stop)
-    statuses = [tokenize("stopped", "dense", "--format", kind).status for _ in range(6)]
+    statuses = [tokenize("stopped", "dense", "--format", kind).status for _ in range(7)]
     assert (statuses[:2], statuses[-1]) == ([130, 130], 0)
     assert written(tmp_path / "one") == written(tmp_path / "two") == written(tmp_path / "stopped")
     assert "have another tokenizer" in tokenize("one", "baseline", "--format", kind).err

@@ -9,6 +9,11 @@ from fz.study.plan import StudyBudget
 from fz.study.records import check_unchanged, write_record
 
 
+@pytest.fixture(autouse=True)
+def _no_trial_steps(monkeypatch):
+    monkeypatch.setattr("fz.study.compare.expected_time", lambda study, devices: "")
+
+
 def test_a_dry_run_lists_runs_seed_by_seed_and_writes_nothing(tmp_path, capsys):
     source = tmp_path / "my novels, 1900.txt"
     source.write_text("Once upon a time")
@@ -120,7 +125,7 @@ def test_init_from_is_refused_where_the_arms_would_share_its_tokenizer(tmp_path,
         ({"codecs": [{"tokenizer": "gpt2", "vocab_size": 900}]}, [], "cannot set vocab_size"),
         ({"codecs": [{"name": "baseline", "tokenizer": "gpt2"}]}, [], "name of the preset"),
         ({"settings": {"data.tokenizer": "gpt2"}}, [], "use `codecs`"),
-        ({"tune": {"model.dropout": [0, 0.1]}}, [], "learning rates and nothing else"),
+        ({"tune": {"model.dropout": [0, 0.1]}}, [], "and nothing else"),
         ({"tune": {"model.learning_rate": [0.1, "1e-1"]}}, [], "two different rates"),
         ({"tune": {"model.learning_rate": [0, 0.1]}}, [], "positive numbers"),
         ({"tune": {"model.learning_rate": [1, 2]}}, ["--set", "model.learning_rate=1"], "also give one"),

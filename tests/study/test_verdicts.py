@@ -56,7 +56,7 @@ def test_verdicts_json_holds_the_change_its_interval_and_what_it_cost(findings, 
         "flops": 2e9,
         "control_flops": 1e9,
     }
-    assert stored["format_version"] == 1
+    assert stored["format_version"] == 2
     assert [{key: entry[key] for key in expected} for entry in stored["verdicts"]] == [expected]
 
 

@@ -2,21 +2,24 @@
 
 import random
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import regex
 
 from fz.codec.unicode import UNSPACED, normalized
+from fz.data.spans import EvaluationSpan
 from fz.eval.interface import HeldOutText
 from fz.eval.results import ACCURACY, ANSWER_BITS, Figure
 from fz.eval.tasks.questions import Question, QuestionTask
 from fz.runtime.storage import digest
 
 NUM_ITEMS = 1000
+_SEARCHED_CHARS = 1_000_000
 _LEAST_CONTEXT, _CONTEXT_CHARS = 60, 300
 _WORD = rf"(?<![\p{{L}}\p{{M}}])(?:(?![{UNSPACED}])\p{{L}}\p{{M}}*){{3,}}+"
 _last_words = regex.compile(rf"(?: ?{_WORD}|[{UNSPACED}]\p{{M}}*)(?=[^\s\w]*\n|[.?!]\s|[。？！।])").finditer
 _passages = regex.compile(r"\S[^\n]{29,119}(?=\s|\Z)|\S[^\n]{59}").findall
-_letter_pairs = regex.compile(r"(?<=\p{L})(\p{L})(?!\1)\p{L}(?!\p{M})").finditer
+_letter_pairs = regex.compile(r"(?<=\p{L})(\p{L})(?=(?!\1)\p{L}(?!\p{M}))").finditer
 _CHARS_PER_TYPO = 40
 
 
@@ -29,7 +32,7 @@ class LastWordTask(QuestionTask):
         return _sample(self._found(text))
 
     def _found(self, text: HeldOutText) -> Iterator[Question]:
-        for span in text.spans():
+        for span in _spans(text):
             before = normalized(span.before[-_CONTEXT_CHARS:], nfc=True)
             whole = before + normalized(span.text, nfc=True) + "\n" * (not span.after)
             for word in _last_words(whole, max(len(before), _LEAST_CONTEXT)):
@@ -49,7 +52,7 @@ class TyposTask(QuestionTask):
     )
 
     def questions(self, text: HeldOutText) -> Sequence[Question]:
-        passages = (passage for span in text.spans() for passage in _passages(normalized(span.text, nfc=True)))
+        passages = (passage for span in _spans(text) for passage in _passages(normalized(span.text, nfc=True)))
         pairs = ([passage.rstrip(), misspelt(passage.rstrip())] for passage in passages)
         return _sample(Question("", pair) for pair in pairs if pair[0] != pair[1])
 
@@ -61,9 +64,14 @@ def misspelt(passage: str) -> str:
     """Return `passage` with typos that depend on it alone. No word loses its first letter."""
     draw, places = random.Random(passage).random, [pair.start() for pair in _letter_pairs(passage)]
     for at in sorted(sorted(places, key=lambda _: draw())[: 1 + len(passage) // _CHARS_PER_TYPO], reverse=True):
-        first, second = passage[at], passage[at + 1]
+        first, second = passage[at], passage[at + 1 : at + 2]
         passage = passage[:at] + [second, first * 2 + second, second + first][int(3 * draw())] + passage[at + 2 :]
     return passage
+
+
+def _spans(text: HeldOutText) -> Iterator[EvaluationSpan]:
+    """The items do not depend on the cap on the scored text."""
+    return replace(text, max_chars=_SEARCHED_CHARS).spans()
 
 
 def _sample(questions: Iterable[Question]) -> list[Question]:

@@ -65,7 +65,7 @@ class EncodingTokenizer(PreTrainedTokenizer):
 
     @property
     def padding_side(self) -> str:
-        if self._padding_side == "left" and is_called_by("_torch_collate_batch"):  # it pads without `pad`
+        if self._padding_side == "left" and is_called_from("_torch_collate_batch"):  # it pads without `pad`
             warn_of_left_padding()
         return self._padding_side
 
@@ -222,9 +222,9 @@ def warn_of_literal_name(name: str) -> None:
     )
 
 
-def is_called_by(function: str) -> bool:
-    """Tell whether `function` called the caller. Two recipes of `transformers` can be recognised in no other way."""
+def is_called_from(name: str) -> bool:
+    """Tell whether this function or package called the caller. Some uses by `transformers` show in no other way."""
     frame = inspect.currentframe()
     for _ in range(2):
         frame = frame and frame.f_back
-    return frame is not None and frame.f_code.co_name == function
+    return frame is not None and name in (frame.f_code.co_name, frame.f_globals.get("__package__"))

@@ -12,7 +12,8 @@ from transformers import StoppingCriteria, StoppingCriteriaList
 from fz.codec.codec import decoder_of, operators_of
 from fz.codec.instructions import RESERVED, RESERVED_CLASS
 from fz.errors import FzError
-from fz.export.tokenizer.encoding import EncodingTokenizer, is_called_by, refuse_unknown
+from fz.export.tokenizer.encoding import EncodingTokenizer, is_called_from, refuse_unknown
+from fz.export.tokenizer.serving import Reply, start_reply
 from fz.export.tokenizer.stock import has_stock_form, with_own_names, write_blocking_file, write_stock_files
 from fz.generate.constraint import GrammarConstraint
 from fz.runtime.storage import write_json
@@ -81,6 +82,12 @@ class FzTokenizer(EncodingTokenizer):
         return DecoderOnlyBackend(self._has_operators)
 
     @property
+    def _tokenizer(self) -> Reply:
+        if not is_called_from("transformers.cli.serving"):  # others take this name for the mark of a stock tokenizer
+            raise AttributeError("_tokenizer")
+        return start_reply(self)
+
+    @property
     def vocab_size(self) -> int:
         return self._fz.vocab_size
 
@@ -89,7 +96,7 @@ class FzTokenizer(EncodingTokenizer):
         return self.get_vocab()
 
     def get_vocab(self) -> dict[str, int]:
-        if is_called_by("heal_tokens") and self._has_operators and any(map(_OPERATOR_AND_TEXT.search, self._names)):
+        if is_called_from("heal_tokens") and self._has_operators and any(map(_OPERATOR_AND_TEXT.search, self._names)):
             raise FzError("token_healing is not supported where operators merge with text. Use `fz generate --heal`.")
         return self._ids | self.added_tokens_encoder
 
