@@ -66,7 +66,9 @@ def _add_model_code(kind: Any, folder: Path) -> None:
     module, path = copy_source(kind.__module__, folder), folder / "config.json"
     classes = {"AutoConfig": kind.config_class, "AutoModelForCausalLM": kind}
     auto_map = {auto: f"{module}.{own.__name__}" for auto, own in classes.items()}
-    write_json(path, read_json(path, "config") | {"model_type": kind.config_class.model_type, "auto_map": auto_map})
+    own = {"model_type": kind.config_class.model_type, "auto_map": auto_map}
+    own["architectures"] = ["AutoModelForCausalLM"]  # `transformers serve` looks this name up in its own package
+    write_json(path, read_json(path, "config") | own)
 
 
 def generation_config(loaded: LoadedModel, wrapper: Any) -> GenerationConfig:

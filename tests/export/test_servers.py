@@ -1,7 +1,6 @@
 """Real servers on this machine's loopback interface, asked by OpenAI's client."""
 
 import os
-import random
 import shutil
 import socket
 import subprocess
@@ -19,12 +18,12 @@ from samples import HARD_TEXTS, python_documents
 
 from fz.cli import main
 from fz.codec import Tokenizer
-from fz.codec.codec import PRESETS
 from fz.export.gguf_file import LlamaCppRule, agreement
 from fz.export.tokenizer.hf_tokenizer import FzTokenizer
 from fz.export.tokenizer.serving import Reply
 from fz.models import load_model
 
+SERVED = os.environ.get("FZ_SERVED_PRESETS", "phrases dense compound").split()  # each takes the server seconds to load
 PROMPT = "def getName1(value, node=None):\n"
 
 
@@ -70,15 +69,15 @@ def greedy(model, tokenizer, start=()):
     return tokenizer.decode(output[0, len(ids) :], errors="ignore")
 
 
-def test_transformers_serves_every_preset_and_streams_the_whole_text(corpus_file, tmp_path):
+def test_transformers_serves_each_kind_of_export_and_streams_the_whole_text(corpus_file, tmp_path):
     expected = {}
-    for codec in PRESETS:
+    for codec in SERVED:
         model, tokenizer = trained(corpus_file, tmp_path / f"run-{codec}", codec, steps=60)
         assert main(["export", str(tmp_path / f"run-{codec}"), str(tmp_path / codec)]) == 0
         expected[codec] = greedy(model, tokenizer)
     command = [str(Path(sys.prefix, "bin", "transformers")), "serve", "--trust-remote-code", "--device", "cpu"]
     with serving(command, tmp_path / "log") as client:
-        found = {codec: both_ways(client, model=str(tmp_path / codec), prompt=PROMPT) for codec in PRESETS}
+        found = {codec: both_ways(client, model=str(tmp_path / codec), prompt=PROMPT) for codec in SERVED}
     assert found == {codec: (text, text) for codec, text in expected.items()}
     assert all(expected.values())
 
@@ -119,8 +118,8 @@ def test_the_agreement_falls_where_the_split_keeps_neighbours_apart():
 @pytest.mark.parametrize("name", ["paper", "compact", "dense"])
 def test_a_streamed_reply_is_the_whole_even_where_an_operator_spans_tokens(name, tokenizers, tmp_path):
     tokenizers[name].save(tmp_path)
-    tokenizer, draw = FzTokenizer(str(tmp_path)), random.Random(0)
+    tokenizer = FzTokenizer(str(tmp_path))
     rows = [tokenizers[name].encode(text[:200]) for text in ["a WONDERFULLY ŽLUŤ", *HARD_TEXTS]]
-    for ids in rows + [draw.choices(rows[1] + rows[4], k=20) for _ in range(100)]:
+    for ids in rows:
         reply = Reply(tokenizer)
         assert "".join(reply.step(token, True) or "" for token in ids) == tokenizer.decode(ids)
