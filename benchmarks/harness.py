@@ -11,7 +11,7 @@ from pydoc_data.topics import topics
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
 
-PROSE_VARIABLE = "FZ_BENCH_PROSE"
+PROSE_VARIABLE, PAIRS_VARIABLE = "FZ_BENCH_PROSE", "FZ_BENCH_PAIRS"
 missed: list[str] = []
 
 

@@ -17,7 +17,7 @@ from benchmarks.harness import code, in_turn, one_core, prose, report, seconds
 from fz.codec import Tokenizer
 
 VOCAB_SIZE = 16_000
-_LEAST_SPEEDUP = {"paper": 5, "dense": 2.5}
+_LEAST_SPEEDUP = {"paper": 5, "dense": 2.5, "compound": 2}
 _LEAST_MEGABYTES = 2  # less text hardly fills the vocabulary, and measures little but start-up
 
 
@@ -62,6 +62,7 @@ def _learn(name: str, texts: list[str], has_targets: bool) -> tuple[dict[str, by
         (f"dense, {name}, against a tenth of the text", dense, tenth, 11),
     ):
         report(f"learning {label}", times, others, "s", at_most=target if has_targets else None)
+    learned["compound"] = Tokenizer.train(texts, "compound")
     return {codec: pickle.dumps(learned[codec]) for codec in _LEAST_SPEEDUP}, learned["peer"]
 
 

@@ -2,11 +2,13 @@
 
 import re
 import shlex
+import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-from commands import SMALL_RUN
+from commands import SMALL_RUN, fit_arguments
 
 from fz.codec.instructions import OPERATORS
 
@@ -16,6 +18,7 @@ LESS_TEXT = ["--max_chars=200000"]
 SMALLER = {  # what makes each command quick
     "corpus": LESS_TEXT,
     "vocab": LESS_TEXT,
+    "tokenize": LESS_TEXT,
     "fit": [f"--{name}={value}" for name, value in (SMALL_RUN | {"data.max_chars": 200_000}).items()],
     "evaluate": ["--max_new_tokens=4"],
     "compare": ["--seeds=1", "--codecs=paper", "--budget.steps=2"],
@@ -75,3 +78,23 @@ def test_links_and_named_files_exist(page):
             headings = re.findall(r"^#+ (.*)$", path.read_text(), re.MULTILINE)
             assert anchor in [heading.lower().replace(" ", "-").replace("`", "") for heading in headings]
     assert not [name for name in re.findall(r"`((?:fz|tests|configs)/[\w/.]*)`", text) if not (ROOT / name).exists()]
+
+
+def test_the_task_and_the_tokenizer_of_the_contributors_page_work_as_one_file_each(corpus_file, tmp_path):
+    package = shutil.copytree(ROOT / "fz", tmp_path / "fz")
+    task, tokenizer = blocks(ROOT / "docs" / "contributing.md", "py")
+    (package / "eval" / "tasks" / "openings.py").write_text(task)
+    (package / "tokenizers" / "characters.py").write_text(tokenizer)
+    changes = {"data__tokenizer": "characters", "evaluation__tasks": "openings", "evaluation__prompts": 2}
+    commands = [fit_arguments(corpus_file, "run", **changes), ["generate", "run", "--prompt=def"]]
+    script = f"from fz.cli import main; assert [main(command) for command in {commands}] == [0, 0]"
+    result = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
+    assert "openings: Nats of an opening" in result.stdout, result.stderr
+    assert (result.returncode, "the characters tokenizer" in result.stderr) == (0, True)
+
+
+def test_the_contributors_page_names_only_what_exists():
+    source = "\n".join(path.read_text() for folder in ("fz", "tests") for path in (ROOT / folder).rglob("*.py"))
+    names = set(re.findall(r"`(\w+)`", re.sub(r"(?s)```.*?```", "", (ROOT / "docs" / "contributing.md").read_text())))
+    assert len(names) > 15
+    assert [name for name in names if not re.search(rf"\b{name}\b", source)] == []

@@ -1,5 +1,6 @@
 """The first stage of `compound`: text to units, each a token of a BPE over lower-cased pieces, with its case."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 
@@ -7,6 +8,7 @@ import numpy as np
 import regex
 from tokenizers.models import BPE
 
+from fz.codec.instructions import MAX_PIECE_CHARS
 from fz.codec.split import cut
 from fz.codec.unicode import add_capital, remove_capital
 from fz.tokenizers.chunks import PACKED_ID, ChunkCache, chunk_edges
@@ -15,6 +17,7 @@ from fz.tokenizers.vocabulary import CASES, FIRST_BYTE_ID, FIRST_TEXT_ID, Vocabu
 _LOWER, _TITLE, _UPPER = range(len(CASES))
 # Only letters merge. A digit or a sign is a base by itself, and most signs end up in prefixes.
 _find_runs = regex.compile(r"[\p{L}\p{M}]+|.", regex.DOTALL).findall
+_find_ascii_runs = re.compile(r"[A-Za-z]+|.", re.DOTALL).findall  # several times as fast
 is_word = regex.compile(r"[\p{L}\p{M}]").match
 
 
@@ -34,7 +37,10 @@ def count_pieces(matches: Counter[str]) -> Counter[str]:
 
 
 def _pieces(text: str) -> list[str]:
-    return [piece for run in _find_runs(text) for piece in cut(run, split_case=True)]
+    runs = _find_ascii_runs(text) if text.isascii() else _find_runs(text)
+    if text.isascii() and text.lower() == text and len(text) <= MAX_PIECE_CHARS:
+        return runs
+    return [piece for run in runs for piece in cut(run, split_case=True)]
 
 
 def _lowered(piece: str) -> str:
@@ -63,8 +69,7 @@ class Bases:
         return with_case(self.names[base], case) if base >= FIRST_TEXT_ID else ""
 
     def _encode_chunk(self, chunk: str) -> bytes:
-        pieces = [chunk] if chunk.isascii() and chunk.isalpha() and chunk.islower() and len(chunk) < 256 else None
-        pieces = pieces or _pieces(chunk)
+        pieces = _pieces(chunk)
         if len(pieces) != 1:
             return b"".join(map(self._cache.look_up, map(str.encode, pieces)))
         return b"".join([unit.to_bytes(PACKED_ID.itemsize, "little") for unit in self._encode_piece(chunk)])

@@ -4,11 +4,13 @@ White space, signs and the commonest words are *light*, and a run of light units
 fewest positions. Nearly always that is none, because all of it is the prefix of the unit that follows.
 """
 
+import re
+import struct
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from itertools import pairwise
+from itertools import accumulate, groupby, pairwise
 
 import numpy as np
 
@@ -23,7 +25,7 @@ _AWAITS_UNIT = MAX_IDS  # the bit of a packed id that is only a prefix as yet
 _MOST_LIGHT_UNITS = 0xD7FF  # a gap is handled as a string, with a code point for each kind of light unit
 _MOST_GAP_UNITS = 256  # a longer gap is spelled a stretch at a time
 _MOST_PREFIX_CHARS = 96
-_POSITION_COST, _BLANK_BASE_COST = 1024, 1  # of two equally short spellings, take one that cuts no indentation
+_MOST_CACHED = 1 << 17
 _ROUNDS = 3
 _MOST_LEARNED_GAPS = 50_000
 
@@ -40,7 +42,7 @@ class Gaps:
         signs = [base for base, name in names if not is_word(name) and not name.isnumeric()]
         light = (words + signs)[:_MOST_LIGHT_UNITS]
         self.units = {chr(code): unit for code, unit in enumerate(light, 1)}
-        self._texts = {code: bases.text_of(unit) for code, unit in enumerate(light, 1)}
+        self.texts = ["", *map(bases.text_of, light)]  # by code
         self._codes = np.zeros(len(CASES) * size, "<u2")
         self._codes[light] = np.arange(1, len(light) + 1)
 
@@ -51,43 +53,67 @@ class Gaps:
 
     def text_of(self, gap: str) -> str:
         """Return what a gap spells."""
-        return gap.translate(self._texts)
+        return gap.translate(self.texts)
 
-    def spell(self, gap: str, starts: dict[str, bool], *, is_last: bool) -> list[Position]:
-        """Return the positions of a gap. Unless it `is_last`, the final one is the prefix of what follows.
 
-        `starts` has each start of a prefix, and says whether it is a whole one.
-        """
-        texts = [self._texts[ord(code)] for code in gap]
-        end = len(gap) + (not is_last)
-        best: list[tuple[float, int, str]] = [(0, 0, "")] + [(np.inf, 0, "")] * end  # cost, start and last prefix
-        for start in range(end):
-            prefix = ""
-            for at in range(start, end):
-                if prefix not in starts:
-                    break
-                base = texts[at] if at < len(gap) else ""
-                cost = best[start][0] + _POSITION_COST + _BLANK_BASE_COST * base.isspace()
-                if starts[prefix] and cost < best[at + 1][0]:
-                    best[at + 1] = cost, start, prefix
-                prefix += base
+class Speller:
+    """Spells gaps with some prefixes, in the fewest positions."""
+
+    def __init__(self, gaps: Gaps, prefixes: Collection[str]) -> None:
+        self._texts = {chr(code): text for code, text in enumerate(gaps.texts)}
+        whole = {"", *prefixes}
+        self._longest = re.compile(_trie_pattern(sorted(whole)), re.DOTALL).match
+        # A prefix's length, and those of the prefixes that it begins with.
+        self._lengths = {prefix: [end for end in range(len(prefix) + 1) if prefix[:end] in whole] for prefix in whole}
+
+    def spell(self, gap: str, *, is_last: bool) -> list[Position]:
+        """Return the positions of a gap. Unless it `is_last`, the final one is the prefix of what follows."""
+        bases = [*map(self._texts.__getitem__, gap), ""]
+        text, end = "".join(bases), len(gap) + (not is_last)
+        edges, level = [0, *accumulate(map(len, bases))], [0]
+        stops = dict(zip(edges, range(1, end), strict=False))  # from where a base begins to the unit after it
+        best = {0: (0, 0, 0)}  # up to each unit: the blank bases, and the last position's start and prefix's end
+        right = edges[end - 1]
+        while not (lasts := [(best[at][0], at, right) for at in level if text[edges[at] : right] in self._lengths]):
+            reached: dict[int, tuple[int, int, int]] = {}  # with one more position
+            for start in level:
+                left, blanks = edges[start], best[start][0]
+                for length in self._lengths[self._longest(text, left)[0]]:  # type: ignore[index]
+                    if (stop := stops.get(left + length)) and stop not in best:
+                        # Of two equally short spellings, take one that cuts no indentation.
+                        entry = blanks + bases[stop - 1].isspace(), start, left + length
+                        if stop not in reached or entry < reached[stop]:
+                            reached[stop] = entry
+            best |= reached
+            level = list(reached)
+        best[end] = min(lasts)
         positions = []
         while end:
-            positions.append((best[end][2], gap[end - 1 : end]))
-            end = best[end][1]
+            _, start, right = best[end]
+            positions.append((text[edges[start] : right], gap[end - 1 : end]))
+            end = start
         return positions[::-1]
 
 
-def _starts_of(prefixes: Collection[str]) -> dict[str, bool]:
-    starts = {prefix[:end]: False for prefix in prefixes for end in range(len(prefix))}
-    return starts | dict.fromkeys(["", *prefixes], True)
+def _trie_pattern(texts: list[str]) -> str:
+    """Return a pattern for the longest of some sorted texts, which tries each character once."""
+    branches = [
+        re.escape(char) + _trie_pattern([text[1:] for text in alike])
+        for char, alike in groupby(filter(None, texts), lambda text: text[0])
+    ]
+    return (
+        "".join(branches)
+        if len(branches) < 2 and (texts[0] or not branches)
+        else f"(?:{'|'.join(branches)}){'?' * (not texts[0])}"
+    )
 
 
 class Joiner(dict[str, bytes]):
     """Joins units into ids. As a dictionary it holds the packed ids of the gaps that it has met."""
 
     def __init__(self, bases: Bases, vocabulary: Vocabulary) -> None:
-        self._gaps, self._starts = Gaps(bases, vocabulary.common), _starts_of(vocabulary.prefixes)
+        self._gaps = Gaps(bases, vocabulary.common)
+        self._speller = Speller(self._gaps, vocabulary.prefixes)
         num_units = len(CASES) * len(bases.names)
         self._first_ids = {prefix: index * num_units for index, prefix in enumerate(["", *vocabulary.prefixes])}
         self._spell_last = lru_cache(maxsize=1 << 10)(lambda gap: self._spell(gap, is_last=True))
@@ -103,20 +129,22 @@ class Joiner(dict[str, bytes]):
     def __missing__(self, gap: str) -> bytes:
         packed = self._packed(gap, is_last=False)
         if len(gap) <= _MOST_GAP_UNITS:
-            if len(self) >= 1 << 17:
+            if len(self) >= _MOST_CACHED:
                 self.clear()
             self[gap] = packed
         return packed
 
     def _packed(self, gap: str, *, is_last: bool) -> bytes:
+        if len(gap) <= _MOST_GAP_UNITS and not is_last:
+            return self._spell(gap, is_last=False)
         *stretches, rest = [gap[at : at + _MOST_GAP_UNITS] for at in range(0, len(gap), _MOST_GAP_UNITS)] or [""]
         ending = self._spell_last(rest) if is_last else self._spell(rest, is_last=False)
         return b"".join([*map(self._spell_last, stretches), ending])
 
     def _spell(self, gap: str, *, is_last: bool) -> bytes:
-        positions = self._gaps.spell(gap, self._starts, is_last=is_last)
+        positions = self._speller.spell(gap, is_last=is_last)
         ids = [self._first_ids[prefix] + self._gaps.units.get(code, _AWAITS_UNIT) for prefix, code in positions]
-        return np.array(ids, PACKED_ID).tobytes()
+        return struct.pack(f"<{len(ids)}I", *ids)
 
 
 def learn_compound(matches: Counter[str], passages: Sequence[str], codec: Codec, vocab_size: int) -> Vocabulary:
@@ -146,10 +174,10 @@ def _learn_prefixes(gaps: Gaps, counts: Counter[str], size: int) -> tuple[str, .
     """Start from the commonest gaps. In each round a prefix competes with those that would join two positions."""
     prefixes = [gaps.text_of(gap) for gap in most_frequent(counts, size)]
     for _ in range(_ROUNDS):
-        starts = _starts_of(prefixes)
+        speller = Speller(gaps, prefixes)
         savings: Counter[str] = Counter()
         for gap, count in counts.items():
-            positions = gaps.spell(gap, starts, is_last=False)
+            positions = speller.spell(gap, is_last=False)
             joined = [left + gaps.text_of(code) + right for (left, code), (right, _) in pairwise(positions)]
             for prefix in [*(prefix for prefix, _ in positions), *joined]:
                 savings[prefix] += count * (0 < len(prefix) <= _MOST_PREFIX_CHARS)
