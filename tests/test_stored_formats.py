@@ -1,6 +1,7 @@
 """What each release stored still opens, and means the same. Never regenerate these fixtures."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from samples import FIRST_PRESETS
 from fz.codec import Codec, Tokenizer
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
-V2 = V1.with_name("v2")
+V2, V3 = V1.with_name("v2"), V1.with_name("v3")
 SOURCE = V1 / "modules.jsonl"
 SCORES = json.loads((V1 / "finished" / "evaluation.json").read_text())
 pytestmark = pytest.mark.filterwarnings("ignore:.*was learned under Unicode")
@@ -67,3 +68,35 @@ def test_a_stored_modern_run_on_a_mixture_resumes_to_its_result(name, says, fz, 
     found, stored = (json.loads((folder / "evaluation.json").read_text()) for folder in (run, V2 / "finished"))
     assert found["text_digest"] == stored["text_digest"]
     assert found["bits_per_byte"] == pytest.approx(stored["bits_per_byte"], rel=1e-3)
+
+
+def test_what_release_0_2_pickled_opens():
+    codec, tokenizer = pickle.loads((V2 / "pickled.pkl").read_bytes())
+    assert (codec, tokenizer.state()) == (Codec.preset("dense"), Tokenizer.load(V2 / "tokenizers" / "dense").state())
+
+
+@pytest.mark.parametrize("name", ["compound", "bytes", "unigram", "ruled"])
+def test_a_stored_tokenizer_of_the_third_version_gives_its_ids(name):
+    text, tokenizer = json.loads((V1 / "expected.json").read_text())["text"], Tokenizer.load(V3 / "tokenizers" / name)
+    assert tokenizer.encode(text) == json.loads((V3 / "expected.json").read_text())["ids"][name]
+    assert tokenizer.codec.name == name.replace("ruled", "custom")
+
+
+def test_a_stored_compound_run_resumes_to_its_result(fz, tmp_path):
+    run = shutil.copytree(V3 / "stopped", tmp_path / "run")
+    options = ["--data.source", SOURCE, "--trainer.max_time=null"]
+    assert "Resuming from step 1" in fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
+    assert dict(logged(run, "train/loss")) == pytest.approx(dict(logged(V3 / "finished", "train/loss")), abs=1e-3)
+    found, stored = (json.loads((folder / "evaluation.json").read_text()) for folder in (run, V3 / "finished"))
+    assert found["tasks"]["typos"]["items_digest"] == stored["tasks"]["typos"]["items_digest"]
+    assert found["tasks"]["typos"]["answer_bits"] == pytest.approx(stored["tasks"]["typos"]["answer_bits"], rel=1e-3)
+
+
+def test_a_stored_study_of_sizes_gives_its_verdict(fz, tmp_path):
+    study = shutil.copytree(V3 / "study", tmp_path / "study")
+    assert fz("compare", "--config", study / "study.yaml", "--run_dir", study, "--report_only").status == 0
+    found, stored = (
+        json.loads((folder / "verdicts.json").read_text())["verdicts"][0] for folder in (study, V3 / "study")
+    )
+    for key in ("verdict", "change_pct", "interval_pct", "vocab_size", "control_vocab_size", "passes"):
+        assert found[key] == pytest.approx(stored[key])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -106,10 +107,12 @@ def _completion(context: Any, continuation: Any) -> Question:
 def _choice(query: Any, choices: Any, gold: Any) -> Question:
     query, choices = _text(query, may_be_empty=True), unpacked(choices)
     if not isinstance(choices, list) or len(choices) < 2:
-        raise ValueError("its choices are no list of two or more")
-    if (index := str(gold).strip().removesuffix(".0")) not in map(str, range(len(choices))):
-        raise ValueError(f"its gold is {gold!r:.40}, not the number of a choice, from 0 to {len(choices) - 1}")
-    return Question(query, [_after(query, _text(choice)) for choice in choices], int(index))
+        raise ValueError('its choices are no list of two or more, such as ["yes", "no"]')
+    texts = [_after(query, _text(choice)) for choice in choices]
+    with suppress(ValueError):
+        if (index := float(str(gold))) in range(len(choices)):
+            return Question(query, texts, int(index))
+    raise ValueError(f"its gold is {gold!r:.40}, not the number of a choice, from 0 to {len(choices) - 1}")
 
 
 _SHAPES: list[tuple[str, tuple[str, ...], Callable[..., Question]]] = [
@@ -121,7 +124,9 @@ _KNOWN = "The known shapes are " + "; ".join(f"{name} ({', '.join(keys)})" for n
 
 
 def _question(where: str, row: Any) -> Question:
-    cells = {plain_name(str(key)): value for key, value in row.items()} if isinstance(row, dict) else {}
+    cells = (
+        {plain_name(str(key)).replace(" ", "_"): value for key, value in row.items()} if isinstance(row, dict) else {}
+    )
     for _, keys, make in _SHAPES:
         if cells.keys() >= set(keys):
             try:

@@ -189,8 +189,7 @@ def _sizes(comparison: Comparison) -> str:
     sizes, passes = (
         [side.mean(key) or 0 for side in (comparison.arm, comparison.control)] for key in ("vocab_size", "passes")
     )
-    tuned = "tuned " * bool(comparison.condition.sizes)
-    text = "The {}vocabularies had {:,.0f} and {:,.0f} entries".format(tuned, *sizes) if all(sizes) else ""
+    text = "The vocabularies had {:,.0f} and {:,.0f} entries".format(*sizes) if all(sizes) else ""
     if text and all(passes):
         text += ", and the arms made {:.2g} and {:.2g} passes over the text".format(*passes)
     return text and f"{text}."
