@@ -62,6 +62,8 @@ class Prompt:
         """Return what strict decoding says against the prompt and `ids`, if anything."""
         try:
             self.tokenizer.decode(self.ids + ids)
+        except UnicodeDecodeError as error:  # from a tokenizer that leaves it to `bytes.decode`
+            return MalformedStreamError(str(error), error.reason == "unexpected end of data")
         except MalformedStreamError as error:
             return error
         return None

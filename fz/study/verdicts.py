@@ -83,7 +83,8 @@ class Comparison:
         if self.uncertainty is None or self.difference is None:
             return None
         half_width = self.uncertainty.half_width(self.risk)
-        return self.difference - half_width, self.difference + half_width
+        most = 100 if self.measure.is_share else math.inf
+        return max(self.difference - half_width, -most), min(self.difference + half_width, most)
 
     @property
     def verdict(self) -> str:
@@ -150,7 +151,7 @@ def _obstacle(arm: Side, control: Side, measure: Figure) -> str:
     results = [*arm.results, *control.results]
     scored = [result for result in results if measure.key in result.values]
     if measure in OF_GENERATION and not all(measure.key in result.length_independent for result in scored):
-        return "a limit in tokens ended the generations, where evaluation.max_new_chars should"
+        return "a limit in tokens ended the generations, where evaluation.max_new_chars should have"
     if task := measure.key.rpartition("/")[0]:
         if len(scored) < len(results):
             return "some runs lack this task: add --rescore"

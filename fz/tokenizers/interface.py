@@ -113,7 +113,7 @@ class TokenizerProtocol(Protocol):
     def decode(self, ids: Iterable[int], errors: Literal["strict", "ignore"] = "strict") -> str:
         """Return the text of `ids`. They may end inside a character, which is dropped.
 
-        Under `strict`, ids that no text has may raise `MalformedStreamError`.
+        Under `strict`, ids that no text has may raise `MalformedStreamError` or `UnicodeDecodeError`.
         """
 
     @property

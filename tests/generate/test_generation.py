@@ -7,12 +7,21 @@ import torch
 from samples import python_documents
 from transformers import AutoModelForCausalLM, AutoTokenizer, GPT2Config, GPT2LMHeadModel
 
-from fz.eval import CollapseRate, GrammarConstraint, Likelihood, TextCollapse, collapse_start, score_documents
+from fz.eval import (
+    CollapseRate,
+    GrammarConstraint,
+    Likelihood,
+    TextCollapse,
+    collapse_start,
+    describe_generation,
+    score_documents,
+)
 from fz.generate.continuation import Prompt, TextStream
 from fz.generate.generator import Generator
 from fz.generate.settings import Decoding
 from fz.models.cpu_kernels import speed_up_linear_layers
 from fz.models.loading import open_model
+from fz.tokenizers.interface import TokenizerProtocol
 
 PROMPTS = ["def f(x):\n", "", "The Café", "x", "return getValue(name, index) + total", "ÉTÉ"]
 
@@ -184,3 +193,17 @@ def test_distilgpt2_scores_as_in_a_direct_computation():
     [generation] = Generator(loaded.model, loaded.tokenizer, Decoding(max_new_tokens=4)).generate(["The capital of"])
     direct = model.generate(torch.tensor([[50256, *tokenizer("The capital of").input_ids]]), max_new_tokens=4)
     assert generation.text == tokenizer.decode(direct[0, -4:])
+
+
+def test_a_tokenizer_that_leaves_broken_bytes_to_python_gives_malformed_generations():
+    class Bytes(TokenizerProtocol):
+        kind, vocab_size, sep_id = "plain bytes", 257, 256
+
+        def encode(self, text):
+            return list(text.encode())
+
+        def decode(self, ids, errors="strict"):
+            return bytes(ids).decode(errors=errors)
+
+    cases = [[0xFF, 0x61], [0x61, 0xE2]]  # no character, and one that the limit cut short
+    assert [describe_generation(Bytes(), "a", ids, "max_new_tokens").malformed for ids in cases] == [True, False]

@@ -122,9 +122,10 @@ def _draw_changes(findings: Findings, comparisons: list[Comparison], axes: Axes)
     axes.axvspan(-margin * scale, margin * scale, color="#ececec", zorder=0)
     axes.axvline(0, color="#999999", linewidth=1, zorder=1)
     for row, comparison in enumerate(comparisons):
-        low, high = comparison.interval or (0.0, 0.0)
-        change, half_width = ((low + high) / 2, (high - low) / 2) if is_points else _in_pct(comparison)
-        axes.errorbar(change, row, xerr=half_width, fmt="o", color=_style(findings, comparison.arm.name)["color"], lw=2)
+        values = comparison.difference or 0.0, *(comparison.interval or (0.0, 0.0))
+        change, low, high = values if is_points else map(comparison.in_pct, values)
+        widths = [[change - low], [high - change]]
+        axes.errorbar(change, row, xerr=widths, fmt="o", color=_style(findings, comparison.arm.name)["color"], lw=2)
         axes.text(
             0.0,
             row - 0.22,

@@ -133,7 +133,7 @@ def _basis(condition: Condition, results: list[Result]) -> str:
 
 def _definition(arm: Arm) -> str:
     """Say what an arm is, unless its name does."""
-    traits = [f"the tokenizer {arm.tokenizer}"] if arm.tokenizer else []
+    traits = [f"the tokenizer {arm.tokenizer}"] if arm.tokenizer not in (None, arm.name) else []
     if arm.codec and arm.codec.name != arm.name:
         setting = codec_setting(arm.codec)
         traits.append(f"the codec {setting}" if isinstance(setting, str) else f"the flags {_flags(setting)}")
