@@ -37,7 +37,7 @@ def random_model(vocab_size):
 
 
 @cache
-def sentencepiece_model(model_type="bpe"):
+def sentencepiece_model(model_type="bpe", **options):
     """Return the file of a model that is learned as Llama 2's was: `<s>` is 1, `</s>` is 2, and no text is lost."""
     file = io.BytesIO()
     sentencepiece.SentencePieceTrainer.train(
@@ -49,9 +49,9 @@ def sentencepiece_model(model_type="bpe"):
         byte_fallback=True,
         split_digits=True,
         allow_whitespace_only_pieces=True,
-        remove_extra_whitespaces=False,
         normalization_rule_name="identity",
         minloglevel=2,
+        **{"remove_extra_whitespaces": False} | options,
     )
     return file.getvalue()
 

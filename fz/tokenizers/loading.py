@@ -112,16 +112,33 @@ def _from_sentencepiece(path: Path) -> HuggingFaceTokenizer:
 
     try:
         content = path.read_bytes()
-        has_start = SentencePieceProcessor(model_proto=content).bos_id() >= 0 if content else None
+        model = SentencePieceProcessor(model_proto=content) if content else None
     except OSError as error:
         raise FzError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except RuntimeError:
-        has_start = None
-    if has_start is None:  # Llama 3's tokenizer.model is a table of tiktoken
+        model = None
+    if model is None:  # Llama 3's tokenizer.model is a table of tiktoken
         raise FzError(f"{path} is no SentencePiece model. If there is a tokenizer.json for it, give that.")
     with TemporaryDirectory() as folder:
         Path(folder, "tokenizer.model").write_bytes(content)
-        return with_end_token(TokenizersBackend.from_pretrained(folder, add_bos_token=has_start))
+        wrapped = TokenizersBackend.from_pretrained(folder, add_bos_token=model.bos_id() >= 0)
+    _space_as(model, wrapped.backend_tokenizer)
+    return with_end_token(wrapped)
+
+
+def _space_as(model: Any, converted: Any) -> None:
+    """Give a converted SentencePiece model its rules for spaces, which transformers 5.17 leaves out."""
+    from tokenizers import Regex, decoders, normalizers
+
+    if converted.encode(" a  a", add_special_tokens=False).ids == model.encode(" a  a"):
+        return
+    steps = [converted.normalizer]
+    if model.encode("a  a") == model.encode("a a"):
+        steps += [normalizers.Replace(Regex(r"\A▁+|▁+\z"), ""), normalizers.Replace(Regex("▁+"), "▁")]
+    if model.encode("a", out_type=str)[0].startswith("▁") and converted.pre_tokenizer is None:
+        steps.append(normalizers.Prepend("▁"))
+        converted.decoder = decoders.Sequence([converted.decoder, decoders.Fuse(), decoders.Strip(" ", left=1)])
+    converted.normalizer = normalizers.Sequence(steps)
 
 
 def restored_tokenizer(state: Mapping[str, Any], what: str) -> TokenizerProtocol:

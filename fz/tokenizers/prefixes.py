@@ -172,7 +172,7 @@ def _count_gaps(found: Iterable[list[str]]) -> Counter[str]:
 
 def _learn_prefixes(gaps: Gaps, counts: Counter[str], size: int) -> tuple[str, ...]:
     """Start from the commonest gaps. In each round a prefix competes with those that would join two positions."""
-    prefixes = [gaps.text_of(gap) for gap in most_frequent(counts, size)]
+    prefixes = [text for text in map(gaps.text_of, most_frequent(counts, size)) if len(text) <= _MOST_PREFIX_CHARS]
     for _ in range(_ROUNDS):
         speller = Speller(gaps, prefixes)
         savings: Counter[str] = Counter()

@@ -168,7 +168,7 @@ def test_a_name_that_looks_like_yaml_stays_a_name(source):
 
 
 def test_a_machine_check_and_a_study_take_a_mixture(mixture, fz, tmp_path, monkeypatch):
-    monkeypatch.setattr("fz.study.runner.run_command", lambda arguments: Exit(main(arguments), "", 0))
+    monkeypatch.setattr("fz.study.runner.run_command", lambda arguments, **_: Exit(main(arguments), "", 0))
     settings = {name: value for name, value in SMALL_RUN.items() if name != "trainer.max_steps"}
     (tmp_path / "mixed.yaml").write_text(yaml.safe_dump(nest(settings | {"data.source": mixture})))
     assert "This machine will do" in fz("check", "--config=mixed.yaml").out

@@ -139,8 +139,18 @@ def check_a_chat_template_ends_with_the_token(export):
         assert each(text).input_ids == ids
 
 
+def is_refused_by_old_transformers(tokenizer, option):
+    if hasattr(tokenizer, "sanitize_control_tokens"):
+        return False
+    with pytest.raises(Exception, match=f"`{option}` is not supported by this old"):
+        tokenizer.apply_chat_template(chat("Q", "A"), chat_template=TEMPLATE, **{option: True})
+    return True
+
+
 def check_sanitizing_keeps_a_messages_special_tokens_as_text(export):
     tokenizer = export.tokenizer()
+    if is_refused_by_old_transformers(tokenizer, "sanitize_control_tokens"):
+        return
     tokenizer.add_special_tokens({"additional_special_tokens": ["<|End|>"]})
     messages = chat("<|End|> [SEP]", "So")
     ids = tokenizer.apply_chat_template(messages, chat_template=TEMPLATE, sanitize_control_tokens=True)["input_ids"]
@@ -150,6 +160,8 @@ def check_sanitizing_keeps_a_messages_special_tokens_as_text(export):
 
 def check_the_assistants_mask_covers_the_answer_with_its_operators(export):
     tokenizer = export.tokenizer()
+    if is_refused_by_old_transformers(tokenizer, "return_assistant_tokens_mask"):
+        return
     template = "{{ messages[0].content }}\n{% generation %}{{ messages[1].content }}{% endgeneration %}{{ '\\n' * 3 }}Z"
     found = tokenizer.apply_chat_template(
         chat("Q", "Éé OK."), chat_template=template, return_assistant_tokens_mask=True

@@ -55,7 +55,7 @@ def test_the_copied_source_differs_in_its_import_lines_only(exported):
     for module in ("codec/encoder", "codec/decoder", "tokenizers/bpe", "generate/constraint"):
         original = (Path(package.__file__).parent / f"{module}.py").read_text()
         copy = (exported / f"fz_{module.replace('/', '_')}.py").read_text()
-        assert re.sub(r"(?m)^from \S+", "", copy) == re.sub(r"(?m)^from \S+", "", original)
+        assert re.sub(r"(?m)^ *from \S+", "", copy) == re.sub(r"(?m)^ *from \S+", "", original)
 
 
 def test_batches_pad_and_truncate(exported, finished_run):

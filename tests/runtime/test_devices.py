@@ -65,9 +65,9 @@ def test_the_cpu_works_beside_a_gpu_that_cannot_start(recipe, gpus, fz, corpus_f
 
 def test_those_gpus_do_stop_lightning_and_torchs_optimizers(gpus, corpus_file):
     gpus((8, 0), complaint=OLD_DRIVER)
-    with pytest.raises(RuntimeError, match="too old"):
+    with pytest.raises(RuntimeError, match=r"too old|driver version is insufficient"):
         train(corpus_file, "adamw")
-    with pytest.raises(RuntimeError, match="too old"):
+    with pytest.raises(RuntimeError, match=r"too old|driver version is insufficient"):
         torch.optim.AdamW([torch.nn.Parameter(torch.zeros(1))]).step()
 
 

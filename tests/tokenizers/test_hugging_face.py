@@ -47,12 +47,14 @@ def test_a_tokenizer_json_is_read_with_its_start_and_end(specials, template, enc
 
 
 @pytest.mark.parametrize("model_type", ["bpe", "unigram"])
-def test_a_sentencepiece_model_gives_the_ids_of_that_library(model_type, tmp_path):
-    (tmp_path / "mine.model").write_bytes(sentencepiece_model(model_type))
+@pytest.mark.parametrize("options", [{}, {"remove_extra_whitespaces": True}, {"add_dummy_prefix": False}], ids=str)
+def test_a_sentencepiece_model_gives_the_ids_of_that_library(model_type, options, tmp_path):
+    (tmp_path / "mine.model").write_bytes(sentencepiece_model(model_type, **options))
     tokenizer = restored_tokenizer(open_tokenizer(str(tmp_path / "mine.model")).state(), "It")
     texts = [TEXT, HARD_TEXTS[6], *python_documents(2, seed=1)]
     theirs = sentencepiece.SentencePieceProcessor(str(tmp_path / "mine.model"))
     assert tokenizer.encode_batch(texts) == list(map(tokenizer.encode, texts)) == theirs.encode(texts)
+    assert tokenizer.decode(tokenizer.encode(TEXT)) == theirs.decode(theirs.encode(TEXT))
     assert (tokenizer.start_id, tokenizer.sep_id) == (1, 2)
 
 

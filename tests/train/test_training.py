@@ -185,7 +185,7 @@ def test_a_run_can_start_from_another(fz, refused, finished_run, corpus_file, tm
         ({"evaluation__mask_operators": "SHOUT"}, "Unknown operator"),
         ({"trainer__log_every_n_steps": "ten"}, "trainer.log_every_n_steps must be a whole number, not 'ten'"),
         ({"data__sorce": "x"}, "sorce"),
-        ({"config": "quikstart"}, "one of: modern, paper/fineweb-edu"),
+        ({"config": "quikstart"}, "one of: gpu, modern, paper/fineweb-edu"),
     ],
 )
 def test_a_mistake_gives_one_message_and_leaves_no_folder(changes, message, refused, corpus_file, tmp_path):

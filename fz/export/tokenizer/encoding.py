@@ -91,6 +91,10 @@ class EncodingTokenizer(PreTrainedTokenizer):
 
     def apply_chat_template(self, conversation: Any, *arguments: Any, **options: Any) -> Any:
         """Apply a template. A `[SEP]` that it writes is the token, and one inside a message is text."""
+        # transformers 5.17 ignores the first, and with the second it would leave out tokens whose spans overlap.
+        if not hasattr(self, "sanitize_control_tokens"):
+            newer = {name: options.get(name) for name in ("sanitize_control_tokens", "return_assistant_tokens_mask")}
+            refuse_unknown(newer, "this old `transformers` in the chat template")
         call = {"from_template": True, "ordered_offsets": options.get("return_assistant_tokens_mask", False)}
         options["tokenizer_kwargs"] = call | (options.get("tokenizer_kwargs") or {})
         options |= {name: disguised(options[name]) for name in ("tools", "documents") if name in options}
