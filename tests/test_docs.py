@@ -76,7 +76,7 @@ def test_links_and_named_files_exist(page):
         assert path.exists(), target
         if anchor:
             headings = re.findall(r"^#+ (.*)$", path.read_text(), re.MULTILINE)
-            assert anchor in [heading.lower().replace(" ", "-").replace("`", "") for heading in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
     assert not [name for name in re.findall(r"`((?:fz|tests|configs)/[\w/.]*)`", text) if not (ROOT / name).exists()]
 
 
