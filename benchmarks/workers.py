@@ -1,6 +1,7 @@
 """Work on all cores: staging many files with two workers against one, and `fz tokenize` against `datasets.map`."""
 
 import shutil
+import subprocess
 import sys
 import tempfile
 from functools import partial
@@ -40,7 +41,7 @@ def run() -> None:
             pattern = f"{folder}/*.{suffix}"
             rates = in_turn(*(partial(_staging_rate, pattern, workers) for workers in (2, 1)), repeats=3)
             report(f"staging {NUM_FILES} files of {suffix}, two workers against one", *rates, "MB/s", at_least=1.7)
-            heaps = [[_stage(files, 2)[1] / 1e6] for files in (pattern, f"{folder}/?0.{suffix}")]
+            heaps = [[_heap_megabytes(files)] for files in (pattern, f"{folder}/?0.{suffix}")]
             report("its heap, against a tenth of the files", *heaps, "MB", at_most=1.3)
         _tokenize(folder)
 
@@ -58,14 +59,16 @@ def _write_files(folder: Path) -> None:
             shutil.copy(folder / f"{number % NUM_DISTINCT:02}{suffix}", name.with_suffix(suffix))
 
 
-def _stage(source: str, workers: int) -> tuple[float, int]:
+def _heap_megabytes(source: str) -> float:
     with tempfile.TemporaryDirectory() as cache:
-        elapsed, heap = run_with_peak_heap([sys.executable, "-c", _STAGE, source, cache, str(workers)])
-    return float(elapsed), heap
+        return run_with_peak_heap([sys.executable, "-c", _STAGE, source, cache, "2"])[1] / 1e6
 
 
 def _staging_rate(source: str, workers: int) -> float:
-    return NUM_FILES * FILE_BYTES / 1e6 / _stage(source, workers)[0]
+    """Nothing watches the heap here, since that would take time from the second worker's core."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-c", _STAGE, source, cache, str(workers)]
+        return NUM_FILES * FILE_BYTES / 1e6 / float(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
 def _tokenize(folder: Path) -> None:
