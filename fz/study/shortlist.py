@@ -1,10 +1,14 @@
 """Measure tokenizers without training a model: length, unused entries and cost (Table 2 of the paper, and more)."""
 
+import os
 import re
+import signal
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice
+from itertools import chain, islice, repeat
 from typing import Any, NamedTuple
 
 from fz.codec.codec import Codec, operators_of
@@ -14,6 +18,7 @@ from fz.data.staged.corpus import Corpus
 from fz.data.tokenizer_cache import read_training_split
 from fz.errors import FzError
 from fz.models.settings import ModelSettings
+from fz.runtime.child_process import end_with_parent, num_cores
 from fz.runtime.terminal import Progress, note
 from fz.tokenizers.bpe import Tokenizer, bytes_remark, dropped_flags
 from fz.tokenizers.interface import TokenizerProtocol
@@ -28,6 +33,8 @@ MAX_DOCUMENTS = 100_000
 RARE_USES = 10
 CONTEXT_LENGTH = 512  # for the cost of attention
 _BATCH_DOCUMENTS = 32
+PARALLEL_CHARS = range(2_000_000, 200_000_000)  # less is quick anyway, and with more a worker needs gigabytes
+_MOST_WORKERS = 6
 _CURVE_SIZES = [1000 << shift for shift in range(12)]
 _ONLY_OPERATORS = re.compile(f"[{RESERVED_CLASS}]+").fullmatch
 
@@ -115,17 +122,31 @@ class Shortlist:
 
     def measure(self, model: ModelSettings) -> None:
         """Fill in all that is quick: each candidate at its own size."""
-        splits = self._corpus.train.documents, self._corpus.validation.documents
         for _, codec, _ in self.candidates.values():
             if codec:
                 self._text(codec)
-
         with Progress("Measuring", len(self.candidates), "tokenizers") as progress:
-            for name, (_, codec, size) in self.candidates.items():
-                tokenizer = self._learn(codec, size) if codec and size else self._fixed[name]
-                self.rows[name] = measure_tokenizer(tokenizer, *splits, model)
+            for name, row in zip(self.candidates, self._measure_all(model), strict=True):
+                self.rows[name] = row
                 progress.advance()
         self._compare()
+
+    def row_of(self, name: str, model: ModelSettings) -> VocabularyRow:
+        """Learn one candidate, unless it is fixed, and measure it."""
+        _, codec, size = self.candidates[name]
+        tokenizer = self._learn(codec, size) if codec and size else self._fixed[name]
+        return measure_tokenizer(tokenizer, self._corpus.train.documents, self._corpus.validation.documents, model)
+
+    def _measure_all(self, model: ModelSettings) -> Iterator[VocabularyRow]:
+        workers = min(num_cores(), len(self.candidates), _MOST_WORKERS)
+        if workers < 2 or self._corpus.train.num_chars not in PARALLEL_CHARS:
+            yield from map(self.row_of, self.candidates, repeat(model))
+            return
+        try:
+            with ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(self,)) as pool:
+                yield from pool.map(_row_in_worker, self.candidates, repeat(model))
+        except BrokenProcessPool as error:
+            raise FzError("A worker was killed, perhaps for memory. Run again with --max_chars.") from error
 
     def exhaust(self, *, curve: bool) -> None:
         """Learn each codec until its merges run out and, if asked, at each size on the way."""
@@ -160,6 +181,20 @@ class Shortlist:
         for name, row in self.rows.items():
             size = self.candidates[name].size or row.vocab_size
             self.rows[name] = _with_changes(row, plain[min(plain, key=lambda other: abs(other - size))])
+
+
+_workers_shortlist: list[Shortlist] = []
+
+
+def _start_worker(shortlist: Shortlist) -> None:
+    os.environ["TOKENIZERS_PARALLELISM"] = "false"
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # so Ctrl-C need not wait for a tokenizer to be learned
+    end_with_parent()
+    _workers_shortlist.append(shortlist)
+
+
+def _row_in_worker(name: str, model: ModelSettings) -> VocabularyRow:
+    return _workers_shortlist[0].row_of(name, model)
 
 
 def measure_tokenizer(

@@ -69,3 +69,11 @@ def test_light_commands_leave_heavy_libraries_alone(arguments, heavy, corpus_fil
     script = f"import sys; from fz.cli import main; sys.exit(main() or {heavy!r} in sys.modules)"
     command = [sys.executable, "-c", script, *(argument.format(corpus_file) for argument in arguments)]
     assert subprocess.run(command, cwd=tmp_path, capture_output=True).returncode == 0
+
+
+def test_a_shortlist_on_two_cores_is_that_of_one(fz, corpus_file, monkeypatch):
+    command = ["vocab", corpus_file, "--codecs=dense,compound", "--vocab_size=700,900", "--json"]
+    alone = fz(*command)
+    monkeypatch.setattr("fz.study.shortlist.PARALLEL_CHARS", range(10**9))
+    monkeypatch.setattr("fz.study.shortlist.num_cores", lambda: 2)
+    assert (alone.status, fz(*command).out) == (0, alone.out)
