@@ -58,7 +58,8 @@ def fit(config, folder):
 
 def _score(folder, split, bits_per_byte):
     evaluation = {"format_version": 1, "split": split, "bits_per_byte": bits_per_byte}
-    (folder / "evaluation.json").write_text(json.dumps(evaluation))
+    (draft := folder / "draft").write_text(json.dumps(evaluation))
+    draft.replace(folder / "evaluation.json")  # whole or not at all, as from fz: other tasks read it at any moment
     return 0
 
 
