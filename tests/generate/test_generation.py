@@ -19,8 +19,10 @@ from fz.eval import (
 from fz.generate.continuation import Prompt, TextStream
 from fz.generate.generator import Generator
 from fz.generate.settings import Decoding
+from fz.models.architectures import untrained_model
 from fz.models.cpu_kernels import speed_up_linear_layers
 from fz.models.loading import open_model
+from fz.models.settings import ModelSettings
 from fz.tokenizers.interface import TokenizerProtocol
 
 PROMPTS = ["def f(x):\n", "", "The Café", "x", "return getValue(name, index) + total", "ÉTÉ"]
@@ -207,3 +209,14 @@ def test_a_tokenizer_that_leaves_broken_bytes_to_python_gives_malformed_generati
 
     cases = [[0xFF, 0x61], [0x61, 0xE2]]  # no character, and one that the limit cut short
     assert [describe_generation(Bytes(), "a", ids, "max_new_tokens").malformed for ids in cases] == [True, False]
+
+
+@pytest.mark.parametrize("architecture", ["gpt2", "modern"])
+def test_the_cache_lets_generation_read_each_position_once(architecture, tokenizers):
+    torch.manual_seed(0)
+    tokenizer, settings = tokenizers["baseline"], ModelSettings(architecture=architecture, size="tiny", num_layers=1)
+    model, widths = untrained_model(settings, tokenizer, 64).eval(), []
+    model.get_input_embeddings().register_forward_hook(lambda _, inputs, output: widths.append(output.shape[1]))
+    Generator(model, tokenizer, Decoding(max_new_tokens=4, heal=False)).generate(["def get_name(self, value):"])
+    assert widths[0] > 3
+    assert widths[1:] == [1, 1, 1]
