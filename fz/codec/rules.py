@@ -1,15 +1,19 @@
 """A user's own operators and split. Both are patterns of the `regex` package, so they are data and run no code."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from array import array
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from itertools import chain, pairwise
+from typing import Any, TypeVar
 
 import regex
 
 from fz.codec.instructions import END, MAX_PIECE_CHARS, OPERATORS, Operator, Scope
 from fz.errors import FzError
+
+_T = TypeVar("_T")
 
 _NAME = re.compile(r"[A-Z][A-Z0-9_]{0,31}")
 _FIRST_CHAR, _MAX_RULES = 0xE500, 64
@@ -38,7 +42,7 @@ class Rule:
 
     def _rewrite(self, change: tuple[str, str], text: str) -> str:
         try:
-            return _compiled(change[0]).sub(change[1], text, timeout=_SECONDS)
+            return _tried_twice(lambda: _compiled(change[0]).sub(change[1], text, timeout=_SECONDS))
         except TimeoutError:
             raise _too_slow(f"The rule {self.name}", change[0], text) from None
 
@@ -65,18 +69,21 @@ def rule_operators(rules: Sequence[Rule]) -> list[Operator]:
 
 
 def split_by(pattern: str, text: str) -> Iterator[str]:
-    """Yield the matches of `pattern` and the text between them, which together are `text`."""
-    done = 0
-    try:
+    """Return the matches of `pattern` and the text between them, which together are `text`."""
+    ends = array("q")
+
+    def find_ends() -> None:  # all at once, or the caller's time would count as the pattern's
+        ends[:] = array("q", [0])
         for match in _compiled(pattern).finditer(text, timeout=_SECONDS + _SECONDS_PER_CHAR * len(text)):
             start, end = match.span()
-            if done <= start < end:
-                yield from filter(None, (text[done:start], text[start:end]))
-                done = end
+            if ends[-1] <= start < end:
+                ends.extend((start, end))
+
+    try:
+        _tried_twice(find_ends)
     except TimeoutError:
-        raise _too_slow("The codec's split", pattern, text[done:]) from None
-    if done < len(text):
-        yield text[done:]
+        raise _too_slow("The codec's split", pattern, text[ends[-1] :]) from None
+    return (text[start:end] for start, end in pairwise(chain(ends, [len(text)])) if start < end)
 
 
 @lru_cache(maxsize=256)
@@ -84,7 +91,7 @@ def check_split(pattern: str) -> None:
     """Refuse a pattern that cannot split a text."""
     _check_pattern(pattern, "The codec's split")
     for probe in _PROBES:
-        list(split_by(pattern, probe))
+        split_by(pattern, probe)
 
 
 def _read_rule(entry: Any) -> Rule:
@@ -146,6 +153,14 @@ def _most_copies(pattern: str) -> int:
 @lru_cache(maxsize=256)
 def _compiled(pattern: str) -> "regex.Pattern[str]":
     return regex.compile(pattern)
+
+
+def _tried_twice(match: Callable[[], _T]) -> _T:
+    """Time out only if it happens again: `regex` counts the whole process's time, with a collection of garbage."""
+    try:
+        return match()
+    except TimeoutError:
+        return match()
 
 
 def _too_slow(what: str, pattern: str, text: str) -> FzError:

@@ -1,5 +1,6 @@
 import json
 import pickle
+import time
 
 import pytest
 from commands import fit_keywords
@@ -12,6 +13,7 @@ from transformers import AutoTokenizer
 import fz as package
 from fz import FzError
 from fz.codec import Codec, Tokenizer
+from fz.codec import rules as patterns
 from fz.generate.continuation import Prompt, TextStream
 from fz.generate.generator import Generator
 from fz.generate.settings import Decoding
@@ -129,6 +131,31 @@ def test_a_split_cannot_teach_a_token_the_name_of_a_reserved_one():
 def test_what_cannot_work_is_refused_by_name(flags, message):
     with pytest.raises(FzError, match=message):
         Codec(**flags)
+
+
+def test_the_time_that_a_caller_takes_does_not_count_against_the_pattern(monkeypatch):
+    monkeypatch.setattr(patterns, "_SECONDS", 0.05)
+    matches = []
+    for match in patterns.split_by(r"\d", "a1b2c3"):
+        matches.append(match)
+        busy_until = time.process_time() + 0.06
+        while time.process_time() < busy_until:
+            pass
+    assert matches == list("a1b2c3")
+
+
+def test_one_pause_of_the_process_does_not_refuse_a_pattern(monkeypatch):
+    codec, compiled, paused = Codec(rules=[PLURAL], split=DIGITS), patterns._compiled, set()
+
+    def after_a_pause(pattern):
+        if pattern not in paused:
+            paused.add(pattern)
+            raise TimeoutError
+        return compiled(pattern)
+
+    monkeypatch.setattr(patterns, "_compiled", after_a_pause)
+    assert codec.explain("otters 1234") == ["PLURAL otter", "␣", "1", "234"]
+    assert len(paused) == 3
 
 
 def test_a_subclass_is_refused_and_not_ignored():
