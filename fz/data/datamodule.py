@@ -17,7 +17,7 @@ from fz.data.spans import SpanText, document_batches, scored_spans
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage, stage_as_before
 from fz.data.staged.tuning_split import for_tuning
-from fz.data.streams import BlockOrder, Blocks, Cursor, DataStream, MixedOrder, Order, SegmentOrder
+from fz.data.streams import BlockOrder, Blocks, Cursor, DataStream, MixedOrder, Order, RandomWindows, SegmentOrder
 from fz.data.tokenizer_cache import given_tokenizer, learn_tokenizer
 from fz.errors import FzError
 from fz.runtime import ranks
@@ -115,8 +115,9 @@ class TextDataModule(LightningDataModule):
 
     def train_dataloader(self) -> StepLoader:
         """Return the endless training batches."""
+        read = self._reading_order(), self.tokenizer
         self._loader = StepLoader(
-            partial(DataStream, self._reading_order(), self.tokenizer),
+            partial(RandomWindows, *read, self.seed) if self.settings.random_windows else partial(DataStream, *read),
             lambda: {stream: self._cursors[stream] for stream in self._own_streams()},
             context_length=self.settings.context_length,
             num_workers=self.settings.num_workers,
@@ -156,7 +157,7 @@ class TextDataModule(LightningDataModule):
         self._find_text(state_dict)
         if len(state_dict["cursors"]) != len(self._cursors):
             raise FzError(f"This checkpoint needs a global_batch_size of {len(state_dict['cursors'])}.")
-        stored = {"tuning": False} | state_dict
+        stored = {"tuning": False, "random_windows": False} | state_dict
         for name, value in self._behind_the_cursors().items():
             if stored.get(name, value) != value:  # release 0.1 stored none of them
                 raise FzError(f"This checkpoint needs the data's {name} to be {str(stored[name]).lower()}.")
@@ -174,7 +175,8 @@ class TextDataModule(LightningDataModule):
 
     def _behind_the_cursors(self) -> dict[str, Any]:
         """Return the settings under which a cursor would stand for other text."""
-        return {"tuning": self.settings.tuning, "seed": self.seed, "context_length": self.settings.context_length}
+        names = ("tuning", "context_length", "random_windows")
+        return {"seed": self.seed} | {name: getattr(self.settings, name) for name in names}
 
     def _find_text(self, state: Mapping[str, Any]) -> None:
         """Make sure that the corpus is the one that a checkpoint was trained on."""

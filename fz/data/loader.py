@@ -11,12 +11,13 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from fz.data.streams import Cursor, DataStream
+from fz.data.streams import Cursor, DataStream, RandomWindows
 from fz.runtime.child_process import end_with_parent
 from fz.runtime.signals import STOP_SIGNALS
 
 _PREFETCH_STEPS = 4
 _Share = tuple[np.ndarray, np.ndarray, int]  # windows, cursors, characters
+_OpenStream = Callable[..., DataStream | RandomWindows]
 
 
 class Batch(TypedDict):
@@ -32,7 +33,7 @@ class Batch(TypedDict):
 
 
 class _Shares(IterableDataset[_Share]):
-    def __init__(self, open_stream: Callable[..., DataStream], cursors: dict[int, Cursor], length: int) -> None:
+    def __init__(self, open_stream: _OpenStream, cursors: dict[int, Cursor], length: int) -> None:
         self._open_stream, self._cursors, self._length = open_stream, cursors, length
 
     def __iter__(self) -> Iterator[_Share]:
@@ -51,7 +52,7 @@ class StepLoader:
 
     def __init__(
         self,
-        open_stream: Callable[..., DataStream],
+        open_stream: _OpenStream,
         get_cursors: Callable[[], dict[int, Cursor]],
         *,
         context_length: int,

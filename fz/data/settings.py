@@ -50,6 +50,8 @@ class DataSettings(TokenizerSettings):
             many processes stage the corpus.
         max_validation_chars: Score at most this many validation characters, spread over the whole split.
         tuning: Hold out a part of the training split and score that, so that the validation split stays unread.
+        random_windows: Begin each window at a random place, as suits a run that reads a small part of the corpus.
+            Otherwise a window goes on from the one before, and a pass reads all text once.
     """
 
     source: str | list[SourceEntry] = PYTHON_STDLIB  # type: ignore[assignment]  # so read it through `sources`
@@ -60,6 +62,7 @@ class DataSettings(TokenizerSettings):
     num_workers: int = 0
     max_validation_chars: int | None = 5_000_000
     tuning: bool = False
+    random_windows: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

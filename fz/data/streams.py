@@ -4,8 +4,10 @@ The seeded passes over the corpus form one endless list of blocks. Of L streams,
 i + L, i + 2L and so on, puts a `[SEP]` after each, and cuts their tokens into windows. An optimizer step takes
 one window from each stream. In a mixture each source has a list of its own, and a stream takes from them in turn.
 Where a tokenizer has a start token of its own, that follows each `[SEP]`.
+With random windows, a stream passes over most of its text, so that its windows have little in common.
 """
 
+import random
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -22,6 +24,7 @@ from fz.tokenizers.interface import TokenizerProtocol
 
 _FEISTEL_ROUNDS = 4
 _CHARS_PER_POSITION = 64
+_CHARS_TO_A_GAP = 16
 # Best first: a line end at which the codec's split cuts too, any line end, the start of a word.
 _CUTS = [re.compile(pattern) for pattern in (r"\n(?=[^\S\r\n]*\S)", r"\n", r"\S(?= )")]
 
@@ -67,6 +70,7 @@ class Blocks:
 class Cursor(NamedTuple):
     """Where a stream's next window begins: after this many of its blocks, and this many tokens more.
 
+    With random windows it is where the last one began, and `tokens` counts characters.
     In a mixture, `tally` counts those blocks for each source, and then their characters for each.
     """
 
@@ -228,6 +232,38 @@ class DataStream:
         if reading.closes:
             self._ids += [sep_id] if start_id == sep_id else [sep_id, start_id]
         self._block, self._next_tally, self._offset, self._num_chars = block, reading.tally, 0, len(text)
+
+
+class RandomWindows:
+    """A stream whose windows begin one to two full blocks apart, at places that do not depend on the tokenizer.
+
+    A short run of `DataStream` reads few documents, and the longer its tokens the more. Here every tokenizer
+    meets as many. Each character is as likely to be read as another, so some are read twice before all are read.
+
+    Attributes:
+        cursor: Where the last window began.
+    """
+
+    def __init__(self, order: Order, tokenizer: TokenizerProtocol, seed: int, *, index: int, cursor: Cursor) -> None:
+        self._order, self._tokenizer, self._seed, self._index = order, tokenizer, seed, index
+        self.cursor = cursor
+
+    def next_window(self, length: int) -> tuple[list[int], int]:
+        """Return `length` + 1 ids, and the characters that they hold."""
+        chance = random.Random(f"{self._seed} {self._index} {self.cursor.blocks} {self.cursor.tokens}").random()
+        block = self.cursor._replace(tokens=0)
+        offset = self.cursor.tokens + int((1 + chance) * _CHARS_PER_POSITION * length)
+        while offset >= len((reading := self._order(self._index, block)).text):
+            block, offset = Cursor(block.blocks + 1, tally=reading.tally), offset - len(reading.text)
+        self.cursor = block._replace(tokens=offset)
+        start = offset + cut_near(reading.text[offset : offset + _CHARS_TO_A_GAP], 0)
+        rest = reading._replace(text=reading.text[start:], opens=False)
+
+        def from_here(stream: int, cursor: Cursor) -> Reading:
+            return rest if cursor == block else self._order(stream, cursor)
+
+        ids, _ = DataStream(from_here, self._tokenizer, index=self._index, cursor=block).next_window(length)
+        return ids, len(self._tokenizer.decode(ids[1:], errors="ignore"))
 
 
 def cut_near(text: str, position: int) -> int:

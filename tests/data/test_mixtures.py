@@ -71,6 +71,17 @@ def test_the_characters_follow_the_weights(seed, streams, mixture):
     assert shares(texts) == pytest.approx([0.1, 0.6, 0.3], rel=0.02)
 
 
+def test_random_windows_begin_in_each_source_by_its_weight_and_resume(mixture):
+    data, first, second = (TextDataModule(source=mixture, random_windows=True, **SHAPE) for _ in range(3))
+    streams = read(data, 100)
+    starts = streams[:, :: SHAPE["context_length"]].flatten().tolist()
+    letters = [data.tokenizer.decode([token], errors="ignore").strip()[:1] for token in starts]
+    assert shares(letters) == pytest.approx([0.1, 0.6, 0.3], abs=0.05)
+    start = read(first, 5)
+    second.load_state_dict(json.loads(json.dumps(first.state_dict())))
+    assert torch.equal(torch.cat([start, read(second, 5)], dim=1), streams[:, : 10 * SHAPE["context_length"]])
+
+
 def test_the_tokenizer_and_the_score_have_the_same_shares(mixture):
     corpus = TextDataModule(source=mixture, **SHAPE).corpus
     assert shares(corpus.train.documents()) == pytest.approx([0.1, 0.6, 0.3], rel=0.02)

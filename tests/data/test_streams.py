@@ -4,7 +4,7 @@ import re
 import warnings
 from collections import Counter
 from functools import partial
-from itertools import islice, pairwise
+from itertools import groupby, islice, pairwise
 
 import pytest
 import torch
@@ -203,26 +203,77 @@ def test_counted_characters_match_the_decoded_windows(corpus_file):
     assert sum(batch["num_chars"] for batch in batches) == pytest.approx(exact, abs=exact / 100 / 4)
 
 
-def test_a_step_holds_the_same_windows_for_any_workers_and_processes(corpus_file, monkeypatch):
-    expected = windows(module(corpus_file), 30)
+def first_words(data, steps):
+    """Return the document and the position there of the first whole word in each window of a `numbered` corpus."""
+    texts = map(data.tokenizer.decode, windows(data, steps).flatten(0, 1).tolist())
+    return [tuple(map(int, re.search(r"d(\d+)w(\d+)\s", text).groups())) for text in texts]
+
+
+def test_random_windows_read_text_evenly_whatever_the_length_of_its_document(tmp_path):
+    path = written(tmp_path, numbered([400] * 200 + [40_000] * 6, 9))
+    data = module(path, random_windows=True)
+    documents = list(data.corpus.train.documents())
+    in_short = sum(len(text) for text in documents if len(text) < 1000) / sum(map(len, documents))
+    starts = first_words(data, 400)
+    assert sum(document < 200 for document, _ in starts) / len(starts) == pytest.approx(in_short, abs=0.03)
+    fifths = Counter(word // 1000 for document, word in starts if document >= 200)
+    assert [fifths[at] / fifths.total() for at in range(5)] == pytest.approx([0.2] * 5, abs=0.04)
+
+
+def test_random_windows_meet_the_same_documents_whatever_the_tokenizer(tokenizers, tmp_path):
+    path = written(tmp_path, numbered([1500] * 400, 9))
+
+    def met(steps=25, **settings):
+        return {document for document, _ in first_words(module(path, **settings), steps)}
+
+    short, long = met(random_windows=True, tokenizer=tokenizers["baseline"]), met(random_windows=True)
+    assert len(short & long) > 90  # of 100 windows
+    assert len(met()) < 20
+    assert len(met(random_windows=True, seed=2) & long) < 50
+
+
+@pytest.mark.parametrize("codec", ["baseline", "paper", "compound"])
+def test_a_random_window_is_unbroken_text_and_counts_its_characters(codec, tmp_path):
+    data = module(written(tmp_path, numbered([300, 5000] * 20, 9)), codec=codec, random_windows=True)
+    documents, sep, decode = list(data.corpus.train.documents()), data.tokenizer.sep_id, data.tokenizer.decode
+    batches = list(islice(data.train_dataloader(), 100))
+    stretches = [
+        decode(list(ids), errors="ignore")
+        for batch in batches
+        for window in batch["targets"].tolist()
+        for is_sep, ids in groupby(window, lambda token: token == sep)
+        if not is_sep
+    ]
+    assert len(stretches) > 400
+    assert all(any(text in document for document in documents) for text in stretches)
+    assert sum(batch["num_chars"] for batch in batches) == sum(map(len, stretches))
+
+
+@pytest.mark.parametrize("random_windows", [False, True])
+def test_a_step_holds_the_same_windows_for_any_workers_and_processes(random_windows, corpus_file, monkeypatch):
+    data = partial(module, corpus_file, random_windows=random_windows)
+    expected = windows(data(), 30)
     for num_workers in (2, 3):
-        assert torch.equal(windows(module(corpus_file, num_workers=num_workers), 30), expected)
+        assert torch.equal(windows(data(num_workers=num_workers), 30), expected)
     monkeypatch.setattr(ranks, "world_size", lambda: 2)
     shares = []
     for rank in (0, 1):
         monkeypatch.setattr(ranks, "rank", lambda rank=rank: rank)
-        shares.append(windows(module(corpus_file), 30))
+        shares.append(windows(data(), 30))
     assert torch.equal(torch.cat(shares, dim=1), expected)
 
 
-def test_a_resume_goes_on_after_the_last_trained_batch_not_the_last_fetched(corpus_file):
-    first, second = module(corpus_file, num_workers=2), module(corpus_file)
+@pytest.mark.parametrize("random_windows", [False, True])
+def test_a_resume_goes_on_after_the_last_trained_batch_not_the_last_fetched(random_windows, corpus_file):
+    first, second = (module(corpus_file, num_workers=count, random_windows=random_windows) for count in (2, 0))
     batches = list(islice(first.train_dataloader(), 20))
     first.teardown()
     for batch in batches[:13]:
         first.on_before_batch_transfer(batch, 0)
     second.load_state_dict(json.loads(json.dumps(first.state_dict())))
     assert torch.equal(windows(second, 7), torch.stack([batch["inputs"] for batch in batches[13:]]))
+    with pytest.raises(FzError, match=f"random_windows to be {str(random_windows).lower()}"):
+        module(corpus_file, random_windows=not random_windows).load_state_dict(first.state_dict())
 
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
