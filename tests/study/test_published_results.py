@@ -14,6 +14,7 @@ from fz.study.tuning import read_tuning
 ROOT = Path(__file__).parents[2]
 RECORDS = ROOT / "results"
 STUDIES = [  # in the order of the page
+    ("`libraries`", str(RECORDS / "best-libraries.yaml"), "best-libraries", None),
     ("Code", "fair", "code", ["python-stdlib"]),
     ("Code, 4 \N{MULTIPLICATION SIGN} the compute", str(RECORDS / "code-longer.yaml"), "code-longer", None),
     ("English", "fair", "english", ["english.jsonl.gz"]),
