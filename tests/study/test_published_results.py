@@ -3,8 +3,7 @@
 import json
 import re
 from pathlib import Path
-
-import pytest
+from statistics import mean
 
 from fz.study.config import load_study
 from fz.study.findings import gather
@@ -14,6 +13,7 @@ from fz.study.tuning import read_tuning
 ROOT = Path(__file__).parents[2]
 RECORDS = ROOT / "results"
 STUDIES = [  # in the order of the page
+    ("English", str(RECORDS / "best-english.yaml"), "best-english", None),
     ("`libraries`", str(RECORDS / "best-libraries.yaml"), "best-libraries", None),
     ("Code", "fair", "code", ["python-stdlib"]),
     ("Code, 4 \N{MULTIPLICATION SIGN} the compute", str(RECORDS / "code-longer.yaml"), "code-longer", None),
@@ -47,22 +47,36 @@ def test_the_page_gives_every_verdict_of_its_studies_and_no_other():
     assert re.findall(r"^\|.*` against `.*$", page, re.MULTILINE) == rows
 
 
-@pytest.mark.parametrize(("text", "name"), [("English", "best-english"), ("`libraries`", "best-libraries")])
-def test_the_page_gives_each_arm_of_best_at_the_size_that_its_trials_chose(text, name):
+def scores(paths):
+    return [json.loads((path / "evaluation.json").read_text()) for path in paths]
+
+
+def arm_row(text, run):
+    seeds = scores(run.folder.parent.glob("seed-?"))
+    trials = scores(path for path in run.folder.parent.glob("rate-*") if path.is_dir())
+    held_out = [seed["bits_per_byte"] for seed in seeds]
+    tuning = read_tuning(run)
+    cells = [
+        text,
+        f"`{run.arm.name}`",
+        f"{tuning.size:,}",
+        f"{tuning.rates.best:g}",
+        f"{seeds[0]['parameters'] / 1e6:.1f} M",
+        f"{min(trial['bits_per_byte'] for trial in trials):.3f}",
+        f"{min(held_out):.3f} to {max(held_out):.3f}",
+        f"{mean(seed['tasks']['last-word']['accuracy_pct'] for seed in seeds):.1f}%",
+        f"{mean(seed['training']['seconds'] for seed in seeds):.0f}",
+    ]
+    return f"| {' | '.join(cells)} |"
+
+
+def arm_rows():
+    best = [(text, load_study(config, RECORDS / folder)) for text, config, folder, _ in STUDIES if "best" in folder]
+    return [arm_row(text, run) for text, study in best for run in study.first_runs]
+
+
+def test_the_page_gives_each_arm_of_best_at_the_size_that_its_trials_chose():
     page = (ROOT / "docs" / "results.md").read_text()
-    runs = load_study(str(RECORDS / f"{name}.yaml"), RECORDS / name).first_runs
-    assert len(runs) == 2
-    for run in runs:
-        seed = json.loads((run.folder / "evaluation.json").read_text())
-        trials = [json.loads(path.read_text()) for path in run.folder.parent.glob("rate-*/evaluation.json")]
-        cells = [
-            text,
-            f"`{run.arm.name}`",
-            f"{read_tuning(run).size:,}",
-            f"{seed['parameters'] / 1e6:.1f} M",
-            f"{min(trial['bits_per_byte'] for trial in trials):.3f}",
-            f"{seed['bits_per_byte']:.3f}",
-            f"{seed['tasks']['last-word']['accuracy_pct']:.1f}%",
-            f"{seed['training']['seconds']:.0f}",
-        ]
-        assert f"| {' | '.join(cells)} |" in page
+    rows = re.findall(r"^\|.* M \|.*% \| \d+ \|$", page, re.MULTILINE)
+    assert rows
+    assert rows == arm_rows()
