@@ -73,9 +73,9 @@ def compare(config: str | os.PathLike[str], **options: Any) -> StudyResult:
     check_trainable(study)
     if chosen.dry_run:
         note(_scope(study))
-        if chosen.index is None and (estimate := expected_time(study, chosen.devices)):
-            note(estimate)
-        return StudyResult(study.folder, [run for run in _listing(study) if chosen.index in (None, run.task)])
+        status = _note_time(study, chosen.devices) if chosen.index is None else None
+        listed = [run for run in _listing(study) if chosen.index in (None, run.task)]
+        return StudyResult(study.folder, listed, stop_status=status)
 
     outcome = train(study, runs, chosen.devices)
     result = StudyResult(study.folder, _listing(study))
@@ -97,6 +97,21 @@ def _scope(study: Study) -> str:
         most = sum(MAX_EXTENSIONS * (bool(run.sizes) + bool(run.condition.rates)) + later_trials(run) for run in tuned)
         scope += f". Tuning adds up to {most} more, which have no index."
     return scope
+
+
+def _note_time(study: Study, devices: int) -> int | None:
+    """Say how long the study will take. Return the exit status if a signal cut the estimate short."""
+    from fz.runtime.signals import Stopped
+
+    try:
+        if estimate := expected_time(study, devices):
+            note(estimate)
+    except Stopped as stop:
+        if stop.number == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        note(f"{signal.Signals(stop.number).name} stopped the estimate of the time.")
+        return 128 + stop.number
+    return None
 
 
 def _listing(study: Study) -> list[ListedRun]:

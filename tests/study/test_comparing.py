@@ -4,9 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
+from commands import SMALL_RUN
 from study import scripted_fit
 from study.made_up_runs import write_study
 
+from fz.data.datamodule import TextDataModule
 from fz.errors import FzError
 from fz.runtime import child_process as child
 from fz.study.compare import compare
@@ -38,6 +40,16 @@ def test_an_interrupt_reaches_the_caller_once_the_run_has_saved(config, tmp_path
     with pytest.raises(KeyboardInterrupt):
         compare(config, run_dir=tmp_path, seeds=[scripted_fit.SIGNALLED + signal.SIGINT])
     assert list(tmp_path.glob("*/*/*/saved"))
+
+
+@pytest.mark.parametrize(("number", "status"), [(signal.SIGINT, 130), (signal.SIGTERM, 143)])
+def test_a_signal_during_the_estimate_ends_a_dry_run_with_its_status(
+    fz, corpus_file, tmp_path, monkeypatch, number, status
+):
+    settings = {name: value for name, value in SMALL_RUN.items() if name != "trainer.max_steps"}
+    config = write_study(tmp_path, sources=[str(corpus_file)], budget={"steps": 3}, settings=settings)
+    monkeypatch.setattr(TextDataModule, "prepare_data", lambda self: signal.raise_signal(number))
+    assert fz("compare", "--config", config, "--dry_run").status == status
 
 
 @pytest.mark.parametrize(
