@@ -1,5 +1,4 @@
-# `best` on code, with the arms that have been run.
+# `best` on code, where `compound` also meets `dense`.
 extends: best
 sources: [libraries.jsonl]
-codecs: [dense, compound]
-control: dense
+comparisons: [{arm: compound, control: dense}]

@@ -65,7 +65,6 @@ def arm_row(text, run):
         f"{min(trial['bits_per_byte'] for trial in trials):.3f}",
         f"{min(held_out):.3f} to {max(held_out):.3f}",
         f"{mean(seed['tasks']['last-word']['accuracy_pct'] for seed in seeds):.1f}%",
-        f"{mean(seed['training']['seconds'] for seed in seeds):.0f}",
     ]
     return f"| {' | '.join(cells)} |"
 
@@ -77,6 +76,21 @@ def arm_rows():
 
 def test_the_page_gives_each_arm_of_best_at_the_size_that_its_trials_chose():
     page = (ROOT / "docs" / "results.md").read_text()
-    rows = re.findall(r"^\|.* M \|.*% \| \d+ \|$", page, re.MULTILINE)
+    rows = re.findall(r"^\|.* M \|.* to .*% \|$", page, re.MULTILINE)
     assert rows
     assert rows == arm_rows()
+
+
+def trial_rows():
+    for text, folder in [("English", "large-english"), ("`libraries`", "large-libraries")]:
+        for arm in sorted(path for path in (RECORDS / folder).glob("*/*") if path.is_dir()):
+            trials = [arm / f"rate-0.001-size-{size}" for size in (2000, 4000, 8000, 16000)]
+            cells = [f"{scores([trial])[0]['bits_per_byte']:.3f}" if trial.is_dir() else "not run" for trial in trials]
+            yield f"| {text} | `{arm.name}` | {' | '.join(cells)} |"
+
+
+def test_the_page_gives_each_trial_of_the_larger_model():
+    page = (ROOT / "docs" / "results.md").read_text()
+    rows = re.findall(r"^\| \S+ \| `\w+` (?:\| (?:[\d.]+|not run) ){4}\|$", page, re.MULTILINE)
+    assert rows
+    assert rows == list(trial_rows())
