@@ -1,7 +1,7 @@
-"""Simulate studies with a known truth. Run this file for the table of size and power in docs/studies.md."""
+"""Simulate studies with a known truth. Run this file for the tables of size and power in docs/studies.md."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,7 +10,8 @@ from fz.study.results import PRIMARY, Result
 from fz.study.verdicts import Side, compare_sides, corrected
 
 ONE_PAIR = [(1, 0)]
-FAIR_PAIRS = [(1, 0), (2, 0), (3, 0), (3, 2)]
+BEST_PAIRS = [(1, 0), (2, 0), (3, 0)]
+FAIR_PAIRS = [*BEST_PAIRS, (3, 2)]
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,12 @@ class Noise:
     document_pct: float = 0.0
     num_documents: int = 60
     num_seeds: int = 3
+
+
+# As in results/best-*, for baseline, compound, phrases and dense. The document noise is compound's, which is the
+# largest, and the numbers of documents give the effective numbers there, 124 and 81.
+BEST_ON_ENGLISH = Noise((0.06, 0.09, 0.12, 0.12), document_pct=1, num_documents=200)
+BEST_ON_LIBRARIES = Noise((1.4, 0.4, 2.5, 3.5), document_pct=5.5, num_documents=130)
 
 
 def simulate(random, noise, pairs, *, true_pct=0.0, with_places=True):
@@ -63,9 +70,22 @@ def power(noise, pairs, count, **options):
     return sum(first.verdict == "better" for first in firsts) / count
 
 
-if __name__ == "__main__":
-    CASES = {
-        # The first two are as in results/. Their numbers of documents give the effective numbers there, 93 and 22.
+def print_table_of_best():
+    cases = {
+        "English": BEST_ON_ENGLISH,
+        "`libraries`": BEST_ON_LIBRARIES,
+        "The same, 50 seeds": replace(BEST_ON_LIBRARIES, num_seeds=50),
+        "The same, ten times the documents": replace(BEST_ON_LIBRARIES, num_documents=1300),
+        "The same, both": replace(BEST_ON_LIBRARIES, num_seeds=50, num_documents=1300),
+    }
+    for label, noise in cases.items():
+        shares = size(noise, BEST_PAIRS, 2000), power(noise, BEST_PAIRS, 2000)
+        print(f"| {label} | {100 * shares[0]:.1f} | {100 * shares[1]:.0f} |", flush=True)
+
+
+def print_table_of_tests():
+    cases = {
+        # The first two are as in the runs of `fair`, whose effective numbers of documents are 93 and 22.
         "As on English | 0.2% | 65% | 1%, 150": Noise((0.2,) * 4, 0.65, document_pct=1, num_documents=150),
         "As on code | 0.5% | 30% | 2%, 36": Noise((0.5,) * 4, 0.3, document_pct=2, num_documents=36),
         "As on code, 8 seeds | 0.5% | 30% | 2%, 36": Noise((0.5,) * 4, 0.3, 2, num_documents=36, num_seeds=8),
@@ -73,10 +93,16 @@ if __name__ == "__main__":
         "Seeds that move all arms | 0.5% | 90% | 1%, 60": Noise((0.5,) * 4, 0.9, document_pct=1),
         "Unequal seeds | 0.2% and 0.8% | none | none": Noise((0.2, 0.8, 0.8, 0.2)),
     }
-    for label, noise in CASES.items():
+    for label, noise in cases.items():
         cells = [
             " → ".join(f"{100 * share(noise, pairs, 2000, with_places=places):.{digits}f}" for places in (False, True))
             for pairs in (ONE_PAIR, FAIR_PAIRS)
             for share, digits in ((size, 1), (power, 0))
         ]
         print(f"| {label} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    print_table_of_best()
+    print()
+    print_table_of_tests()

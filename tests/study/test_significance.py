@@ -3,7 +3,17 @@ import math
 import numpy as np
 import pytest
 from scipy import stats
-from study.simulated_studies import FAIR_PAIRS, ONE_PAIR, Noise, power, simulate, size
+from study.simulated_studies import (
+    BEST_ON_ENGLISH,
+    BEST_ON_LIBRARIES,
+    BEST_PAIRS,
+    FAIR_PAIRS,
+    ONE_PAIR,
+    Noise,
+    power,
+    simulate,
+    size,
+)
 
 from fz.study.statistics import Spread, Uncertainty, document_spread, holm, holm_risks, paired_spread, unpaired_spread
 from fz.study.verdicts import seeds_needed
@@ -78,10 +88,16 @@ def test_an_interval_excludes_zero_exactly_where_the_corrected_test_finds_a_diff
         (Noise(document_pct=3, num_documents=12), ONE_PAIR),
         (Noise((0.2, 0.8, 0.8, 0.2), num_documents=12), FAIR_PAIRS),
         (Noise((0.5,) * 4, shared=0.9, document_pct=1), FAIR_PAIRS),
+        (BEST_ON_ENGLISH, BEST_PAIRS),
+        (BEST_ON_LIBRARIES, BEST_PAIRS),
     ],
 )
 def test_a_study_with_no_true_difference_declares_one_at_most_once_in_twenty(noise, pairs):
     assert size(noise, pairs, 400) <= 0.065  # 5%, and the simulation's own error
+
+
+def test_best_finds_a_true_one_percent_on_english_four_times_in_five():
+    assert power(BEST_ON_ENGLISH, BEST_PAIRS, 100) >= 0.8
 
 
 def test_seeds_alone_would_mistake_the_documents_for_a_difference():
