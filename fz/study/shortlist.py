@@ -11,6 +11,8 @@ from dataclasses import dataclass, field, replace
 from itertools import chain, islice, repeat
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fz.codec.codec import Codec, operators_of
 from fz.codec.instructions import RESERVED_CLASS
 from fz.codec.unicode import normalized, without_accents
@@ -75,19 +77,20 @@ class VocabularyRow:
 
 @dataclass
 class _Usage:
-    """The ids that some text took, and its length in NFC."""
+    """How often some text took each entry of the vocabulary, and its length in NFC."""
 
     counts: Counter[int]
+    num_tokens: int = 0
     num_chars: int = 0
     num_bytes: int = 0
 
     @property
     def chars_per_token(self) -> float:
-        return self.num_chars / max(self.counts.total(), 1)
+        return self.num_chars / max(self.num_tokens, 1)
 
     @property
     def bytes_per_token(self) -> float:
-        return self.num_bytes / max(self.counts.total(), 1)
+        return self.num_bytes / max(self.num_tokens, 1)
 
 
 class Candidate(NamedTuple):
@@ -126,9 +129,12 @@ class Shortlist:
             if codec:
                 self._text(codec)
         with Progress("Measuring", len(self.candidates), "tokenizers") as progress:
-            for name, row in zip(self.candidates, self._measure_all(model), strict=True):
-                self.rows[name] = row
+            names = sorted(self.candidates, key=lambda name: _effort(self.candidates[name].codec), reverse=True)
+            rows = {}
+            for name, row in zip(names, self._measure_all(names, model), strict=True):
+                rows[name] = row
                 progress.advance()
+        self.rows = {name: rows[name] for name in self.candidates}
         self._compare()
 
     def row_of(self, name: str, model: ModelSettings) -> VocabularyRow:
@@ -137,14 +143,14 @@ class Shortlist:
         tokenizer = self._learn(codec, size) if codec and size else self._fixed[name]
         return measure_tokenizer(tokenizer, self._corpus.train.documents, self._corpus.validation.documents, model)
 
-    def _measure_all(self, model: ModelSettings) -> Iterator[VocabularyRow]:
-        workers = min(num_cores(), len(self.candidates), _MOST_WORKERS)
+    def _measure_all(self, names: Sequence[str], model: ModelSettings) -> Iterator[VocabularyRow]:
+        workers = min(num_cores(), len(names), _MOST_WORKERS)
         if workers < 2 or self._corpus.train.num_chars not in PARALLEL_CHARS:
-            yield from map(self.row_of, self.candidates, repeat(model))
+            yield from map(self.row_of, names, repeat(model))
             return
         try:
             with ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(self,)) as pool:
-                yield from pool.map(_row_in_worker, self.candidates, repeat(model))
+                yield from pool.map(_row_in_worker, names, repeat(model))
         except BrokenProcessPool as error:
             raise FzError("A worker was killed, perhaps for memory. Run again with --max_chars.") from error
 
@@ -183,6 +189,15 @@ class Shortlist:
             self.rows[name] = _with_changes(row, plain[min(plain, key=lambda other: abs(other - size))])
 
 
+def _effort(codec: Codec | None) -> tuple[bool, ...]:
+    """Rank candidates by how long they take. The slowest start first, so that no worker is left with one at the end."""
+    return (
+        codec is None or codec.algorithm == "unigram",
+        bool(codec and codec.prefixes),
+        bool(codec and codec.phrases),
+    )
+
+
 _workers_shortlist: list[Shortlist] = []
 
 
@@ -209,13 +224,13 @@ def measure_tokenizer(
     )
     for document in held_out():
         trip.add(document)
-    counts, own = _entry_counts(tokenizer, usage), tokenizer if isinstance(tokenizer, Tokenizer) else None
+    counts, own = usage.counts, tokenizer if isinstance(tokenizer, Tokenizer) else None
     num_operators = sum(count for entry, count in counts.items() if _ONLY_OPERATORS(names[entry]))
     num_bytes = sum(count for entry, count in counts.items() if entry < FIRST_TEXT_ID)
     is_capped = own and not codec.wide_alphabet and codec.algorithm == "bpe"
-    if is_capped and (remark := bytes_remark(num_bytes / usage.counts.total())):
+    if is_capped and (remark := bytes_remark(num_bytes / usage.num_tokens)):
         note(f"Warning: with {codec.name}, {remark}")
-    training_counts = _entry_counts(tokenizer, _usage(tokenizer, training()))
+    training_counts = _usage(tokenizer, training()).counts
     uses = [training_counts[token] for token in range(FIRST_TEXT_ID if own else 0, tokenizer.vocab_size)]
     return VocabularyRow(
         vocab_size=tokenizer.vocab_size,
@@ -223,7 +238,7 @@ def measure_tokenizer(
         bytes_per_token=usage.bytes_per_token,
         upper_bytes_per_token=_usage(tokenizer, map(str.upper, held_out())).bytes_per_token,
         unaccented_bytes_per_token=_usage(tokenizer, map(without_accents, held_out())).bytes_per_token,
-        operator_tokens_pct=100 * num_operators / usage.counts.total() if operators_of(codec) else 0.0,
+        operator_tokens_pct=100 * num_operators / usage.num_tokens if operators_of(codec) else 0.0,
         variant_entries_pct=100 * count_variants(names, codec) / tokenizer.vocab_size,
         rare_entries=sum(0 < count < RARE_USES for count in uses),
         unused_entries=uses.count(0),
@@ -293,20 +308,13 @@ def _with_changes(row: VocabularyRow, baseline: VocabularyRow) -> VocabularyRow:
     return replace(row, **changes)
 
 
-def _entry_counts(tokenizer: TokenizerProtocol, usage: _Usage) -> Counter[int]:
-    if not isinstance(tokenizer, Tokenizer):
-        return usage.counts
-    counts: Counter[int] = Counter()
-    for token, count in usage.counts.items():
-        for entry in tokenizer.entries(token):
-            counts[entry] += count
-    return counts
-
-
 def _usage(tokenizer: TokenizerProtocol, documents: Iterable[str]) -> _Usage:
     usage, texts = _Usage(Counter()), (normalized(document, nfc=True) for document in documents)
     while batch := list(islice(texts, _BATCH_DOCUMENTS)):
-        usage.counts.update(chain.from_iterable(tokenizer.encode_batch(batch)))
+        ids = np.fromiter(chain.from_iterable(tokenizer.encode_batch(batch)), np.int64)
+        counts = np.bincount(tokenizer.entries(ids) if isinstance(tokenizer, Tokenizer) else ids)
+        usage.counts.update(dict(zip(counts.nonzero()[0].tolist(), counts[counts > 0].tolist(), strict=True)))
+        usage.num_tokens += len(ids)
         usage.num_chars += sum(map(len, batch))
         usage.num_bytes += sum(len(text.encode()) for text in batch)
     return usage

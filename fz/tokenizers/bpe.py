@@ -169,9 +169,9 @@ class Tokenizer(TokenizerProtocol):
         whole, *made_of = map(visible, names)
         return f"{whole}  =  {' + '.join(made_of)}" if len(parts) > 1 else whole
 
-    def entries(self, token: int) -> tuple[int, ...]:
-        """Return the entries of the vocabulary that an id is made of."""
-        return (token,)
+    def entries(self, ids: np.ndarray) -> np.ndarray:
+        """Return the entries of the vocabulary that the ids of a text are made of, in any order."""
+        return ids
 
     @cached_property
     def _sizes(self) -> np.ndarray:

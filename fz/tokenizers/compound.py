@@ -126,10 +126,11 @@ class CompoundTokenizer(Tokenizer):
         word = f"{CASES[case]} {visible(self._tokens[base])}".removeprefix(" ")
         return f"{visible(self._prefixes[prefix])} + {word}" if prefix else word
 
-    def entries(self, token: int) -> tuple[int, ...]:
-        """Return the entries of the vocabulary that an id is made of."""
-        prefix, base, case = self.parts(token)
-        return self._num_bases + prefix, base, self.vocab_size - len(CASES) + case
+    def entries(self, ids: np.ndarray) -> np.ndarray:
+        """Return the entries of the vocabulary that the ids of a text are made of, in any order."""
+        prefixes, units = np.divmod(ids, self._num_units)
+        cases, bases = np.divmod(units, self._num_bases)
+        return np.concatenate([self._num_bases + prefixes, bases, self.vocab_size - len(CASES) + cases])
 
     def _spell(self, token: int) -> bytes:
         prefix, *rest = self.parts(token)

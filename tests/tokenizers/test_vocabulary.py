@@ -21,7 +21,7 @@ from fz.tokenizers.vocabulary import Vocabulary
 
 
 def measure(training, held_out, preset):
-    codec = Codec.preset(preset)
+    codec = Codec.parse(preset)
     text = read_training_text(training, codec, nfc=True)
     row = measure_tokenizer(Tokenizer.train(training, codec, 600), lambda: training, lambda: held_out, ModelSettings())
     return replace(row, **measure_exhaustion(text, lambda: held_out, codec))
@@ -41,6 +41,12 @@ def test_bytes_per_token_and_idle_entries_for_a_corpus_small_enough_to_count_by_
     assert (row.chars_per_token, row.bytes_per_token) == (2, 3)
     assert (row.upper_bytes_per_token, row.unaccented_bytes_per_token) == (1, 1)  # three byte tokens; e and a
     assert (row.unused_entries, row.rare_entries) == (len(["é", "a"]), len(["b", "e"]))
+
+
+def test_a_compound_position_is_one_token_and_uses_three_entries():
+    row = measure(["ab, cd"] * 10 + ["Cd"], ["ab, cd"], {"preset": "compound", "prefix_words": 0})
+    assert row.bytes_per_token == len("ab, cd") / len(["ab", ", cd"])
+    assert (row.unused_entries, row.rare_entries) == (len([*"abcd, ", "UPPER"]), len(["TITLE"]))
 
 
 def test_phrases_are_measured_on_running_text_and_have_no_exhaustion(fz, corpus_file):
