@@ -1,0 +1,3 @@
+# `best` on Czech.
+extends: best
+sources: [czech.jsonl.gz]
