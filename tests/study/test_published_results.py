@@ -15,6 +15,7 @@ RECORDS = ROOT / "results"
 STUDIES = [  # in the order of the page
     ("English", str(RECORDS / "best-english.yaml"), "best-english", None),
     ("`libraries`", str(RECORDS / "best-libraries.yaml"), "best-libraries", None),
+    ("`libraries`, plain embeddings", str(RECORDS / "plain-libraries.yaml"), "plain-libraries", None),
     ("Code", "fair", "code", ["python-stdlib"]),
     ("Code, 4 \N{MULTIPLICATION SIGN} the compute", str(RECORDS / "code-longer.yaml"), "code-longer", None),
     ("English", "fair", "english", ["english.jsonl.gz"]),
@@ -70,8 +71,8 @@ def arm_row(text, run):
 
 
 def arm_rows():
-    best = [(text, load_study(config, RECORDS / folder)) for text, config, folder, _ in STUDIES if "best" in folder]
-    return [arm_row(text, run) for text, study in best for run in study.first_runs]
+    studies = [(text, load_study(config, RECORDS / folder)) for text, config, folder, _ in STUDIES if config != "fair"]
+    return [arm_row(text, run) for text, study in studies for run in study.first_runs if run.sizes]
 
 
 def test_the_page_gives_each_arm_of_best_at_the_size_that_its_trials_chose():
