@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import dataclass, field, replace
-from itertools import chain, islice, repeat
+from itertools import chain, groupby, islice, repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,9 +26,9 @@ from fz.tokenizers.bpe import Tokenizer, bytes_remark, dropped_flags
 from fz.tokenizers.interface import TokenizerProtocol
 from fz.tokenizers.learning import TrainingText, learn_vocabulary, way_of_reading
 from fz.tokenizers.loading import open_tokenizer
-from fz.tokenizers.merges import alphabet_limit
+from fz.tokenizers.merges import MergeLearner, alphabet_limit, first_merges
 from fz.tokenizers.round_trip import RoundTrip
-from fz.tokenizers.vocabulary import FIRST_TEXT_ID, Vocabulary
+from fz.tokenizers.vocabulary import FIRST_TEXT_ID
 
 EXHAUSTION_BUDGET = 4_096_000
 MAX_DOCUMENTS = 100_000
@@ -129,28 +129,36 @@ class Shortlist:
             if codec:
                 self._text(codec)
         with Progress("Measuring", len(self.candidates), "tokenizers") as progress:
-            names = sorted(self.candidates, key=lambda name: _effort(self.candidates[name].codec), reverse=True)
-            rows = {}
-            for name, row in zip(names, self._measure_all(names, model), strict=True):
-                rows[name] = row
-                progress.advance()
+            rows: dict[str, VocabularyRow] = {}
+            for some in self._measure_all(model):
+                rows |= some
+                progress.advance(len(some))
         self.rows = {name: rows[name] for name in self.candidates}
         self._compare()
 
-    def row_of(self, name: str, model: ModelSettings) -> VocabularyRow:
-        """Learn one candidate, unless it is fixed, and measure it."""
-        _, codec, size = self.candidates[name]
-        tokenizer = self._learn(codec, size) if codec and size else self._fixed[name]
-        return measure_tokenizer(tokenizer, self._corpus.train.documents, self._corpus.validation.documents, model)
+    def rows_of(self, names: Sequence[str], model: ModelSettings) -> dict[str, VocabularyRow]:
+        """Learn some candidates in turn, unless they are fixed, and measure them."""
+        rows, learner, corpus = {}, MergeLearner(), self._corpus
+        for name in names:
+            _, codec, size = self.candidates[name]
+            tokenizer = self._learn(codec, size, learner) if codec and size else self._fixed[name]
+            rows[name] = measure_tokenizer(tokenizer, corpus.train.documents, corpus.validation.documents, model)
+        return rows
 
-    def _measure_all(self, names: Sequence[str], model: ModelSettings) -> Iterator[VocabularyRow]:
-        workers = min(num_cores(), len(names), _MOST_WORKERS)
-        if workers < 2 or self._corpus.train.num_chars not in PARALLEL_CHARS:
-            yield from map(self.row_of, names, repeat(model))
+    def _measure_all(self, model: ModelSettings) -> Iterator[dict[str, VocabularyRow]]:
+        is_parallel = self._corpus.train.num_chars in PARALLEL_CHARS
+        workers = min(num_cores(), len(self.candidates), _MOST_WORKERS) if is_parallel else 1
+        # The slowest go first, so that no worker is left with one at the end, and of a codec's sizes the largest.
+        names = sorted(self.candidates, key=lambda name: _effort(self.candidates[name].codec))[::-1]
+        jobs = [list(sizes) for _, sizes in groupby(names, lambda name: self.candidates[name].family)]
+        if workers < 2:
+            yield from map(self.rows_of, jobs, repeat(model))
             return
+        if len(jobs) < 2 * workers:  # a codec's sizes would share their merges, but leave workers idle
+            jobs = [[name] for name in names]
         try:
             with ProcessPoolExecutor(workers, initializer=_start_worker, initargs=(self,)) as pool:
-                yield from pool.map(_row_in_worker, names, repeat(model))
+                yield from pool.map(_rows_in_worker, jobs, repeat(model))
         except BrokenProcessPool as error:
             raise FzError("A worker was killed, perhaps for memory. Run again with --max_chars.") from error
 
@@ -178,8 +186,8 @@ class Shortlist:
             self._texts[way] = read_training_split(self._corpus.train, codec, self._corpus.train.num_chars, True)
         return self._texts[way]
 
-    def _learn(self, codec: Codec, size: int) -> Tokenizer:
-        return Tokenizer(codec, learn_vocabulary(self._text(codec), codec, size))
+    def _learn(self, codec: Codec, size: int, learner: MergeLearner) -> Tokenizer:
+        return Tokenizer(codec, learn_vocabulary(self._text(codec), codec, size, learner))
 
     def _compare(self) -> None:
         """Set each against `baseline` at its own size, or at the nearest."""
@@ -190,7 +198,7 @@ class Shortlist:
 
 
 def _effort(codec: Codec | None) -> tuple[bool, ...]:
-    """Rank candidates by how long they take. The slowest start first, so that no worker is left with one at the end."""
+    """Rank candidates by how long they take."""
     return (
         codec is None or codec.algorithm == "unigram",
         bool(codec and codec.prefixes),
@@ -208,8 +216,8 @@ def _start_worker(shortlist: Shortlist) -> None:
     _workers_shortlist.append(shortlist)
 
 
-def _row_in_worker(name: str, model: ModelSettings) -> VocabularyRow:
-    return _workers_shortlist[0].row_of(name, model)
+def _rows_in_worker(names: Sequence[str], model: ModelSettings) -> dict[str, VocabularyRow]:
+    return _workers_shortlist[0].rows_of(names, model)
 
 
 def measure_tokenizer(
@@ -256,7 +264,8 @@ def measure_exhaustion(text: TrainingText, held_out: Documents, codec: Codec, *,
     def at_size(size: int) -> Tokenizer:
         # BPE is greedy, so a smaller vocabulary is the start of a larger one that has the same alphabet.
         if whole and not codec.choose_operators and len(whole.alphabet) <= alphabet_limit(codec, size):
-            return Tokenizer(codec, _truncated(whole, size))
+            merges = first_merges(whole.merges, whole.alphabet, size - FIRST_TEXT_ID)
+            return Tokenizer(codec, replace(whole, merges=tuple(merges)))
         return Tokenizer(codec, learn_vocabulary(text, codec, size))
 
     points = _curve(at_size, held_out) if curve else {}
@@ -277,15 +286,6 @@ def count_variants(tokens: Iterable[str], codec: Codec) -> int:
         if any(map(str.isalpha, letters)):
             forms[letters] += 1
     return forms.total() - len(forms)
-
-
-def _truncated(vocabulary: Vocabulary, vocab_size: int) -> Vocabulary:
-    tokens = set(vocabulary.alphabet)
-    for count, (left, right) in enumerate(vocabulary.merges):
-        if FIRST_TEXT_ID + len(tokens) >= vocab_size:
-            return replace(vocabulary, merges=vocabulary.merges[:count])
-        tokens.add(left + right)
-    return vocabulary
 
 
 def _curve(at_size: Callable[[int], Tokenizer], held_out: Documents) -> dict[int, float]:

@@ -13,7 +13,7 @@ from fz.codec.unicode import normalized
 from fz.errors import FzError
 from fz.tokenizers.chunks import chunk_edges, slices
 from fz.tokenizers.first_stage import FirstStage
-from fz.tokenizers.merges import learn_merges, unprofitable_flags
+from fz.tokenizers.merges import MergeLearner, learn_merges, unprofitable_flags
 from fz.tokenizers.phrases import learn_phrases
 from fz.tokenizers.prefixes import learn_compound
 from fz.tokenizers.unigram import learn_unigram
@@ -33,8 +33,14 @@ class TrainingText:
     passages: list[str]
 
 
-def learn_vocabulary(text: TrainingText, codec: Codec, vocab_size: int) -> Vocabulary:
-    """Return at most `vocab_size` entries; fewer if the text runs out of merges. Equal input, equal result."""
+def learn_vocabulary(
+    text: TrainingText, codec: Codec, vocab_size: int, learner: MergeLearner | None = None
+) -> Vocabulary:
+    """Return at most `vocab_size` entries; fewer if the text runs out of merges. Equal input, equal result.
+
+    Several sizes are learned sooner with one `learner`, the largest first.
+    """
+    learner = learner or MergeLearner()
     check_vocab_size(codec, vocab_size)
     if not text.matches:
         raise FzError("There is no text to learn a tokenizer from. Give at least one non-empty document.")
@@ -43,13 +49,14 @@ def learn_vocabulary(text: TrainingText, codec: Codec, vocab_size: int) -> Vocab
             learn_unigram(text.matches, vocab_size) if codec.algorithm == "unigram" else Vocabulary("", (), frozenset())
         )
     if codec.prefixes:
-        return learn_compound(text.matches, text.passages, codec, vocab_size)
+        return learn_compound(text.matches, text.passages, codec, vocab_size, learner)
     num_free = vocab_size - FIRST_TEXT_ID - len(codec_chars(codec))
     num_phrases = min(round(codec.phrases * vocab_size), int(0.9 * num_free))  # characters need room too
     first_size = vocab_size - num_phrases
 
     dropped = unprofitable_flags(text.matches, codec, first_size) if codec.choose_operators else ()
-    vocabulary = replace(learn_merges(text.matches, without_flags(codec, dropped), first_size), dropped=dropped)
+    vocabulary = learn_merges(text.matches, without_flags(codec, dropped), first_size, learner)
+    vocabulary = replace(vocabulary, dropped=dropped)
     if not num_phrases:
         return vocabulary
     first_stage = FirstStage(codec, vocabulary)

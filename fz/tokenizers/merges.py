@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
 from itertools import groupby
@@ -37,16 +37,43 @@ def alphabet_limit(codec: Codec, vocab_size: int) -> int:
     return num_required + min(free, max(free // _ALPHABET_SHARE, _ALPHABET_FLOOR))
 
 
-def learn_merges(matches: Counter[str], codec: Codec, vocab_size: int) -> Vocabulary:
+class MergeLearner:
+    """Runs BPE, and remembers its last run: BPE is greedy, so that holds the merges of every smaller size."""
+
+    def __init__(self) -> None:
+        self._units, self._alphabet, self._size = Counter[str](), "", 0
+        self._merges: list[tuple[str, str]] = []
+
+    def learn(self, units: Counter[str], alphabet: str, size: int) -> list[tuple[str, str]]:
+        """Return the merges that make `size` tokens with those of the alphabet, or all that there are."""
+        if size > self._size or alphabet != self._alphabet or units != self._units:
+            self._units, self._alphabet, self._size = units, alphabet, size
+            self._merges = _train(units, alphabet, size)
+        return first_merges(self._merges, alphabet, size)
+
+
+def first_merges(merges: Sequence[tuple[str, str]], alphabet: str, size: int) -> list[tuple[str, str]]:
+    """Return the merges up to the one with which there are `size` tokens. Two merges may make the same token."""
+    tokens = set(alphabet)
+    for count, (left, right) in enumerate(merges):
+        if len(tokens) >= size:
+            return list(merges[:count])
+        tokens.add(left + right)
+    return list(merges)
+
+
+def learn_merges(matches: Counter[str], codec: Codec, vocab_size: int, learner: MergeLearner) -> Vocabulary:
     """Return at most `vocab_size` entries; fewer if the text runs out of merges. Equal input, equal result."""
     units, fused = _count_units(matches, codec)
-    alphabet, merges = learn_units(units, codec, vocab_size)
+    alphabet, merges = learn_units(units, codec, vocab_size, learner)
     if is_plain_bpe(codec):  # with no split, a word must take its space before the indentation does
         merges.sort(key=_joins_blanks)
     return Vocabulary(alphabet, tuple(merges), fused)
 
 
-def learn_units(units: Counter[str], codec: Codec, vocab_size: int) -> tuple[str, list[tuple[str, str]]]:
+def learn_units(
+    units: Counter[str], codec: Codec, vocab_size: int, learner: MergeLearner
+) -> tuple[str, list[tuple[str, str]]]:
     """Return the alphabet and the merges for the counts of the units within which BPE may merge."""
     required, free = codec_chars(codec), vocab_size - FIRST_TEXT_ID - len(codec_chars(codec))
     counts: Counter[str] = Counter()
@@ -64,7 +91,7 @@ def learn_units(units: Counter[str], codec: Codec, vocab_size: int) -> tuple[str
         best = sorted(savings, key=lambda entry: (-savings[entry], len(entry), entry))[:free]
         chosen = [entry for entry in best if len(entry) == 1]
     alphabet = "".join(sorted([*required, *chosen]))
-    return alphabet, _train(units, alphabet, vocab_size - FIRST_TEXT_ID)
+    return alphabet, learner.learn(units, alphabet, vocab_size - FIRST_TEXT_ID)
 
 
 def _train(units: Counter[str], alphabet: Collection[str], size: int) -> list[tuple[str, str]]:
@@ -168,7 +195,7 @@ def unprofitable_flags(matches: Counter[str], codec: Codec, vocab_size: int) -> 
 
     @cache
     def count_tokens(trial: Codec) -> int:
-        stage = FirstStage(trial, learn_merges(learned, trial, trial_size))
+        stage = FirstStage(trial, learn_merges(learned, trial, trial_size, MergeLearner()))
         return sum(count * stage.count_tokens(match) for match, count in unseen.items())
 
     def pays(flag: str) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 from fz.codec.codec import Codec
 from fz.tokenizers.bases import Bases, count_pieces, is_word
 from fz.tokenizers.chunks import PACKED_ID
-from fz.tokenizers.merges import learn_units, most_frequent
+from fz.tokenizers.merges import MergeLearner, learn_units, most_frequent
 from fz.tokenizers.vocabulary import CASES, FIRST_TEXT_ID, Vocabulary
 
 MAX_IDS = 1 << 31
@@ -147,12 +147,14 @@ class Joiner(dict[str, bytes]):
         return struct.pack(f"<{len(ids)}I", *ids)
 
 
-def learn_compound(matches: Counter[str], passages: Sequence[str], codec: Codec, vocab_size: int) -> Vocabulary:
+def learn_compound(
+    matches: Counter[str], passages: Sequence[str], codec: Codec, vocab_size: int, learner: MergeLearner
+) -> Vocabulary:
     """Return bases from the counts of the split's matches, and prefixes from `passages`."""
     free = vocab_size - FIRST_TEXT_ID - len(CASES) - 1
     num_prefixes = min(round(codec.prefixes * vocab_size), int(0.9 * free), MAX_IDS // (len(CASES) + 1) // vocab_size)
     pieces = count_pieces(matches)
-    alphabet, merges = learn_units(pieces, codec, FIRST_TEXT_ID + free - num_prefixes)
+    alphabet, merges = learn_units(pieces, codec, FIRST_TEXT_ID + free - num_prefixes, learner)
     vocabulary = Vocabulary(alphabet, tuple(merges), frozenset())
     bases = Bases(vocabulary)
     words = Counter({name: pieces[name] for name in bases.names[FIRST_TEXT_ID:] if is_word(name)})

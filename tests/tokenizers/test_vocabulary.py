@@ -1,3 +1,4 @@
+import inspect
 import json
 from dataclasses import replace
 
@@ -16,7 +17,9 @@ from fz.models.network import network_of
 from fz.models.settings import ModelSettings
 from fz.study.config import load_study
 from fz.study.shortlist import count_variants, measure_exhaustion, measure_tokenizer
-from fz.tokenizers.learning import read_training_text
+from fz.tokenizers import merges
+from fz.tokenizers.learning import learn_vocabulary, read_training_text
+from fz.tokenizers.merges import MergeLearner
 from fz.tokenizers.vocabulary import Vocabulary
 
 
@@ -85,6 +88,18 @@ def test_the_table_agrees_with_tokenizers_trained_one_by_one(fz, corpus_file, tm
             assert rows[name][key] == sum(map(len, held_out)) / sum(len(tokenizer.encode(text)) for text in held_out)
         assert rows[name]["exhaustion_vocab"] == tokenizer.vocab_size > 640
     assert (tmp_path / "vocab.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_sizes_and_codecs_that_share_a_learner_get_the_vocabularies_that_they_get_alone(monkeypatch):
+    runs, train, learner = [], merges._train, MergeLearner()
+    monkeypatch.setattr(merges, "_train", lambda *arguments: runs.append(1) or train(*arguments))
+    for codec in map(Codec.preset, ["baseline", "paper", "phrases", "compound"]):
+        text = read_training_text([inspect.getsource(inspect)[:30_000]], codec, nfc=True)
+        alone = {size: learn_vocabulary(text, codec, size) for size in (900, 1200, 800)}
+        assert len(alone[800].merges) < len(alone[900].merges) < len(alone[1200].merges)
+        runs.clear()
+        assert {size: learn_vocabulary(text, codec, size, learner) for size in alone} == alone
+        assert 0 < len(runs) < len(alone)
 
 
 def test_mistakes_are_refused_before_any_work(refused):
