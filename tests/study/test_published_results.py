@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[2]
 RECORDS = ROOT / "results"
 STUDIES = [  # in the order of the page
     ("English", str(RECORDS / "best-english.yaml"), "best-english", None),
+    ("English, larger model", str(RECORDS / "large-english.yaml"), "large-english", None),
     ("Czech", str(RECORDS / "best-czech.yaml"), "best-czech", None),
     ("`libraries`", str(RECORDS / "best-libraries.yaml"), "best-libraries", None),
     ("`libraries`, plain embeddings", str(RECORDS / "plain-libraries.yaml"), "plain-libraries", None),
