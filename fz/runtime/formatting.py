@@ -55,9 +55,15 @@ def format_p(p: float) -> str:
     return "< 0.001" if p < 0.001 else f"{p:.3f}"
 
 
+def format_change(change: float, decimals: int) -> str:
+    """Return a change with its sign, which it keeps if it rounds to zero: a verdict can rest on that sign."""
+    denoised = round(change, 12) or 0.0
+    return f"{denoised:+,.{decimals}f}"
+
+
 def format_pct(pct: float) -> str:
     """Return a change in percent, with its sign."""
-    return f"{pct:+z.2f}%"
+    return f"{format_change(pct, 2)}%"
 
 
 def format_flops(flops: float) -> str:

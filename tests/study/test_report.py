@@ -8,7 +8,7 @@ from markdown_it import MarkdownIt
 from study.made_up_runs import finish, write_study
 
 from fz.cli import main
-from fz.runtime.formatting import markdown_text, spreadsheet_text
+from fz.runtime.formatting import format_change, markdown_text, spreadsheet_text
 from fz.study.config import load_study
 from fz.study.records import write_record
 
@@ -160,6 +160,13 @@ def test_a_damaged_run_and_runs_left_out_are_named(tmp_path):
 )
 def test_no_cell_starts_a_formula(text, cell):
     assert spreadsheet_text(text) == cell
+
+
+@pytest.mark.parametrize(
+    ("change", "text"), [(-0.04, "-0.0"), (0.04, "+0.0"), (-0.0, "+0.0"), (0.3 - 0.1 - 0.2, "+0.0"), (-1.26, "-1.3")]
+)
+def test_a_change_that_rounds_to_zero_keeps_its_side_of_zero(change, text):
+    assert format_change(change, 1) == text
 
 
 def test_markdown_syntax_stays_within_its_table_cell():

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from fz.eval.breakdown import KINDS
 from fz.eval.tasks.likelihood import VARIANTS
-from fz.runtime.formatting import format_flops, format_p
+from fz.runtime.formatting import format_change, format_flops, format_p, format_pct
 from fz.study.findings import Findings
 from fz.study.plan import Condition
 from fz.study.results import GENERATION_BY_CONSTRAINT, LIKELIHOOD, PRIMARY, task_figures
@@ -119,7 +119,7 @@ def _breakdown_table(sides: Sequence[Side], control: Side | None) -> Table:
         for side in sides:
             part, cell = side.mean(key), _mean(side, key, 4)
             if side is not control and part is not None and reference is not None and total:
-                cell += f" ({(part - reference) / total:+z.2%})"
+                cell += f" ({format_pct(100 * (part - reference) / total)})"
             cells.append(cell)
         label = kind.replace("lower_", "lower-case ").replace("_", " ").capitalize()
         rows.append([label, f"{share:.1%}", *cells])
@@ -187,7 +187,7 @@ def _tested_row(comparison: Comparison) -> list[str]:
 
 
 def _signed(comparison: Comparison, amount: float) -> str:
-    return f"{amount:+z,.{comparison.measure.decimals}f}"
+    return format_change(amount, comparison.measure.decimals)
 
 
 def _mean(side: Side, key: str, decimals: int = 0) -> str:
