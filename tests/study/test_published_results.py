@@ -17,6 +17,7 @@ STUDIES = [  # in the order of the page
     ("English, larger model", str(RECORDS / "large-english.yaml"), "large-english", None),
     ("Czech", str(RECORDS / "best-czech.yaml"), "best-czech", None),
     ("`libraries`", str(RECORDS / "best-libraries.yaml"), "best-libraries", None),
+    ("`libraries`, larger model", str(RECORDS / "large-libraries.yaml"), "large-libraries", None),
     ("`libraries`, plain embeddings", str(RECORDS / "plain-libraries.yaml"), "plain-libraries", None),
     ("Code", "fair", "code", ["python-stdlib"]),
     ("Code, 4 \N{MULTIPLICATION SIGN} the compute", str(RECORDS / "code-longer.yaml"), "code-longer", None),
