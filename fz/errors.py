@@ -7,6 +7,10 @@ class FzError(ValueError):
     """A mistake in input or settings. The message names the cause and the remedy."""
 
 
+class DivergedError(FzError):
+    """The loss or the weights are no longer finite."""
+
+
 def require_at_least(minimum: float, settings: object, *names: str) -> None:
     """Refuse each named attribute of `settings` that is set and is below `minimum`, or is not finite."""
     for name in names:

@@ -32,6 +32,10 @@ def fit_arguments(source, run_dir, **changes):
     """Return the arguments of a very small run. In `changes`, two underscores stand for a dot."""
     settings = SMALL_RUN | {"data.source": source, "run_dir": run_dir}
     settings |= {name.replace("__", "."): value for name, value in changes.items()}
+    if any(name.startswith("budget.") for name in settings):
+        del settings["trainer.max_steps"]
+    if settings.get("data.tokenizer") and "data__vocab_size" not in changes:
+        del settings["data.vocab_size"]
     return ["fit", *(f"--{name}={value}" for name, value in settings.items() if value is not None)]
 
 

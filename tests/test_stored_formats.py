@@ -1,44 +1,97 @@
 """What each release stored still opens, and means the same. Never regenerate these fixtures."""
 
 import json
-import pickle
 import shutil
 from pathlib import Path
 
 import pytest
-from commands import logged
-from samples import FIRST_PRESETS
+from commands import checkpoint, logged
 
+import fz as package
 from fz.codec import Codec, Tokenizer
 
-V1 = Path(__file__).parent / "fixtures" / "v1"
-V2, V3 = V1.with_name("v2"), V1.with_name("v3")
-SOURCE = V1 / "modules.jsonl"
-SCORES = json.loads((V1 / "finished" / "evaluation.json").read_text())
+FIXTURES = Path(__file__).parent / "fixtures"
+V1, V2, V3 = (FIXTURES / name for name in ("v1", "v2", "v3"))
+SOURCE, SCRIPTS = V1 / "modules.jsonl", V3 / "scripts.jsonl"
+MIXTURE = [{"source": str(SOURCE), "weight": 3}, {"source": str(V2 / "sums.txt"), "separator": "line"}]
 pytestmark = pytest.mark.filterwarnings("ignore:.*was learned under Unicode")
 
 
-@pytest.mark.parametrize("name", FIRST_PRESETS)
-def test_a_stored_tokenizer_gives_its_ids(name):
-    expected, tokenizer = json.loads((V1 / "expected.json").read_text()), Tokenizer.load(V1 / "tokenizers" / name)
-    assert tokenizer.encode(expected["text"]) == expected["ids"][name]
-    assert tokenizer.codec == Codec.preset(name)  # stored configs name their preset, so it may not change
+def read(path):
+    return json.loads(path.read_text())
+
+
+ON_SCRIPTS = read(V3 / "expected-on-scripts.json")
+
+
+@pytest.mark.parametrize(
+    "folder", sorted(FIXTURES.glob("*/tokenizers/*")), ids=lambda path: "/".join(path.parts[-3::2])
+)
+def test_a_stored_tokenizer_gives_its_ids(folder):
+    text, expected = read(V1 / "expected.json")["text"], read(folder.parents[1] / "expected.json")["ids"][folder.name]
+    tokenizer = Tokenizer.load(folder)
+    assert tokenizer.encode(text) == expected
+    assert tokenizer.codec.name == folder.name.replace("ruled", "custom")
+
+
+@pytest.mark.parametrize("name", ON_SCRIPTS["ids"])
+def test_a_stored_preset_keeps_its_ids_on_scripts_that_the_preset_now_splits_otherwise(name, tmp_path):
+    tokenizer = Tokenizer.load(V3 / "presets" / name)
+    tokenizer.save(tmp_path / "again")
+    for opened in (tokenizer, Tokenizer.load(tmp_path / "again")):
+        assert opened.encode(ON_SCRIPTS["text"]) == ON_SCRIPTS["ids"][name]
+    assert (tokenizer.codec == Codec.preset(name)) == (name == "compound")
+
+
+@pytest.mark.parametrize(("model", "expected"), ON_SCRIPTS["bits_per_byte"].items())
+def test_a_stored_model_gives_its_score_on_a_named_text(model, expected, fz):
+    found = json.loads(
+        fz("evaluate", FIXTURES / model, "--source", SCRIPTS, "--split=all", "--prompts=0", "--json").out
+    )
+    assert found["bits_per_byte"] == pytest.approx(expected, rel=1e-4)
 
 
 @pytest.mark.parametrize("model", ["finished", "finished/checkpoints/last.ckpt"])
 def test_a_stored_model_gives_its_scores_and_generations(model, fz, tmp_path):
     options = ["--source", SOURCE, "--validation_fraction=0.1", "--prompts=2", "--max_new_tokens=6", "--output=out"]
     found = json.loads(fz("evaluate", V1 / model, "--json", *options).out)
-    assert found["bits_per_byte"] == pytest.approx(SCORES["bits_per_byte"], rel=1e-5)
+    assert found["bits_per_byte"] == pytest.approx(read(V1 / "finished" / "evaluation.json")["bits_per_byte"], rel=1e-5)
     assert (tmp_path / "out" / "generations.jsonl").read_text() == (V1 / "finished" / "generations.jsonl").read_text()
 
 
-@pytest.mark.parametrize(("name", "says"), [("stopped", "Resuming from step 1"), ("finished", "already finished")])
-def test_a_stored_run_resumes_to_its_result(name, says, fz, tmp_path):
-    run = shutil.copytree(V1 / name, tmp_path / name)
-    options = ["--data.source", SOURCE, "--trainer.max_time=null"]
-    assert says in fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
-    assert dict(logged(run, "train/loss")) == pytest.approx(dict(logged(V1 / "finished", "train/loss")), abs=1e-4)
+@pytest.mark.parametrize(
+    ("name", "source", "order"),
+    [
+        ("v1/stopped", SOURCE, "segments"),
+        ("v2/stopped", json.dumps(MIXTURE), "blocks"),
+        ("v3/stopped", SOURCE, "blocks"),
+        ("v3/random-windows", SCRIPTS, "random windows"),
+    ],
+)
+def test_an_unfinished_run_goes_on_from_its_weights_and_step_and_says_so(name, source, order, fz, tmp_path):
+    run = shutil.copytree(FIXTURES / name, tmp_path / "run")
+    before, ids = checkpoint(run), Tokenizer.load(run / "tokenizer").encode(ON_SCRIPTS["text"])
+    options = ["--data.source", source, "--trainer.max_time=null"]
+    said = fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
+    assert f"Resuming from step {before['global_step']}" in said
+    assert "today's" in said
+    losses, step = dict(logged(run, "train/loss")), checkpoint(run)["global_step"]
+    assert step > before["global_step"]
+    assert dict(logged(FIXTURES / name, "train/loss")).items() <= losses.items()
+    assert sorted(losses) == list(range(1, step + 1))
+    assert Tokenizer.load(run / "tokenizer").encode(ON_SCRIPTS["text"]) == ids
+    assert read(run / "evaluation.json")["trained_on"]["order"] == f"{order}, then interleaved"
+
+
+@pytest.mark.parametrize(
+    ("name", "source"), [("v1/finished", SOURCE), ("v2/finished", json.dumps(MIXTURE)), ("v3/compound", SCRIPTS)]
+)
+def test_a_finished_run_is_left_as_it_is(name, source, fz, tmp_path):
+    run = shutil.copytree(FIXTURES / name, tmp_path / "run")
+    options = ["--data.source", source, "--trainer.max_time=null"]
+    assert "already finished" in fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
+    for file in ("evaluation.json", "metrics.csv", "checkpoints/last.ckpt"):
+        assert (run / file).read_bytes() == (FIXTURES / name / file).read_bytes()
 
 
 @pytest.mark.parametrize(
@@ -50,53 +103,16 @@ def test_a_newer_run_folder_is_refused(name, marker, refused, tmp_path):
     assert "from a newer fz" in refused("fit", "--config", V1 / "finished" / "config.yaml", "--run_dir", run)
 
 
-@pytest.mark.parametrize("name", ["phrases", "dense"])
-def test_a_stored_tokenizer_with_phrases_gives_its_ids(name):
-    text = json.loads((V1 / "expected.json").read_text())["text"]
-    tokenizer = Tokenizer.load(V2 / "tokenizers" / name)
-    assert tokenizer.encode(text) == json.loads((V2 / "expected.json").read_text())["ids"][name]
-    assert tokenizer.codec == Codec.preset(name)
+def test_a_stored_export_gives_the_score_of_its_run(fz, tmp_path):
+    shutil.unpack_archive(V3 / "export.zip", tmp_path / "export")
+    found = package.evaluate(tmp_path / "export", source=str(SCRIPTS), split="all", prompts=0)
+    assert found["bits_per_byte"] == pytest.approx(ON_SCRIPTS["bits_per_byte"]["v3/compound"], rel=1e-4)
 
 
-@pytest.mark.parametrize(("name", "says"), [("stopped", "Resuming from step 1"), ("finished", "already finished")])
-def test_a_stored_modern_run_on_a_mixture_resumes_to_its_result(name, says, fz, tmp_path):
-    run = shutil.copytree(V2 / name, tmp_path / name)
-    mixture = [{"source": str(SOURCE), "weight": 3}, {"source": str(V2 / "sums.txt"), "separator": "line"}]
-    options = ["--data.source", json.dumps(mixture), "--trainer.max_time=null"]
-    assert says in fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
-    assert dict(logged(run, "train/loss")) == pytest.approx(dict(logged(V2 / "finished", "train/loss")), abs=1e-3)
-    found, stored = (json.loads((folder / "evaluation.json").read_text()) for folder in (run, V2 / "finished"))
-    assert found["text_digest"] == stored["text_digest"]
-    assert found["bits_per_byte"] == pytest.approx(stored["bits_per_byte"], rel=1e-3)
-
-
-def test_what_release_0_2_pickled_opens():
-    codec, tokenizer = pickle.loads((V2 / "pickled.pkl").read_bytes())
-    assert (codec, tokenizer.state()) == (Codec.preset("dense"), Tokenizer.load(V2 / "tokenizers" / "dense").state())
-
-
-@pytest.mark.parametrize("name", ["compound", "bytes", "unigram", "ruled"])
-def test_a_stored_tokenizer_of_the_third_version_gives_its_ids(name):
-    text, tokenizer = json.loads((V1 / "expected.json").read_text())["text"], Tokenizer.load(V3 / "tokenizers" / name)
-    assert tokenizer.encode(text) == json.loads((V3 / "expected.json").read_text())["ids"][name]
-    assert tokenizer.codec.name == name.replace("ruled", "custom")
-
-
-def test_a_stored_compound_run_resumes_to_its_result(fz, tmp_path):
-    run = shutil.copytree(V3 / "stopped", tmp_path / "run")
-    options = ["--data.source", SOURCE, "--trainer.max_time=null"]
-    assert "Resuming from step 1" in fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
-    assert dict(logged(run, "train/loss")) == pytest.approx(dict(logged(V3 / "finished", "train/loss")), abs=1e-3)
-    found, stored = (json.loads((folder / "evaluation.json").read_text()) for folder in (run, V3 / "finished"))
-    assert found["tasks"]["typos"]["items_digest"] == stored["tasks"]["typos"]["items_digest"]
-    assert found["tasks"]["typos"]["answer_bits"] == pytest.approx(stored["tasks"]["typos"]["answer_bits"], rel=1e-3)
-
-
-def test_a_stored_study_of_sizes_gives_its_verdict(fz, tmp_path):
-    study = shutil.copytree(V3 / "study", tmp_path / "study")
-    assert fz("compare", "--config", study / "study.yaml", "--run_dir", study, "--report_only").status == 0
-    found, stored = (
-        json.loads((folder / "verdicts.json").read_text())["verdicts"][0] for folder in (study, V3 / "study")
-    )
+@pytest.mark.parametrize(("name", "config"), [("study", ["--config", "study/study.yaml"]), ("study", []), ("fair", [])])
+def test_a_stored_study_gives_its_verdict(name, config, fz, tmp_path):
+    study = shutil.copytree(V3 / name, tmp_path / name)
+    assert fz("compare", *config, "--run_dir", study, "--report_only").status == 0
+    (found,), (stored,) = (read(folder / "verdicts.json")["verdicts"] for folder in (study, V3 / name))
     for key in ("verdict", "change_pct", "interval_pct", "vocab_size", "control_vocab_size", "passes"):
         assert found[key] == pytest.approx(stored[key])

@@ -1,8 +1,8 @@
-# The paper's recipe (section 4.3) on fineweb-edu. Its baseline is --data.codec baseline, and its
-# seeds are 1 to 5. `fz compare --config paper` runs them all.
+# The paper's recipe (section 4.3) on fineweb-edu. Its seeds are 1 to 5, and its baseline is
+# --data.codec '{preset: baseline, join_marks: false}'. `fz compare --config paper` runs them all.
 data:
   source: fineweb-edu
-  codec: paper
+  codec: {preset: paper, join_marks: false}  # its split cuts words at combining marks
   vocab_size: 16000
   context_length: 512
   global_batch_size: 32

@@ -10,7 +10,6 @@ tune:
   data.vocab_size: [2000, 4000, 8000]
   model.learning_rate: [0.001, 0.002, 0.004]
 settings:
-  data.random_windows: true  # or a run this short meets few documents, and more of them the longer its tokens are
   data.validation_fraction: 0.1
   data.max_validation_chars: 1_000_000  # the interval narrows with the documents, and with the text from each
   trainer.val_check_interval: 600

@@ -3,7 +3,9 @@
 sources:
   - {source: fineweb-edu, base: paper/fineweb-edu}
   - {source: github-code-python, base: paper/github-code-python}
-codecs: [baseline, paper]
+codecs:  # the paper's split cuts words at combining marks
+  - {name: baseline, codec: baseline, join_marks: false}
+  - {name: paper, codec: paper, join_marks: false}
 seeds: [1, 2, 3, 4, 5]
 budget:
   steps: 50_000

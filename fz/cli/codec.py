@@ -49,8 +49,10 @@ def read_codec(setting: str) -> Codec:
         return Codec.preset(setting)
     import yaml
 
+    from fz.runtime.config_files import load_yaml
+
     try:
-        return Codec.parse(yaml.safe_load(setting))
+        return Codec.parse(load_yaml(setting, "The codec"))
     except yaml.YAMLError:
         raise FzError(f"Cannot read the codec flags {setting!r}. Write them like '{{repeat: false}}'.") from None
 

@@ -21,17 +21,25 @@ def compare(argv: list[str]) -> int:
 def _parser() -> Parser:
     parser = Parser("compare", compare.__doc__)
     add = parser.add_argument
-    add("--config", required=True, help="A study file, or one of best, smoke, fair, laptop, ablation and paper.")
-    add("--run_dir", help="Where the runs and the report go; runs/STUDY unless given.")
+    add("--config", help="A study file, or one of best, smoke, ablation and paper.")
+    add(
+        "--run_dir",
+        help="Where the runs and the report go; runs/STUDY unless given. Alone, it goes on with the study there.",
+    )
     add("--dry_run", action="store_true", help="List the runs with their index and state, and estimate their time.")
     add("--devices", type=int, default=1, help="Train this many runs at once: one on each GPU, or share of the cores.")
     add("--index", type=int, help="Train only this run, counted from 0, as a task of a job array.")
     add("--report_only", action="store_true", help="Write the report from the runs that exist.")
     add("--rescore", action="store_true", help="Score the finished runs again, without training, and report.")
-    add("--sources", nargs="+", help="Sources in place of the file's, separated by spaces or commas.")
-    add("--codecs", nargs="+", help="Presets, or codecs that the file names, in place of the file's.")
-    add("--seeds", nargs="+", help="Seeds in place of the file's.")
-    add("--tasks", nargs="+", help="Tasks in place of the file's. With --rescore, for a finished study too.")
+    add("--sources", nargs="+", action="extend", help="Sources in place of the file's, separated by spaces or commas.")
+    add("--codecs", nargs="+", action="extend", help="Presets, or codecs that the file names, in place of the file's.")
+    add("--seeds", nargs="+", action="extend", help="Seeds in place of the file's.")
+    add(
+        "--tasks",
+        nargs="+",
+        action="extend",
+        help="Tasks in place of the file's. With --rescore, for a finished study too.",
+    )
     add("--control", help="The arm that the others are set against, in place of the file's.")
     for unit, (_, words) in BUDGETS.items():
         kind = float if unit in FRACTIONAL else int

@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING
 
 from fz.cli.parser import Parser, add_source_arguments, read_settings
 from fz.data.sources.source import Source
+from fz.errors import FzError
 from fz.runtime.terminal import print_table, printable
 
 if TYPE_CHECKING:
-    from fz.data.staged.corpus import Corpus
+    from fz.data.staged.corpus import Corpus, Split
 
 _NUM_SAMPLES = 3
 _SAMPLE_CHARS = 200
+_DUMPED_CHARS = 1_000_000  # at once, since a document may be larger than memory
 # What JSON leaves unescaped, but a terminal obeys or a reader takes for a line end.
 _UNSAFE_IN_JSON = re.compile("[\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
@@ -26,15 +28,22 @@ def corpus(argv: list[str]) -> None:
     parser = Parser("corpus", "Show what training would read from a source.")
     add_source_arguments(parser)
     parser.add_argument("--dump", action="store_true", help="Print each document as a JSON line instead.")
+    parser.add_argument("--split", choices=["train", "validation"], help="With --dump, print only this split.")
     parser.add_argument("--workers", type=int, default=1, help="Processes that read the source's files.")
     arguments = parser.parse_args(argv)
     source = read_settings(Source, arguments)
+    if arguments.split and not arguments.dump:
+        raise FzError("--split chooses what --dump prints. Add --dump.")
 
     from fz.data.staged.staging import stage
 
     staged = stage(source, workers=arguments.workers)
-    if not _is_later_rank():
-        (_dump if arguments.dump else _summarise)(staged)
+    if _is_later_rank():
+        return
+    if arguments.dump:
+        _dump(getattr(staged, arguments.split or "whole"))
+    else:
+        _summarise(staged)
 
 
 def _is_later_rank() -> bool:
@@ -44,15 +53,15 @@ def _is_later_rank() -> bool:
     return os.environ.get("SLURM_PROCID", "0") != "0"
 
 
-def _dump(staged: "Corpus") -> None:
+def _dump(split: "Split") -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # JSON is UTF-8 in any locale
-    starts = True
-    for text, ends in staged.segments():  # a document may be larger than memory
-        body = json.dumps(text, ensure_ascii=False)[1:-1]
-        body = _UNSAFE_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", body)
-        sys.stdout.write('{"text": "' * starts + body + '"}\n' * ends)
-        starts = ends
+    for part in range(split.num_documents):
+        sys.stdout.write('{"text": "')
+        for start in range(0, split.part_chars(part), _DUMPED_CHARS):
+            body = json.dumps(split.read_part(part, start, start + _DUMPED_CHARS), ensure_ascii=False)[1:-1]
+            sys.stdout.write(_UNSAFE_IN_JSON.sub(lambda match: f"\\u{ord(match[0]):04x}", body))
+        sys.stdout.write('"}\n')
 
 
 def _summarise(staged: "Corpus") -> None:
@@ -65,22 +74,24 @@ def _summarise(staged: "Corpus") -> None:
     plural = "s" * (staged.num_documents != 1)
     _say(f"{staged.name}: {staged.num_documents:,} document{plural}, {total:,} characters of {kind}\n")
     print_table(
-        ["split", "documents", "segments", "characters", "share"],
+        ["split", "documents", "characters", "share"],
         [
-            [name, *(f"{n:,}" for n in (s.num_documents, len(s), s.num_chars)), f"{s.num_chars / total:.1%}"]
+            [name, *(f"{n:,}" for n in (s.num_documents, s.num_chars)), f"{s.num_chars / total:.1%}"]
             for name, s in splits.items()
         ],
     )
     print()
-    if not len(staged.validation):
+    if not staged.validation.num_chars:
         _say("There is too little distinct text to hold any out, so this corpus cannot be trained on.")
     elif staged.has_own_validation:
         _say("The validation split is the source's own.")
     else:
-        _say("The validation split is chosen by a hash of the content.")
+        _say(f"The validation split is chosen by a hash of the {'group' if staged.num_groups else 'content'}.")
+    if staged.num_groups:
+        _say("Training has {:,} groups and validation {:,}, and none is in both.".format(*staged.num_groups))
     if sum(split.num_documents for split in splits.values()) > staged.num_documents:
         _say("Long documents are divided between the splits, and the table counts each part.")
-    if len(staged.validation):
+    if staged.validation.num_chars:
         _say(
             f"{repeated_line_share(staged):.1%} of the validation text is in repeated lines: those of "
             f"{LONG_LINE_CHARS} characters or more that training has too."

@@ -1,16 +1,21 @@
 """`fz fit` and `fz check`."""
 
 import json
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import yaml
+
 from fz.cli.evaluate import print_sample, print_scores
-from fz.cli.parser import PlainParser
+from fz.cli.parser import PlainParser, flag_names, respelled
+from fz.runtime.config_files import load_yaml, read_config
 from fz.runtime.run_files import RunFiles
 from fz.runtime.terminal import note, printable
 from fz.train.config import config_text, declare_settings, read_run
-from fz.train.settings import RunSettings
+from fz.train.precedence import Precedence
+from fz.train.settings import SECTIONS, RunSettings
 
 _DESCRIPTION = (
     "Stage a corpus, learn a tokenizer, train a model and evaluate it. The same command again resumes. "
@@ -23,6 +28,7 @@ _CHECK_DESCRIPTION = (
     "no files. The exit status is 0 if the machine will do."
 )
 _TOPIC_WIDTH = 12
+_TAKE_CONFIGS = tuple(f"--{name}" for name in ("config", *SECTIONS, "trainer"))
 
 
 def fit(argv: list[str]) -> int:
@@ -53,16 +59,27 @@ def parse_run(argv: list[str], command: str, description: str) -> RunSettings:
         declare_settings(parser, for_help=True)
         parser.parse_args(["--help"])
     declare_settings(parser)
-    return read_run(parser.parse_args(_with_configs_read(argv)))
+    precedence = Precedence()
+    return read_run(parser.parse_args(_with_configs_read(argv, precedence)), precedence)
 
 
-def _with_configs_read(argv: list[str]) -> list[str]:
+def _with_configs_read(argv: list[str], precedence: Precedence) -> list[str]:
     arguments: list[str] = []
-    for argument in argv:
-        arguments += argument.split("=", 1) if argument.startswith("--config=") else [argument]
-    for index in range(1, len(arguments)):
-        if arguments[index - 1] in ("--config", "-c"):
-            arguments[index] = config_text(arguments[index])
+    for argument in respelled(argv):
+        arguments += (
+            argument.split("=", 1) if argument.startswith(tuple(f"{flag}=" for flag in _TAKE_CONFIGS)) else [argument]
+        )
+    flags: dict[str, Any] = {}
+    for index, (flag, value) in enumerate(zip(arguments, [*arguments[1:], None], strict=True)):
+        if flag in ("--config", "-c") and value is not None:
+            precedence.add(flags)
+            arguments[index + 1], flags = config_text(value, precedence), {}
+        elif flag in _TAKE_CONFIGS and value is not None:  # a whole section, in a file or in braces
+            with suppress(yaml.YAMLError):
+                flags[flag[2:]] = read_config(Path(value)) if os.path.isfile(value) else load_yaml(value, flag)
+        else:
+            flags |= dict.fromkeys(flag_names([flag]))
+    precedence.add(flags)
     return arguments
 
 

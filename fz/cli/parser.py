@@ -2,13 +2,17 @@
 
 import re
 from argparse import Namespace
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
+import yaml
+
 from fz.data.sources.source import NAMES, Source
 from fz.errors import FzError
-from fz.runtime.config_files import Schema, as_count
+from fz.runtime.config_files import Schema, as_count, load_yaml
 
 _Settings = TypeVar("_Settings")
 _FLAG = re.compile(r"--(\w[\w.+-]*)(?:=(.*))?", re.DOTALL)
@@ -19,7 +23,7 @@ class PlainParser(Schema):
     """A parser that also takes the common spellings of a flag."""
 
     def parse_args(self, args: Any = None, *arguments: Any, **options: Any) -> Any:
-        return super().parse_args(args and _respelled(args), *arguments, **options)
+        return super().parse_args(args and respelled(args), *arguments, **options)
 
 
 class Parser(PlainParser):
@@ -47,17 +51,35 @@ def output_folder(name: str | None) -> Path | None:
     return path
 
 
-def _respelled(argv: list[str]) -> list[str]:
+def respelled(argv: list[str]) -> list[str]:
     """Let `--max-chars 1e9` mean `--max_chars 1000000000`."""
     result, flag = [], ""
     for argument in argv:
         if match := _FLAG.fullmatch(argument):
             flag, value = "--" + match[1].replace("-", "_"), match[2]
-            result.append(flag if value is None else f"{flag}={as_count(flag, value)}")
+            result.append(flag if value is None else f"{flag}={_checked(flag, value)}")
         else:
-            result.append(str(as_count(flag, argument)))
+            result.append(_checked(flag, argument))
             flag = ""
     return result
+
+
+def _checked(flag: str, value: str) -> str:
+    if flag.endswith(("codec", "source")):  # these may be mappings
+        with suppress(yaml.YAMLError, RecursionError):
+            load_yaml(value, flag)
+    return str(as_count(flag, value))
+
+
+def flag_names(argv: list[str]) -> list[str]:
+    """Return the names of the flags among some arguments."""
+    return [match[1].replace("-", "_") for match in map(_FLAG.fullmatch, argv) if match]
+
+
+def refuse_flags(argv: list[str], names: Collection[str], reason: str) -> None:
+    """Refuse any of these flags, which would have no effect."""
+    if stated := [name for name in flag_names(argv) if name in names]:
+        raise FzError(f"--{stated[0]} has no effect: {reason}. Leave it out.")
 
 
 def add_source_arguments(parser: Parser, settings: type[Source] = Source, *skip: str) -> None:

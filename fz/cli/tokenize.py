@@ -2,12 +2,13 @@
 
 from pathlib import Path
 
-from fz.cli.parser import Parser, add_source_arguments, output_folder, read_settings
+from fz.cli.parser import Parser, add_source_arguments, output_folder, read_settings, refuse_flags
 from fz.codec.codec import PRESETS
 from fz.data.settings import TokenizerSettings
 from fz.errors import FzError
 from fz.runtime.child_process import num_cores
 from fz.runtime.terminal import note, print_table, printable
+from fz.tokenizers.loading import LEARNING_SIZES, unused_beside
 
 
 def tokenize(argv: list[str]) -> None:
@@ -28,6 +29,9 @@ def tokenize(argv: list[str]) -> None:
     if not name or not folder:
         raise FzError("--tokenizer and --output must not be empty.")
     is_preset = name in PRESETS and not Path(name).exists()
+    unused = () if is_preset else unused_beside(name)
+    refuse_flags(argv, unused, f"the tokenizer {name} is not learned here")
+    refuse_flags(argv, LEARNING_SIZES if is_preset and name == "bytes" else (), "the codec bytes learns nothing")
     arguments.codec = name if is_preset else "baseline"
     settings = read_settings(TokenizerSettings, arguments)
 

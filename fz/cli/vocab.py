@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from fz.cli.codec import read_codec
-from fz.cli.parser import Parser, add_source_arguments, output_folder, read_settings
-from fz.codec.codec import PRESETS, codec_setting
+from fz.cli.parser import Parser, add_source_arguments, flag_names, output_folder, read_settings, refuse_flags
+from fz.codec.codec import PRESETS, Codec, codec_setting
 from fz.data.settings import TokenizerSettings
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
@@ -18,6 +18,7 @@ from fz.runtime.terminal import note, print_table, printable
 from fz.study.shortlist import MAX_DOCUMENTS, RARE_USES, Shortlist, VocabularyRow
 from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.interface import FILE_NAME
+from fz.tokenizers.loading import LEARNING_SIZES
 from fz.tokenizers.vocabulary import check_vocab_size
 
 _SIZE_HEADER = [
@@ -62,11 +63,13 @@ def vocab(argv: list[str]) -> None:
         from fz.study.report import vocabulary_plot as plot
 
         plot.plot_format(Path(arguments.plot).expanduser())
-    corpus = stage(read_settings(Source, arguments))
+    source = read_settings(Source, arguments)
+    corpus = stage(source)
     shortlist = Shortlist(corpus, codecs, sizes, others)
     shortlist.measure(ModelSettings(size=arguments.model_size))
     if not arguments.json:
-        _print_shortlist(shortlist, arguments.model_size, arguments.source)
+        stated = {f"data.{name}": getattr(source, name) for name in flag_names(argv) if name in vars(source)}
+        _print_shortlist(shortlist, arguments.model_size, source.source, stated)
     shortlist.exhaust(curve=bool(arguments.plot))
     rows, candidates = shortlist.rows, shortlist.candidates
     if arguments.json:
@@ -89,7 +92,7 @@ def _sizes(listed: str) -> list[int]:
         raise FzError(f"--vocab_size takes whole numbers with commas between them, not {listed!r}.") from None
 
 
-def _print_shortlist(shortlist: Shortlist, model_size: str, source: str) -> None:
+def _print_shortlist(shortlist: Shortlist, model_size: str, source: str, settings: dict[str, Any]) -> None:
     import yaml
 
     rows = sorted(shortlist.rows.items(), key=lambda pair: pair[1].flops_per_byte)
@@ -97,12 +100,15 @@ def _print_shortlist(shortlist: Shortlist, model_size: str, source: str) -> None
         ["Tokenizer", "Entries", "Bytes/token", "Text comes\nback", "Unused\nentries", f"MFLOPs/byte\n({model_size})"],
         [[name, *_shortlist_cells(row)] for name, row in rows],
     )
+    for name, row in rows:
+        if row.idle_rules:
+            print(printable(f"{name} is no candidate: {', '.join(row.idle_rules)} never fires on the held-out text."))
     arms: list[Any] = []
     for number, (family, codec, _) in enumerate(shortlist.cheapest(3)):
         own = {"codec": codec_setting(codec)} if codec else {"tokenizer": family}
         arms.append(family if family in PRESETS else {"name": f"candidate-{number}", **own})
     study = yaml.safe_dump(
-        {"extends": "best", "sources": [source], "codecs": arms},
+        {"extends": "best", "sources": [source], "codecs": arms} | ({"settings": settings} if settings else {}),
         sort_keys=False,
         allow_unicode=True,
         default_flow_style=None,
@@ -175,6 +181,8 @@ def tokenizer(argv: list[str]) -> None:
     parser.add_argument("--overwrite", action="store_true", help="Replace another tokenizer in that folder.")
     arguments = parser.parse_args(argv[1:] if argv[0] == "train" else argv)
     settings = read_settings(TokenizerSettings, arguments)
+    if Codec.parse(settings.codec).algorithm == "bytes":
+        refuse_flags(argv, LEARNING_SIZES, "the codec bytes learns nothing")
     output = output_folder(arguments.output)
     corpus = stage(settings)
     learned = learn_tokenizer(corpus, settings)

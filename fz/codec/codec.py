@@ -15,7 +15,7 @@ from fz.codec.split import cut, llama_split
 from fz.errors import FzError
 
 _NO_OPERATORS = {"capitalize": False, "serialize": False, "repeat": False}
-_PHRASES = {"join_marks": True, "phrases": 0.15, "phrase_tokens": 5}  # docs/results.md has the candidates
+_PHRASES = {"phrases": 0.15, "phrase_tokens": 5}
 PRESETS: dict[str, dict[str, Any]] = {
     "baseline": _NO_OPERATORS,
     "paper": {},
@@ -31,21 +31,11 @@ PRESETS: dict[str, dict[str, Any]] = {
         "choose_operators": True,
         **_PHRASES,
     },
-    "compound": {
-        **_NO_OPERATORS,
-        "word_case": True,
-        "split_case": True,
-        "join_marks": True,
-        "wide_alphabet": True,
-        "prefixes": 0.1,
-    },
+    "compound": _NO_OPERATORS | {"word_case": True, "split_case": True, "prefixes": 0.1},
     "bytes": _NO_OPERATORS | {"algorithm": "bytes"},
     "unigram": _NO_OPERATORS | {"algorithm": "unigram"},
 }
-# The version of the tokenizer's format that brought each. They are stored only where they are set, so that the
-# records and hashes of earlier releases stay valid.
-LATER_FLAGS = dict.fromkeys(("choose_operators", "join_marks", "phrases", "phrase_tokens"), 2)
-LATER_FLAGS |= dict.fromkeys(("rules", "split", "wide_alphabet", "prefixes", "prefix_words", "algorithm"), 3)
+SCRIPT_FLAGS = ("join_marks", "wide_alphabet")  # every preset has them, and keeps its name without them
 _MAX_SHARE = 0.9
 _MOST_READ_AHEAD = 1024  # characters that may decide where the base of a rule ends
 _spell = lru_cache(maxsize=1 << 12)(Instruction.encode)
@@ -67,7 +57,8 @@ class Codec:
         fuse_shorter: With `fuse_top`, fuse any other form too if the learned merges then give fewer tokens.
         choose_operators: With `word_case`, let a tokenizer keep `capitalize`, `serialize` and `repeat` only if
             they shorten its training text, and raise `fuse_top` where many forms would stand apart.
-        join_marks: Keep combining marks, such as the vowel signs of Indic scripts, in their word.
+        join_marks: Keep combining marks, such as the vowel signs of Indic scripts, in their word. The paper's
+            split does not.
         phrases: The share of a tokenizer's vocabulary that goes to tokens which may span words.
         phrase_tokens: With `phrases`, the most ordinary tokens that one phrase may hold.
         wide_alphabet: Give a character an entry whenever that saves more tokens than a merge would, as Chinese needs.
@@ -89,10 +80,10 @@ class Codec:
     fuse_top: int = 0
     fuse_shorter: bool = False
     choose_operators: bool = False
-    join_marks: bool = False
+    join_marks: bool = True
     phrases: float = 0.0
     phrase_tokens: int = 7
-    wide_alphabet: bool = False
+    wide_alphabet: bool = True
     prefixes: float = 0.0
     prefix_words: int = 32
     rules: Sequence[Any] = ()
@@ -148,8 +139,9 @@ class Codec:
 
     @property
     def name(self) -> str:
-        """The preset that has these flags, or else `custom`."""
-        return next((name for name in PRESETS if self.preset(name) == self), "custom")
+        """The preset that has these flags, whatever `join_marks` and `wide_alphabet` are, or else `custom`."""
+        usual = asdict(self) | dict.fromkeys(SCRIPT_FLAGS, True)
+        return next((name for name in PRESETS if asdict(self.preset(name)) == usual), "custom")
 
     def encode(self, text: str) -> str:
         """Return the operator stream of `text`."""
@@ -254,21 +246,30 @@ def visible(text: str) -> str:
 
 
 def codec_flags(codec: Codec) -> dict[str, Any]:
-    """Return the flags as they are stored and hashed."""
-    flags = asdict(codec)
-    if codec.rules:  # in lists, as JSON and YAML give them back
-        flags["rules"] = json.loads(json.dumps(flags["rules"]))
-    return {name: value for name, value in flags.items() if name not in LATER_FLAGS or value != getattr(Codec, name)}
+    """Return all flags as they are stored and hashed: in lists, as JSON and YAML give them back."""
+    return json.loads(json.dumps(asdict(codec)))
 
 
 def codec_setting(codec: Codec) -> str | dict[str, Any]:
-    """Invert `Codec.parse`: return the preset's name, or else the flags."""
-    return codec_flags(codec) if codec.name == "custom" else codec.name
+    """Invert `Codec.parse`: return the preset's name, or else the flags that differ from those of the nearest."""
+    name = "paper" if codec.name == "custom" else codec.name
+    usual = codec_flags(Codec.preset(name))
+    own = {flag: value for flag, value in codec_flags(codec).items() if value != usual[flag]}
+    return {"preset": name, **own} if own else name
 
 
 def operators_of(codec: Codec) -> tuple[Operator, ...]:
     """Return the operators that `codec` can emit."""
     return codec._operators
+
+
+def idle_rules(codec: Codec, texts: Iterable[str]) -> list[str]:
+    """Return the names of the codec's rules that change nothing in `texts`."""
+    idle = list(rule_operators(codec.rules))
+    for stream in map(codec.encode, texts if idle else ()):
+        if not (idle := [operator for operator in idle if operator.char not in stream]):
+            break
+    return [operator.name for operator in idle]
 
 
 def is_plain_bpe(codec: Codec) -> bool:

@@ -1,30 +1,31 @@
 """The LightningDataModule: staged text in, packed windows out, resumable on any number of devices."""
 
 import time
-from collections.abc import Iterable, Mapping
 from functools import partial
 from os import PathLike, fspath
-from typing import Any, Literal
+from typing import Any, Self
 
+import numpy as np
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, DistributedSampler
 
 from fz.data.loader import StepLoader
 from fz.data.mixture import AnyCorpus, Mixture, corpora_of, fingerprints_in
+from fz.data.overlap import unseen_text
 from fz.data.settings import DataSettings
 from fz.data.sources.source import Source, checked_entries
-from fz.data.spans import SpanText, document_batches, scored_spans
+from fz.data.spans import SpanText, document_batches
 from fz.data.staged.corpus import Corpus
-from fz.data.staged.staging import stage, stage_as_before
+from fz.data.staged.staging import stage
 from fz.data.staged.tuning_split import for_tuning
-from fz.data.streams import BlockOrder, Blocks, Cursor, DataStream, MixedOrder, Order, RandomWindows, SegmentOrder
+from fz.data.streams import DataStream, Ring, lanes_per_stream
 from fz.data.tokenizer_cache import given_tokenizer, learn_tokenizer
 from fz.errors import FzError
+from fz.migrate import POSITION_VERSION, current_position
 from fz.runtime import ranks
-from fz.runtime.storage import check_version
 from fz.tokenizers.interface import TokenizerProtocol
+from fz.tokenizers.loading import LEARNING_SETTINGS, unused_beside
 
-_FORMAT_VERSION = 2
 _HEAD_START_SECONDS = 0.5
 
 
@@ -32,19 +33,13 @@ class TextDataModule(LightningDataModule):
     """Stages raw text, and applies the codec and BPE on the fly.
 
     A training batch is this process's whole share of one optimizer step: `inputs` and `targets` (already
-    shifted), each [windows, context_length], and `num_chars`. A validation batch is a list of documents,
-    or under a cap of pieces of them, which are strings too.
+    shifted), each [windows, context_length], and `num_chars`. A validation batch is a list of the
+    held-out spans that the training text does not have, which are strings.
 
     Args:
         seed: Decides the order of the text.
         tokenizer: Use this one instead of learning one: a `Tokenizer`, or what `data.tokenizer` takes.
-
-    Attributes:
-        order: `segments` once it has loaded the state of a run that release 0.1 began. Such a run keeps its order,
-            and its validation text too, so that its curve and its best checkpoint are measured in one way.
     """
-
-    order: Literal["blocks", "segments"] = "blocks"
 
     def __init__(
         self, *, seed: int = 1, tokenizer: TokenizerProtocol | str | PathLike[str] | None = None, **settings: Any
@@ -56,13 +51,22 @@ class TextDataModule(LightningDataModule):
         if isinstance(settings.get("source"), list | tuple):
             settings["source"] = checked_entries(settings["source"])
         self.settings = DataSettings(**settings)
+        unused = LEARNING_SETTINGS if tokenizer else unused_beside(name) if (name := self.settings.tokenizer) else ()
+        if stated := [name for name in unused if name in settings]:
+            raise FzError(f"{stated[0]} has no effect beside a given tokenizer. Leave one of them out.")
         self.seed = seed
         self.prepare_data_per_node = False
         self._tokenizer = tokenizer
         self._corpus: AnyCorpus | None = None
-        num_mixed = 0 if isinstance(self.settings.source, str) else len(self.settings.source)
-        self._cursors = [Cursor(tally=(0, 0) * num_mixed)] * self.settings.global_batch_size
+        self._read: np.ndarray | None = None
+        self._begins_afresh = False
         self._loader: StepLoader | None = None
+
+    @classmethod
+    def of(cls, settings: DataSettings, seed: int = 1) -> Self:
+        """Return the module of a run's `data` section, which has every setting, used or not."""
+        unused = unused_beside(settings.tokenizer) if settings.tokenizer else ()
+        return cls(seed=seed, **{name: value for name, value in vars(settings).items() if name not in unused})
 
     @property
     def corpus(self) -> AnyCorpus:
@@ -83,14 +87,12 @@ class TextDataModule(LightningDataModule):
     def tokenizer(self, tokenizer: TokenizerProtocol) -> None:
         self._tokenizer = tokenizer
 
-    def stage_together(self, state_dict: dict[str, Any] | None = None) -> None:
-        """Stage the corpus, or that of a saved state, with each process taking a share. All call this, or all raise."""
+    def stage_together(self) -> None:
+        """Stage the corpus, with each process taking a share. All call this, or all raise."""
         if ranks.rank():  # so that the first, whose log people read, leads wherever it shares the cache
             time.sleep(_HEAD_START_SECONDS)
         problem = None
         try:
-            if state_dict:
-                self.load_state_dict(state_dict)
             _ = self.corpus
         except FzError as error:
             if ranks.world_size() == 1:
@@ -101,8 +103,8 @@ class TextDataModule(LightningDataModule):
                 raise FzError(problem or f"Rank {rank} cannot stage the text. {found}")
 
     def prepare_data(self) -> None:
-        """Stage the corpus and learn the tokenizer."""
-        _ = self.corpus, self.tokenizer
+        """Stage the corpus, find the held-out text that can be scored, and learn the tokenizer."""
+        _ = unseen_text(self.corpus, self.settings.max_validation_chars), self.tokenizer
 
     def setup(self, stage: str = "fit") -> None:
         """Give each process the first one's tokenizer, and check that all read the same text."""
@@ -115,11 +117,13 @@ class TextDataModule(LightningDataModule):
 
     def train_dataloader(self) -> StepLoader:
         """Return the endless training batches."""
-        read = self._reading_order(), self.tokenizer
+        corpus, settings = self.corpus, self.settings
+        rings = [Ring(part.train, self.tokenizer, self.seed) for part in corpora_of(corpus)]
+        shares = corpus.shares if isinstance(corpus, Mixture) else [1.0]
+        shape: dict[str, Any] = {"length": settings.context_length, "num_streams": settings.global_batch_size}
         self._loader = StepLoader(
-            partial(RandomWindows, *read, self.seed) if self.settings.random_windows else partial(DataStream, *read),
-            lambda: {stream: self._cursors[stream] for stream in self._own_streams()},
-            context_length=self.settings.context_length,
+            partial(DataStream, rings, shares, seed=self.seed, **shape),
+            lambda: {stream: self._positions[stream].copy() for stream in self._own_streams()},
             num_workers=self.settings.num_workers,
             pin_memory=self.trainer is not None and self.trainer.strategy.root_device.type == "cuda",
         )
@@ -127,42 +131,50 @@ class TextDataModule(LightningDataModule):
 
     def val_dataloader(self) -> DataLoader[list[str]]:
         """Return this process's validation documents. Empty lists even out the number of batches."""
-        corpus, cap = self.corpus, self.settings.max_validation_chars
-        spans = map(SpanText.of, scored_spans(corpus, cap))
-        documents: Iterable[str] = spans if self.order == "blocks" else corpus.validation.documents(cap)
-        batches: Any = list(document_batches(documents))
+        spans = unseen_text(self.corpus, self.settings.max_validation_chars).spans()
+        batches: Any = list(document_batches(map(SpanText.of, spans)))
         batches += [[]] * (-len(batches) % ranks.world_size())
         sampler: Any = DistributedSampler(batches, ranks.world_size(), ranks.rank(), shuffle=False)
         return DataLoader(batches, batch_size=None, sampler=sampler)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        """Move the cursors. Lightning calls this for the batch that it trains on, never for a prefetched one."""
+        """Move the lanes on. Lightning calls this for the batch that it trains on, never for a prefetched one."""
         if isinstance(batch, dict):
-            for stream, cursor in zip(self._own_streams(), batch["cursors"].tolist(), strict=True):
-                self._cursors[stream] = Cursor.of(cursor)
+            lanes, num_chars = batch["moves"].T
+            self._positions[self._own_streams(), lanes] += num_chars
         return batch
 
     def state_dict(self) -> dict[str, Any]:
-        """Return the cursors of all streams. Every process must call this."""
-        shares = ranks.gather([self._cursors[stream].as_numbers() for stream in self._own_streams()])
-        cursors = [cursor for share in shares for cursor in share]
-        text = {"corpus": self.corpus.fingerprint, "order": self.order, **self._behind_the_cursors()}
-        text["reading_versions"] = [corpus.reading_version for corpus in corpora_of(self.corpus)]
-        return {"format_version": _FORMAT_VERSION, **text, "cursors": cursors}
+        """Return the position of all streams. Every process must call this."""
+        read = [row for share in ranks.gather(self._positions[self._own_streams()].tolist()) for row in share]
+        text = {"corpus": self.corpus.fingerprint, "settings": self._behind_the_positions()}
+        return {"format_version": POSITION_VERSION, **text, "read": read}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from saved cursors."""
-        check_version(state_dict, _FORMAT_VERSION, "The checkpoint's data position")
-        order = state_dict.get("order", "segments")
-        self._find_text(state_dict)
-        if len(state_dict["cursors"]) != len(self._cursors):
-            raise FzError(f"This checkpoint needs a global_batch_size of {len(state_dict['cursors'])}.")
-        stored = {"tuning": False, "random_windows": False} | state_dict
-        for name, value in self._behind_the_cursors().items():
-            if stored.get(name, value) != value:  # release 0.1 stored none of them
-                raise FzError(f"This checkpoint needs the data's {name} to be {str(stored[name]).lower()}.")
-        self.order = order
-        self._cursors = [Cursor.of(cursor) for cursor in state_dict["cursors"]]
+        """Go on from a saved position. One that does not tell what was read begins the order afresh."""
+        state = current_position(state_dict)
+        for name, value in self._behind_the_positions().items():
+            if (stored := state["settings"].get(name, value)) != value:
+                raise FzError(f"This checkpoint needs the data's {name} to be {str(stored).lower()}.")
+        is_same_text = state["corpus"] == self.corpus.fingerprint
+        if state["read"] is not None:
+            self.check_text(state["corpus"])
+        if state["read"] is None and not self._begins_afresh:
+            ranks.note_once(
+                "An earlier fz began this run. It goes on from its weights and step under today's rules: the text "
+                "comes in today's order, from its start, and validation leaves out what the training text has."
+                + " The source now gives other text, so some that is held out may have been trained on."
+                * (not is_same_text)
+            )
+        self._read = None if state["read"] is None else np.array(state["read"])
+        self._begins_afresh = self._read is None
+
+    def check_text(self, fingerprint: str) -> None:
+        """Refuse a corpus that is not the one that a run began on."""
+        if fingerprint != self.corpus.fingerprint:
+            sources = [source for source, _ in self.settings.sources()]
+            pairs = zip(sources, corpora_of(self.corpus), fingerprints_in(fingerprint), strict=False)
+            raise other_text([source for source, corpus, then in pairs if corpus.fingerprint != then] or sources)
 
     def teardown(self, stage: str = "fit") -> None:
         """End the loader's workers."""
@@ -173,52 +185,19 @@ class TextDataModule(LightningDataModule):
         """End the loader's workers."""
         self.teardown()
 
-    def _behind_the_cursors(self) -> dict[str, Any]:
-        """Return the settings under which a cursor would stand for other text."""
-        names = ("tuning", "context_length", "random_windows")
+    @property
+    def _positions(self) -> np.ndarray:
+        """The characters that each lane of each stream has passed."""
+        if self._read is None:
+            shape = self.settings.context_length, self.settings.global_batch_size
+            num_lanes = sum(lanes_per_stream(part.train, *shape) for part in corpora_of(self.corpus))
+            self._read = np.zeros((self.settings.global_batch_size, num_lanes), np.int64)
+        return self._read
+
+    def _behind_the_positions(self) -> dict[str, Any]:
+        """Return the settings under which a position would stand for other text."""
+        names = ("global_batch_size", "tuning", "context_length")
         return {"seed": self.seed} | {name: getattr(self.settings, name) for name in names}
-
-    def _find_text(self, state: Mapping[str, Any]) -> None:
-        """Make sure that the corpus is the one that a checkpoint was trained on."""
-        if self._corpus is not None and self._corpus.fingerprint == state["corpus"]:
-            return
-        sources, trained = [source for source, _ in self.settings.sources()], trained_text(state)
-        began_in_first_release, corpora = state.get("order") != "blocks", []
-        for source, (fingerprint, version) in (
-            zip(sources, trained, strict=True) if len(sources) == len(trained) else ()
-        ):
-            if corpus := stage_as_before(source, fingerprint, version, workers=self._workers):
-                corpora.append(corpus)
-        if len(corpora) < len(sources) or (joined := self._joined(corpora)).fingerprint != state["corpus"]:
-            other_reading = (
-                " If the source is unchanged: fz 0.1 began this run, it chose columns and cut documents in another "
-                "way, and the cache has no copy that it made from this very file."
-            )
-            raise FzError(
-                f"The text of data.source ({self._label()}) is not the text that this checkpoint was "
-                f"trained on.{other_reading * began_in_first_release} "
-                "Restore the source, or start a new run with another --run_dir."
-            )
-        self._corpus = joined
-        for corpus in corpora:
-            if corpus.reading_version == 1 and began_in_first_release:
-                ranks.note_once(
-                    f"This run goes on with the text that fz 0.1 staged in {corpus.folder}. Check it: 0.1 took ids or "
-                    f"URLs for the text of some tables. It begins {next(corpus.train.documents(60), '')!r}"
-                )
-            elif corpus.reading_version == 2 and any("conversation" in shape for shape in corpus.shapes):
-                ranks.note_once(
-                    f"This run goes on with {corpus.name} as fz 0.2 read it, without any preferred answers, "
-                    "reasoning or tool calls. A new run would keep them."
-                )
-
-    def _reading_order(self) -> Order:
-        corpus, num_streams = self.corpus, self.settings.global_batch_size
-        if self.order == "segments" and isinstance(corpus, Corpus):
-            return SegmentOrder(corpus.train, num_streams, self.seed)
-        blocks = [Blocks(part.train, self.settings.context_length) for part in corpora_of(corpus)]
-        orders = [BlockOrder(of_part, num_streams, self.seed) for of_part in blocks]
-        return MixedOrder(orders, corpus.shares) if isinstance(corpus, Mixture) else orders[0]
 
     def _own_streams(self) -> range:
         share = self.settings.streams_per_process(ranks.world_size())
@@ -251,16 +230,20 @@ class TextDataModule(LightningDataModule):
             )
 
 
-def trained_text(state: Mapping[str, Any]) -> list[tuple[str, int]]:
-    """Return the fingerprint of each source in a saved state, and the version of the rules by which it was read."""
-    fingerprints, release = fingerprints_in(state["corpus"]), 2 if state.get("order") == "blocks" else 1
-    return list(zip(fingerprints, state.get("reading_versions", [release] * len(fingerprints)), strict=True))
+def other_text(sources: list[Source]) -> FzError:
+    """Return the error for a source that has changed since a run began on it."""
+    return FzError(
+        f"The text of {', '.join(source.source for source in sources)} is not the text that this run was trained on. "
+        "Restore the source, or start a new run with another --run_dir."
+    )
 
 
 def _with_both_splits(corpus: Corpus, source: Source) -> Corpus:
-    if not len(corpus.validation) or not len(corpus.train):
+    if corpus.is_test:
+        raise FzError(f"{source.source} has only a test split, which is never trained on. Give a source with another.")
+    if not corpus.validation.num_chars or not corpus.train.num_chars:
         raise FzError(
             f"The corpus {source.source} is too small to train on: it cannot be split into "
-            "training and validation text. Add more distinct documents."
+            f"training and validation text. Add more distinct {'groups' if source.group else 'documents'}."
         )
     return corpus

@@ -11,62 +11,60 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from fz.data.streams import Cursor, DataStream, RandomWindows
+from fz.data.streams import DataStream
 from fz.runtime.child_process import end_with_parent
 from fz.runtime.signals import STOP_SIGNALS
 
 _PREFETCH_STEPS = 4
-_Share = tuple[np.ndarray, np.ndarray, int]  # windows, cursors, characters
-_OpenStream = Callable[..., DataStream | RandomWindows]
+_Share = tuple[np.ndarray, np.ndarray]  # windows, and their moves
+_OpenStream = Callable[..., DataStream]
 
 
 class Batch(TypedDict):
     """One process's part of an optimizer step: a row for each of its streams.
 
-    `targets` are `inputs` shifted by one already. `cursors` say where each stream goes on after this batch.
+    `targets` are `inputs` shifted by one already. `moves` has each row's lane, and the characters that it passed.
     """
 
     inputs: torch.Tensor
     targets: torch.Tensor
     num_chars: int
-    cursors: np.ndarray
+    moves: np.ndarray
 
 
 class _Shares(IterableDataset[_Share]):
-    def __init__(self, open_stream: _OpenStream, cursors: dict[int, Cursor], length: int) -> None:
-        self._open_stream, self._cursors, self._length = open_stream, cursors, length
+    def __init__(self, open_stream: _OpenStream, positions: dict[int, np.ndarray]) -> None:
+        self._open_stream, self._positions = open_stream, positions
 
     def __iter__(self) -> Iterator[_Share]:
-        indices = list(self._cursors)
+        indices = list(self._positions)
         if worker := get_worker_info():
             indices = np.array_split(indices, worker.num_workers)[worker.id].tolist()
-        streams = [self._open_stream(index=index, cursor=self._cursors[index]) for index in indices]
+        streams = [self._open_stream(index=index, read=self._positions[index]) for index in indices]
         while True:
-            windows, chars = zip(*[stream.next_window(self._length) for stream in streams], strict=True)
-            cursors = np.array([stream.cursor.as_numbers() for stream in streams])
-            yield np.array(windows, dtype=np.int32), cursors, sum(chars)
+            windows = [stream.next_window() for stream in streams]
+            yield np.array([own.ids for own in windows]), np.array([(own.lane, own.num_chars) for own in windows])
 
 
 class StepLoader:
-    """An endless iterable of `Batch`, starting where `get_cursors` says when iteration begins."""
+    """An endless iterable of `Batch`, starting where `get_positions` says when iteration begins."""
 
     def __init__(
         self,
         open_stream: _OpenStream,
-        get_cursors: Callable[[], dict[int, Cursor]],
+        get_positions: Callable[[], dict[int, np.ndarray]],
         *,
-        context_length: int,
         num_workers: int,
         pin_memory: bool = False,
         start_method: str | None = None,
     ) -> None:
-        self._open_stream, self._get_cursors, self._length = open_stream, get_cursors, context_length
+        self._open_stream, self._get_positions = open_stream, get_positions
         self._num_workers, self._pin_memory, self._start_method = num_workers, pin_memory, start_method
         self._batches: Generator[Batch, None, None] | None = None
 
     def __iter__(self) -> Iterator[Batch]:
         self.close()
-        self._batches = self._read(self._get_cursors())
+        self._batches = self._read(self._get_positions())
         atexit.register(self.close)  # workers ignore SIGTERM, which is how Python would end them at exit
         return self._batches
 
@@ -76,8 +74,8 @@ class StepLoader:
         if self._batches is not None:
             self._batches.close()
 
-    def _read(self, cursors: dict[int, Cursor]) -> Generator[Batch, None, None]:
-        num_workers = min(self._num_workers, len(cursors))
+    def _read(self, positions: dict[int, np.ndarray]) -> Generator[Batch, None, None]:
+        num_workers = min(self._num_workers, len(positions))
         options: dict[str, Any] = {
             "prefetch_factor": _PREFETCH_STEPS,
             "multiprocessing_context": self._start_method,
@@ -87,7 +85,7 @@ class StepLoader:
             warnings.filterwarnings("ignore", "This DataLoader will create")
             shares = iter(
                 DataLoader(
-                    _Shares(self._open_stream, cursors, self._length),
+                    _Shares(self._open_stream, positions),
                     batch_size=None,
                     collate_fn=_as_is,
                     num_workers=num_workers,
@@ -96,12 +94,12 @@ class StepLoader:
                 )
             )
         while True:  # a DataLoader takes its workers in turn, so each round is one step
-            windows, positions, chars = zip(*islice(shares, max(num_workers, 1)), strict=True)
-            ids = torch.from_numpy(np.concatenate(windows, dtype=np.int64))
+            windows, moves = map(np.concatenate, zip(*islice(shares, max(num_workers, 1)), strict=True))
+            ids = torch.from_numpy(windows)
             inputs, targets = ids[:, :-1].contiguous(), ids[:, 1:].contiguous()
             if self._pin_memory:
                 inputs, targets = inputs.pin_memory(), targets.pin_memory()
-            yield Batch(inputs=inputs, targets=targets, num_chars=sum(chars), cursors=np.concatenate(positions))
+            yield Batch(inputs=inputs, targets=targets, num_chars=int(moves[:, 1].sum()), moves=moves)
 
 
 def _as_is(share: Any) -> Any:

@@ -1,14 +1,17 @@
-"""Measure how much of some text also occurs in a training split, which is read once for that."""
+"""Find the text that a training split has too: to leave it out of a run's score, or to say how much it is."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import chain
+from dataclasses import dataclass, replace
+from itertools import chain, count, groupby
+from typing import Any
 
 import numpy as np
 
 from fz.codec.unicode import normalized, words
-from fz.data.mixture import AnyCorpus, Mixture
-from fz.data.spans import EvaluationSpan, SplitName, scored_spans
+from fz.data.mixture import AnyCorpus, corpora_of
+from fz.data.spans import EvaluationSpan, SplitName, document_batches, scored_spans
 from fz.data.staged.corpus import Corpus, Split
 from fz.errors import FzError
 from fz.runtime.storage import digest, read_json, write_json
@@ -21,8 +24,69 @@ _CONTEXT_CHARS = 1_000
 _HASHES_AT_ONCE = 1 << 18
 _MOST_TRAINING_CHARS = 5_000_000_000  # of one split, which bounds the time
 _FEWEST_WORDS, _MOST_NEAR_CHARS = 8, 2_000  # of a near-copy; in a longer one the passages find nearly all
-USUAL_SHARE = 0.1  # licences and boilerplate recur in any split: about 6% in libraries of code
-_RULES_VERSION = 1
+_CHARS_AT_ONCE = 20_000_000  # of held-out text; each such batch reads the training text once
+_RULES_VERSION = 2
+_find_words = re.compile(r"\s*\S{1,24}(?:\s*\n|\s*\Z)?").finditer
+
+
+@dataclass(frozen=True)
+class UnseenText:
+    """A corpus's sample of held-out text, less what its training text has. No tokenizer has a say.
+
+    Attributes:
+        kept: The stretches that remain of each span that loses any, by its number.
+        num_chars: The characters that remain.
+        left_out_pct: The share of the sample's characters that do not.
+    """
+
+    corpus: AnyCorpus
+    max_chars: int | None
+    kept: dict[str, list[list[int]]]
+    num_chars: int
+    left_out_pct: float
+
+    def spans(self) -> Iterator[EvaluationSpan]:
+        """Yield the spans that a run scores. What is left out is still their context."""
+        numbers = count()
+        for span in scored_spans(self.corpus, self.max_chars):
+            for start, stop in self.kept.get(str(span.number), [(0, len(span.text))]):
+                yield replace(span.piece(start, stop), number=next(numbers))
+
+
+def unseen_text(corpus: AnyCorpus, max_chars: int | None) -> UnseenText:
+    """Return what a run on `corpus` scores, and refuse a corpus that leaves nothing. It is cached."""
+    corpora = corpora_of(corpus)
+
+    def find() -> dict[str, Any]:
+        kept, num_chars, num_left_out = {}, 0, 0
+        for spans in document_batches(scored_spans(corpus, max_chars), _CHARS_AT_ONCE):
+            found = _shared(spans, [part.train for part in corpora], margin=_PASSAGE_CHARS // 2 - 1)
+            for span, is_shared in zip(spans, found, strict=True):
+                num_chars += len(span.text)
+                if is_shared.any():
+                    stretches = kept[str(span.number)] = list(_stretches_apart_from(span.text, is_shared))
+                    num_left_out += len(span.text) - sum(stop - start for start, stop in stretches)
+        share = num_left_out / max(num_chars, 1)
+        return {"kept": kept, "num_chars": num_chars - num_left_out, "left_out_pct": 100 * share}
+
+    unseen = UnseenText(corpus, max_chars, **_cached(["unseen", max_chars], corpus, corpora, find))
+    if unseen.kept and not unseen.num_chars:
+        raise FzError(
+            f"All the held-out text of {corpus.name} is in the training text too, so nothing is left to score. "
+            "Remove the copies and near-copies from the source, or give it a validation split of other text."
+        )
+    return unseen
+
+
+def _stretches_apart_from(text: str, is_shared: np.ndarray) -> Iterator[list[int]]:
+    """Yield the start and end of each run of words that has no shared character."""
+    words = list(_find_words(text))
+    ends = np.cumsum([0, *(len(_visible(word[0])) for word in words)]).clip(max=len(is_shared))
+    is_touched = np.diff(np.append(0, is_shared.cumsum())[ends]) > 0
+    for is_left_out, run in groupby(range(len(words)), is_touched.__getitem__):
+        if not is_left_out:
+            numbers = list(run)
+            yield [words[numbers[0]].start(), words[numbers[-1]].end()]
 
 
 def repeated_line_share(corpus: Corpus) -> float:
@@ -45,12 +109,23 @@ def repeated_line_share(corpus: Corpus) -> float:
 
 
 def trained_share(spans: Iterable[EvaluationSpan], *trains: Split) -> float:
-    """Return the share of `spans`, from 0 to 1, that `trains` hold too, however each is cut into documents.
+    """Return the share of `spans`, from 0 to 1, that `trains` hold too."""
+    spans = list(spans)
+    found = zip(spans, _shared(spans, trains), strict=True)
+    shared = sum(len(span.text) * float(is_shared.mean()) for span, is_shared in found if len(is_shared))
+    return shared / max(sum(len(span.text) for span in spans), 1)
+
+
+def _shared(spans: Sequence[EvaluationSpan], trains: Sequence[Split], margin: int = 0) -> list[np.ndarray]:
+    """Mark the visible characters of each span that `trains` hold too, however each is cut into documents.
 
     That is text in a common passage of 100 characters, white space aside. A shorter document counts if the other
     side has it as a document or as a line. So does a document that differs from one of theirs by a word.
+    The training text is looked at every 50 characters, so a passage may reach further than it is found. `margin`
+    characters beside it are marked too.
     """
-    spans = list(spans)
+    if any(train.num_chars > _MOST_TRAINING_CHARS for train in trains):
+        note(f"The scored text is looked for in {_MOST_TRAINING_CHARS:,} training characters, so more may be there.")
     wanted, near_copies = [_Wanted(span) for span in spans], _NearCopies(spans)
     hashes = np.unique(np.concatenate([np.zeros(0, np.int64), *(span.hashes for span in wanted)]))
     is_found = np.zeros(len(hashes), bool)
@@ -83,41 +158,33 @@ def trained_share(spans: Iterable[EvaluationSpan], *trains: Split) -> float:
                 look_up()
             progress.advance(len(text))
     look_up()
-    shared = sum(
-        own.num_chars
-        if near_copies.has(index)
-        else own.shared_chars(is_found[hashes.searchsorted(own.hashes)], found_lines)
+    return [
+        own.shared(is_found[hashes.searchsorted(own.hashes)], found_lines, margin) | near_copies.has(index)
         for index, own in enumerate(wanted)
-    )
-    return shared / max(sum(span.num_chars for span in wanted), 1)
+    ]
 
 
 def overlap_share(scored: AnyCorpus, split: SplitName, max_chars: int | None, trained: Sequence[Corpus]) -> float:
     """Return the share of the scored text, from 0 to 1, that the training splits of `trained` hold. It is cached."""
     max_chars = min(max_chars or SAMPLE_CHARS, SAMPLE_CHARS)
+
+    def find() -> dict[str, Any]:
+        return {"share": trained_share(scored_spans(scored, max_chars, split), *(part.train for part in trained))}
+
+    return min(_cached([split, max_chars], scored, trained, find)["share"], 1.0)
+
+
+def _cached(
+    question: list[Any], scored: AnyCorpus, trained: Sequence[Corpus], find: Callable[[], dict[str, Any]]
+) -> dict[str, Any]:
     sides = [[corpus.fingerprint, corpus.train.num_chars] for corpus in (scored, *trained)]
-    path = trained[0].folder.parents[1] / "overlaps" / f"{digest([_RULES_VERSION, sides, split, max_chars])[:24]}.json"
-    with suppress(FzError, KeyError):
-        return read_json(path, "overlap")["share"]
-    if any(corpus.train.num_chars > _MOST_TRAINING_CHARS for corpus in trained):
-        note(f"The scored text is looked for in {_MOST_TRAINING_CHARS:,} training characters, so more may be there.")
-    share = min(trained_share(scored_spans(scored, max_chars, split), *(corpus.train for corpus in trained)), 1.0)
+    path = trained[0].cache / "overlaps" / f"{digest([_RULES_VERSION, sides, question])[:24]}.json"
+    with suppress(FzError):
+        return read_json(path, "overlap")
+    found = find()
     with suppress(FzError):  # the cache may be read-only
-        write_json(path, {"share": share})
-    return share
-
-
-def leak_warning(corpus: AnyCorpus, share: float) -> str:
-    """Return a warning if a corpus's training text holds more of its held-out text than recurs anyway."""
-    if share <= USUAL_SHARE:
-        return ""
-    remedy = "Remove the copies and near-copies from the source."
-    if isinstance(corpus, Mixture):
-        remedy = "Its sources have text in common, or copies of their own: keep one of each."
-    return (
-        f"Warning: {100 * share:.3g}% of the held-out text is in the training text too, which flatters every score. "
-        f"{remedy}"
-    )
+        write_json(path, found)
+    return found
 
 
 class _NearCopies:
@@ -157,25 +224,23 @@ class _Wanted:
     """A span without its white space, and the hash of every passage that touches it."""
 
     def __init__(self, span: EvaluationSpan) -> None:
-        before, after = _visible(span.before[-_CONTEXT_CHARS:])[-_PASSAGE_CHARS:], _visible(span.after)
-        self.visible, self.num_chars = before + _visible(span.text) + after, len(span.text)
+        before, after = _visible(span.before[-_CONTEXT_CHARS:])[-2 * _PASSAGE_CHARS :], _visible(span.after)
+        self.visible = before + _visible(span.text) + after
         self._own = slice(len(before), len(self.visible) - len(after))
         self._lines = list(map(_visible, _whole_lines(span)))
         self._own_lengths = [len(_visible(line)) for line in span.text.split("\n")]
         self.short_lines = {line for line in self._lines if 0 < len(line) < _PASSAGE_CHARS}
         self.is_short = 0 < len(self.visible) < _PASSAGE_CHARS
         starts = range(len(self.visible) - _PASSAGE_CHARS + 1)
-        self.hashes = np.array([hash(self.visible[start : start + _PASSAGE_CHARS]) for start in starts], np.int64)
+        self.hashes = np.fromiter((hash(self.visible[start : start + _PASSAGE_CHARS]) for start in starts), np.int64)
 
-    def shared_chars(self, is_found: np.ndarray, found_lines: set[str]) -> float:
-        if self.visible in found_lines:
-            return self.num_chars
-        is_shared = np.zeros(len(self.visible), bool)
+    def shared(self, is_found: np.ndarray, found_lines: set[str], margin: int) -> np.ndarray:
+        is_shared = np.full(len(self.visible), self.visible in found_lines)
         for start in np.flatnonzero(is_found).tolist():
-            is_shared[start : start + _PASSAGE_CHARS] = True
-        own = is_shared[self._own]
-        own |= np.repeat([line in found_lines for line in self._lines], self._own_lengths)
-        return float(own.mean()) * self.num_chars if len(own) else 0.0
+            is_shared[max(start - margin, 0) : start + _PASSAGE_CHARS + margin] = True
+        if self._own.start == self._own.stop:  # white space goes with what is before it
+            return is_shared[max(self._own.start - 1, 0) :][:1]
+        return is_shared[self._own] | np.repeat([line in found_lines for line in self._lines], self._own_lengths)
 
 
 def _whole_lines(span: EvaluationSpan) -> list[str]:

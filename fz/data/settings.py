@@ -15,7 +15,7 @@ class TokenizerSettings(Source):
 
     Args:
         codec: A preset (baseline, paper, fused, compact, hybrid, phrases, dense, compound, bytes, unigram), or flags
-            such as '{repeat: false}' or '{preset: dense, wide_alphabet: true}'.
+            such as '{repeat: false}' or '{preset: dense, phrases: 0.2}'.
         vocab_size: Entries in the vocabulary, special and byte tokens included.
         normalize: Put text in Unicode NFC before encoding it.
         max_tokenizer_chars: Learn the tokenizer from at most this many training characters.
@@ -41,7 +41,7 @@ class DataSettings(TokenizerSettings):
             github-code-python, wikitext and python-codes. Or a mixture, whose weights are shares of the characters,
             such as '[{source: a.txt, weight: 1}, {source: b.csv, column: body, weight: 3}]'.
         tokenizer: A saved fz tokenizer, a Hugging Face one by name or folder, a tokenizer.json or a SentencePiece
-            .model, in place of learning one. The codec and vocab_size are then not used.
+            .model, in place of learning one.
         context_length: Tokens in a window.
         global_batch_size: Windows in an optimizer step, over all devices.
         micro_batch_size: Windows in one forward pass. It changes memory use and speed only. Chosen if unset;
@@ -50,8 +50,6 @@ class DataSettings(TokenizerSettings):
             many processes stage the corpus.
         max_validation_chars: Score at most this many validation characters, spread over the whole split.
         tuning: Hold out a part of the training split and score that, so that the validation split stays unread.
-        random_windows: Begin each window at a random place, as suits a run that reads a small part of the corpus.
-            Otherwise a window goes on from the one before, and a pass reads all text once.
     """
 
     source: str | list[SourceEntry] = PYTHON_STDLIB  # type: ignore[assignment]  # so read it through `sources`
@@ -62,7 +60,6 @@ class DataSettings(TokenizerSettings):
     num_workers: int = 0
     max_validation_chars: int | None = 5_000_000
     tuning: bool = False
-    random_windows: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

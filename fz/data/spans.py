@@ -49,6 +49,12 @@ class EvaluationSpan:
     before: str = ""
     after: str = ""
 
+    def piece(self, start: int, stop: int) -> Self:
+        """Return the span of some of its characters."""
+        before, after = (self.before + self.text[:start])[-_BEFORE_CHARS:], self.text[stop : stop + _AFTER_CHARS]
+        after = (after + self.after)[:_AFTER_CHARS]
+        return replace(self, text=self.text[start:stop], start=self.start + start, before=before, after=after)
+
     def text_since(self, earlier: "EvaluationSpan") -> str | None:
         """Return the text between an earlier span of the same document and this one, if `before` holds it."""
         gap = self.start - earlier.start - len(earlier.text)
@@ -69,7 +75,7 @@ class SpanText(str):
 
 
 def scored_spans(corpus: AnyCorpus, max_chars: int | None, split: SplitName = "validation") -> Iterator[EvaluationSpan]:
-    """Yield the spans that validation and evaluation score."""
+    """Yield the spans of a corpus's split, each whole."""
     if isinstance(corpus, Mixture):
         return _mixed_spans(corpus, max_chars, split)
     return sample_spans(corpus.whole if split == "all" else corpus.validation, max_chars)
@@ -91,11 +97,12 @@ def sample_spans(split: Split, max_chars: int | None, *, seed: int = 0) -> Itera
     is_one_document = split.locate_part(0)[0] == split.locate_part(len(split.parts) - 1)[0]
     for number, (part, start, stop) in enumerate(_spans(split, max_chars, seed)):
         document, part_start = split.locate_part(part)
+        group = split.group_of(document)
         yield EvaluationSpan(
             split.read_part(part, start, stop),
             number=number,
             document=document,
-            cluster=number if is_one_document else document,
+            cluster=group if group is not None else number if is_one_document else document,
             start=part_start + start,
             before=split.read_part(part, max(start - _BEFORE_CHARS, 0), start),
             after=split.read_part(part, stop, stop + _AFTER_CHARS),
@@ -153,14 +160,14 @@ class _Walk:
 _Text = TypeVar("_Text", str, EvaluationSpan)
 
 
-def document_batches(documents: Iterable[_Text]) -> Iterator[list[_Text]]:
+def document_batches(documents: Iterable[_Text], batch_chars: int = _BATCH_CHARS) -> Iterator[list[_Text]]:
     """Yield consecutive documents or spans, in lists of roughly equal length in characters."""
     batch: list[_Text] = []
     num_chars = 0
     for document in documents:
         batch.append(document)
         num_chars += len(document if isinstance(document, str) else document.text)
-        if num_chars >= _BATCH_CHARS:
+        if num_chars >= batch_chars:
             yield batch
             batch, num_chars = [], 0
     if batch:

@@ -1,275 +1,172 @@
-"""Pack blocks of text into windows, in an order that does not depend on the hardware.
+"""Cut windows from all over a corpus, in an order that does not depend on the hardware.
 
-The seeded passes over the corpus form one endless list of blocks. Of L streams, stream i takes entries i,
-i + L, i + 2L and so on, puts a `[SEP]` after each, and cuts their tokens into windows. An optimizer step takes
-one window from each stream. In a mixture each source has a list of its own, and a stream takes from them in turn.
-Where a tokenizer has a start token of its own, that follows each `[SEP]`.
-With random windows, a stream passes over most of its text, so that its windows have little in common.
+The documents stand end to end in a seeded order, as a ring. Lanes begin at even distances round it, at the same
+characters for every tokenizer, and each lane's next window begins where its last one ended. An optimizer step takes
+one window from each stream, and a stream takes it from that one of its lanes which has read least. So a short run
+meets as many documents with short tokens as with long ones, and one pass reads each text about once.
 """
 
+import math
 import random
-import re
-import unicodedata
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from array import array
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from hashlib import blake2b
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
+import regex
 
 from fz.codec.unicode import normalized
-from fz.data.staged.corpus import RunningTotal, Split
+from fz.data.staged.corpus import Split
 from fz.tokenizers.interface import TokenizerProtocol
 
-_FEISTEL_ROUNDS = 4
-_CHARS_PER_POSITION = 64
-_CHARS_TO_A_GAP = 16
-# Best first: a line end at which the codec's split cuts too, any line end, the start of a word.
-_CUTS = [re.compile(pattern) for pattern in (r"\n(?=[^\S\r\n]*\S)", r"\n", r"\S(?= )")]
+ORDER = "interleaved"  # what results call it
+_LANE_CHARS_PER_POSITION = 64  # about ten windows, so that little is read twice where two lanes meet
+_MOST_LANES = 1 << 16  # of one source; a checkpoint has a number for each
+_SPARE_TOKENS = 6  # the last tokens before a cut may not be those of the whole text
+_SPARE_SHARE = 1.15
+_LONGEST_WORD = 24
+_MOST_MARKS = 1 << 20  # positions that a ring keeps in memory; with more parts, it keeps those of every so many
+_SAMPLES, _SAMPLE_CHARS = 32, 500
+_match_word_back = regex.compile(r"(?r) ?\w+").match
 
 
-class Blocks:
-    """Documents of up to 64 × `context_length` characters whole, and longer ones in even pieces of about that."""
+class Window(NamedTuple):
+    """Ids, of which all but the first are targets; the stream's lane that gave them; the characters that it passed."""
 
-    def __init__(self, split: Split, context_length: int) -> None:
-        self._split, self._context_length = split, context_length
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Blocks, (self._split, self._context_length)
-
-    def __len__(self) -> int:
-        return self._counts.total
-
-    def __getitem__(self, index: int) -> str:
-        if len(self) == len(self._split.parts):  # nothing is cut, which spares a corpus of short rows the search
-            return self._split.read_part(index, 0, self._split.num_chars)
-        part, piece = self._counts.locate(index)
-        num_chars = self._split.part_chars(part)
-        num_pieces = int(self._count_pieces(slice(part, part + 1))[0])
-        start, stop = (self._edge(part, num_chars, number, num_pieces) for number in (piece, piece + 1))
-        return self._split.read_part(part, start, stop)
-
-    @cached_property
-    def _counts(self) -> RunningTotal:
-        return RunningTotal(self._count_pieces, len(self._split.parts))
-
-    def _count_pieces(self, parts: slice) -> np.ndarray:
-        limit = _CHARS_PER_POSITION * self._context_length
-        return (self._split.parts["size"][parts] + limit - 1) // limit
-
-    def _edge(self, part: int, num_chars: int, number: int, num_pieces: int) -> int:
-        """Return where piece `number` begins. Edges move by under half a piece, so they never cross."""
-        even = num_chars * number // num_pieces
-        if number in (0, num_pieces):
-            return even
-        shift = (num_chars // num_pieces - 1) // 2
-        return even - shift + cut_near(self._split.read_part(part, even - shift, even + shift), shift)
+    ids: list[int]
+    lane: int
+    num_chars: int
 
 
-class Cursor(NamedTuple):
-    """Where a stream's next window begins: after this many of its blocks, and this many tokens more.
-
-    With random windows it is where the last one began, and `tokens` counts characters.
-    In a mixture, `tally` counts those blocks for each source, and then their characters for each.
-    """
-
-    blocks: int = 0
-    tokens: int = 0
-    tally: tuple[int, ...] = ()
-
-    @classmethod
-    def of(cls, numbers: Sequence[int]) -> Self:
-        """Invert `as_numbers`."""
-        return cls(numbers[0], numbers[1], tuple(numbers[2:]))
-
-    def as_numbers(self) -> list[int]:
-        """Return the form in which batches and checkpoints hold it."""
-        return [self.blocks, self.tokens, *self.tally]
-
-
-def shuffled_index(position: int, size: int, seed: int) -> int:
-    """Return the block at `position` of the endless list, in constant time and memory.
-
-    A Feistel network permutes the numbers of some even count of bits. Applying it again until the result
-    is below `size` makes that a permutation of the blocks, another one in each pass.
-    """
-    pass_index, index = divmod(position, size)
-    half = (size.bit_length() + 1) // 2
-    mask = (1 << half) - 1
-    while True:
-        left, right = index >> half, index & mask
-        for turn in range(_FEISTEL_ROUNDS):
-            noise = blake2b(f"{seed} {pass_index} {turn} {right}".encode(), digest_size=8).digest()
-            left, right = right, left ^ (int.from_bytes(noise) & mask)
-        index = left << half | right
-        if index < size:
-            return index
-
-
-class Reading(NamedTuple):
-    """The text that a stream reads next, whether a `[SEP]` stands before it and after it, and the tally with it."""
-
-    text: str
-    opens: bool
-    closes: bool
-    tally: tuple[int, ...] = ()
-
-
-Order = Callable[[int, Cursor], Reading]  # from a stream's index and its place
+def lanes_per_stream(split: Split, context_length: int, num_streams: int) -> int:
+    """Return how many lanes each stream has in `split`."""
+    return max(min(split.num_chars // (_LANE_CHARS_PER_POSITION * context_length), _MOST_LANES) // num_streams, 1)
 
 
 @dataclass(frozen=True)
-class BlockOrder:
-    """Shuffled blocks, so that text jumps only at a `[SEP]`."""
-
-    blocks: Blocks
-    num_streams: int
-    seed: int
-
-    def __call__(self, stream: int, cursor: Cursor) -> Reading:
-        size, num_read = len(self.blocks), cursor.blocks
-        text = self.blocks[shuffled_index(stream + num_read * self.num_streams, size, self.seed)]
-        if num_read or stream < size:
-            return Reading(text, opens=not num_read, closes=True)
-        # With more streams than blocks, several begin in one block. In step, they would repeat each other's windows.
-        sharers = -(-self.num_streams // size)
-        share = len(text) // sharers
-        earliest = max(share * (stream // size) - share // 2, 0)
-        start = earliest + cut_near(text[earliest : earliest + share], share // 2)
-        return Reading(text[start:], opens=False, closes=True)
-
-
-@dataclass(frozen=True)
-class MixedOrder:
-    """Each stream takes the next block of the source that is furthest behind its share of the stream's characters.
-
-    A block falls due somewhere along its length, and streams differ in where. So what they are ahead or behind by
-    cancels among them, even before each has read every source.
-    """
-
-    orders: Sequence[BlockOrder]
-    shares: Sequence[float]
-    _upcoming: dict[tuple[int, int], tuple[int, Reading]] = field(default_factory=dict)
-
-    def __call__(self, stream: int, cursor: Cursor) -> Reading:
-        count = len(self.orders)
-        tally = list(cursor.tally)
-        readings = [self._next_of(source, stream, tally[source]) for source in range(count)]
-
-        def due(source: int) -> float:
-            num_streams = self.orders[source].num_streams
-            phase = ((stream + 0.5) / num_streams + source / count) % 1
-            return (tally[count + source] + phase * len(readings[source].text)) / self.shares[source]
-
-        chosen = min(range(count), key=due)
-        text, opens, closes, _ = readings[chosen]
-        tally[chosen] += 1
-        tally[count + chosen] += len(text)
-        return Reading(text, opens and not cursor.blocks, closes, tuple(tally))
-
-    def _next_of(self, source: int, stream: int, num_read: int) -> Reading:
-        known = self._upcoming.get((source, stream))
-        if known is None or known[0] != num_read:
-            known = self._upcoming[source, stream] = num_read, self.orders[source](stream, Cursor(num_read))
-        return known[1]
-
-
-@dataclass(frozen=True)
-class SegmentOrder:
-    """Shuffled storage segments, which splice unrelated text. Runs that release 0.1 began go on in this order."""
+class Ring:
+    """The parts of a split end to end. A position counts characters, and goes round."""
 
     split: Split
-    num_streams: int
+    tokenizer: TokenizerProtocol
     seed: int
 
-    def __call__(self, stream: int, cursor: Cursor) -> Reading:
-        index = shuffled_index(stream + cursor.blocks * self.num_streams, len(self.split), self.seed)
-        text, ends_document = self.split.segment(index)
-        return Reading(text, opens=not cursor.blocks, closes=ends_document)
+    @cached_property
+    def chars_per_token(self) -> float:
+        """An estimate, which is the same in every process."""
+        places = (self._locate(self.split.num_chars * number // _SAMPLES) for number in range(_SAMPLES))
+        texts = [self.split.read_part(self._part(entry), start, start + _SAMPLE_CHARS) for entry, start in places]
+        return sum(map(len, texts)) / sum(len(self.tokenizer.encode(text)) + 1 for text in texts)
+
+    def window(self, position: int, length: int) -> tuple[list[int], int]:
+        """Return `length` + 1 ids from the word at `position` on, and how far it is to the last of them."""
+        tokenizer, (entry, offset) = self.tokenizer, self._locate(position % self.split.num_chars)
+        start = offset and self._word_start(self._part(entry), offset, min(length // 4, _LONGEST_WORD))
+        ids = [] if start else [tokenizer.start_id]
+        passed = -offset
+        while len(ids) <= length:
+            part, wanted = self._part(entry), length + 1 - len(ids)
+            text, own = self._encode(part, start, wanted)
+            if len(own) >= wanted:
+                unread = len(tokenizer.decode(own[wanted - 1 :], errors="ignore"))
+                unread = unread * len(text) // len(normalized(text, nfc=tokenizer.normalize))
+                return ids + own[:wanted], max(passed + start + len(text) - max(unread, 1), 1)
+            ids += [*own, *dict.fromkeys([tokenizer.sep_id, tokenizer.start_id])]
+            entry, start, passed = entry + 1, 0, passed + self.split.part_chars(part)
+        return ids[: length + 1], passed
+
+    def _encode(self, part: int, start: int, num_tokens: int) -> tuple[str, list[int]]:
+        """Return a part's text from `start` and its ids: enough for `num_tokens`, or else all the rest."""
+        needed, chars_per_token = num_tokens + _SPARE_TOKENS, self.chars_per_token
+        while True:
+            num_chars = math.ceil(needed * chars_per_token * _SPARE_SHARE)
+            text = self.split.read_part(part, start, start + num_chars)
+            ids = self.tokenizer.encode(text)
+            if len(ids) >= needed or len(text) < num_chars:
+                return text, ids
+            chars_per_token = len(text) / max(len(ids), 1)
+
+    def _word_start(self, part: int, offset: int, reach: int) -> int:
+        """Return where the word at `offset` begins, with its space, if that is within reach."""
+        earliest = max(offset - reach - 1, 0)
+        word = _match_word_back(self.split.read_part(part, earliest, offset + 1))
+        return earliest + word.start() if word and (word.start() or not earliest) else offset
+
+    def _locate(self, position: int) -> tuple[int, int]:
+        """Return the place in the ring of the part that holds `position`, and how far into that part it is."""
+        every, marks = self._marks
+        mark = bisect_right(marks, position) - 1
+        entry, offset = mark * every, position - marks[mark]
+        while offset >= (num_chars := self.split.part_chars(self._part(entry))):
+            entry, offset = entry + 1, offset - num_chars
+        return entry, offset
+
+    def _part(self, entry: int) -> int:
+        return entry * self._stride % len(self.split.parts)
+
+    @cached_property
+    def _stride(self) -> int:
+        """A step that meets each part once, and parts neighbours, which are often alike."""
+        count, draw = len(self.split.parts), random.Random(f"{self.seed} stride")
+        while math.gcd(stride := 1 + int(draw.random() * min(count, (1 << 62) // count)), count) > 1:
+            pass
+        return stride
+
+    @cached_property
+    def _marks(self) -> tuple[int, Sequence[int]]:
+        """A number of parts, and the position after each so many."""
+        count, sums = len(self.split.parts), [np.zeros(1, np.int64)]
+        every = -(-count // _MOST_MARKS)
+        for first in range(0, count, step := every << 12):
+            entries = np.arange(first, min(first + step, count))
+            sizes = self.split.parts["chars"][entries * self._stride % count]
+            sums.append(np.add.reduceat(sizes, np.arange(0, len(sizes), every)))
+        return every, array("q", np.concatenate(sums).cumsum().tobytes())
 
 
 class DataStream:
-    """One endless stream of windows, which can start from any cursor without replaying anything."""
+    """One endless stream of windows. `read` has the characters that each of its lanes has passed, source by source.
 
-    def __init__(self, order: Order, tokenizer: TokenizerProtocol, *, index: int, cursor: Cursor) -> None:
-        self._order, self._tokenizer, self._index = order, tokenizer, index
-        self._open(cursor)
-        self._offset = cursor.tokens
-
-    @property
-    def cursor(self) -> Cursor:
-        """Where the next window begins."""
-        return self._block._replace(tokens=self._offset)
-
-    def next_window(self, length: int) -> tuple[list[int], int]:
-        """Return `length` + 1 ids, whose last also begins the next window, and the characters passed.
-
-        Within a block the characters are shared evenly among the tokens, so the count is exact for each
-        whole block and close for a part of one.
-        """
-        ids: list[int] = []
-        num_chars = -self._chars_passed()
-        while len(ids) + len(self._ids) - self._offset <= length:
-            ids += self._ids[self._offset :]
-            num_chars += self._num_chars
-            self._open(Cursor(self._block.blocks + 1, tally=self._next_tally))
-        end = self._offset + length - len(ids)
-        ids += self._ids[self._offset : end + 1]
-        self._offset = end
-        return ids, num_chars + self._chars_passed()
-
-    def _chars_passed(self) -> int:
-        return self._num_chars * self._offset // len(self._ids)
-
-    def _open(self, block: Cursor) -> None:
-        reading = self._order(self._index, block)
-        text = normalized(reading.text, nfc=self._tokenizer.normalize)
-        self._ids = self._tokenizer.encode(text)
-        start_id, sep_id = self._tokenizer.start_id, self._tokenizer.sep_id
-        if reading.opens:  # context for the stream's first token, so that it is predicted too
-            self._ids.insert(0, start_id)
-        if reading.closes:
-            self._ids += [sep_id] if start_id == sep_id else [sep_id, start_id]
-        self._block, self._next_tally, self._offset, self._num_chars = block, reading.tally, 0, len(text)
-
-
-class RandomWindows:
-    """A stream whose windows begin one to two full blocks apart, at places that do not depend on the tokenizer.
-
-    A short run of `DataStream` reads few documents, and the longer its tokens the more. Here every tokenizer
-    meets as many. Each character is as likely to be read as another, so some are read twice before all are read.
-
-    Attributes:
-        cursor: Where the last window began.
+    In a mixture it takes from the source that is furthest behind its share. Streams differ in where within a window a
+    source falls due, so what they are ahead or behind by cancels among them.
     """
 
-    def __init__(self, order: Order, tokenizer: TokenizerProtocol, seed: int, *, index: int, cursor: Cursor) -> None:
-        self._order, self._tokenizer, self._seed, self._index = order, tokenizer, seed, index
-        self.cursor = cursor
+    def __init__(
+        self,
+        rings: Sequence[Ring],
+        shares: Sequence[float],
+        *,
+        seed: int,
+        length: int,
+        num_streams: int,
+        index: int,
+        read: np.ndarray,
+    ) -> None:
+        self._rings, self._shares, self._length = rings, shares, length
+        self._read, self._lanes, self._delays, self._due = read.copy(), [], [], []
+        self._starts: list[int] = []
+        draw = random.Random(f"{seed} {index}")  # `random()` is the one method whose results Python promises to keep
+        for source, ring in enumerate(rings):
+            count, first = lanes_per_stream(ring.split, length, num_streams), len(self._starts)
+            turn, window_chars = random.Random(f"{seed} turn").random(), length * ring.chars_per_token
+            self._lanes.append(slice(first, first + count))
+            self._starts += [
+                int((turn + (lane + index / num_streams) / count) * ring.split.num_chars) for lane in range(count)
+            ]
+            # Without a delay, each lane's second window would come in the order of the length of its first.
+            self._delays.append(np.array([int(draw.random() * window_chars) for _ in range(count)]))
+            phase = ((index + 0.5) / num_streams + source / len(rings)) % 1
+            self._due.append(int(phase * window_chars) + int(read[self._lanes[source]].sum()))
 
-    def next_window(self, length: int) -> tuple[list[int], int]:
-        """Return `length` + 1 ids, and the characters that they hold."""
-        chance = random.Random(f"{self._seed} {self._index} {self.cursor.blocks} {self.cursor.tokens}").random()
-        block = self.cursor._replace(tokens=0)
-        offset = self.cursor.tokens + int((1 + chance) * _CHARS_PER_POSITION * length)
-        while offset >= len((reading := self._order(self._index, block)).text):
-            block, offset = Cursor(block.blocks + 1, tally=reading.tally), offset - len(reading.text)
-        self.cursor = block._replace(tokens=offset)
-        start = offset + cut_near(reading.text[offset : offset + _CHARS_TO_A_GAP], 0)
-        rest = reading._replace(text=reading.text[start:], opens=False)
-
-        def from_here(stream: int, cursor: Cursor) -> Reading:
-            return rest if cursor == block else self._order(stream, cursor)
-
-        ids, _ = DataStream(from_here, self._tokenizer, index=self._index, cursor=block).next_window(length)
-        return ids, len(self._tokenizer.decode(ids[1:], errors="ignore"))
-
-
-def cut_near(text: str, position: int) -> int:
-    """Return the line end in `text` that is nearest to `position`; with none, the nearest gap between words."""
-    for pattern in _CUTS:
-        if cuts := [match.end() for match in pattern.finditer(text)]:
-            return min(cuts, key=lambda cut: abs(cut - position))
-    unmarked = (cut for cut in range(position, len(text)) if unicodedata.category(text[cut])[0] != "M")
-    return next(unmarked, position)
+    def next_window(self) -> Window:
+        """Return the next window, and pass it."""
+        source = min(range(len(self._rings)), key=lambda source: self._due[source] / self._shares[source])
+        lanes = self._lanes[source]
+        lane = lanes.start + int((self._read[lanes] + self._delays[source]).argmin())
+        ids, num_chars = self._rings[source].window(self._starts[lane] + int(self._read[lane]), self._length)
+        self._read[lane] += num_chars
+        self._due[source] += num_chars
+        return Window(ids, lane, num_chars)

@@ -70,9 +70,9 @@ def describe_passes(corpus: AnyCorpus, *, chars_per_step: float, num_steps: floa
             )
 
 
-def passes_over(corpus: AnyCorpus, num_chars: int) -> float:
-    """Return how often so much training reads the text: of a mixture, its most repeated source."""
-    return max(share * num_chars / part.train.num_chars for _, part, share in _parts(corpus))
+def chars_in_a_pass(corpus: AnyCorpus) -> float:
+    """Return how much training reads the text once: of a mixture, its most repeated source."""
+    return min(part.train.num_chars / share for _, part, share in _parts(corpus))
 
 
 def _parts(corpus: AnyCorpus) -> list[tuple[str, Corpus, float]]:

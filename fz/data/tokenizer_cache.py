@@ -8,16 +8,15 @@ from fz.data.mixture import AnyCorpus, MixedSplit
 from fz.data.settings import TokenizerSettings
 from fz.data.staged.corpus import Split
 from fz.errors import FzError
+from fz.migrate import TOKENIZER_VERSION
 from fz.runtime.locks import Lock
 from fz.runtime.storage import digest
 from fz.runtime.terminal import Progress, note
-from fz.tokenizers.bpe import Tokenizer, byte_warning, format_version
+from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.interface import FILE_NAME, TokenizerProtocol
 from fz.tokenizers.learning import TrainingText, learn_vocabulary, read_training_text
 from fz.tokenizers.loading import open_tokenizer
 from fz.tokenizers.round_trip import SAMPLE_CHARS, describe_losses
-
-_CHECKED_CHARS = 100_000
 
 
 def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> Tokenizer:
@@ -27,7 +26,7 @@ def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> Tokenizer
     recipe = [corpus.fingerprint, codec_flags(codec), vocab_size, max_chars, normalize]
     if corpus.is_tuning:
         recipe.append(["tuning", corpus.train.num_chars])
-    key = digest([*recipe, format_version(codec), unicodedata.unidata_version])
+    key = digest([*recipe, TOKENIZER_VERSION, unicodedata.unidata_version])
     folder = settings.cache_root() / "tokenizers" / key[:24]
     if not (folder / FILE_NAME).is_file():
         try:
@@ -39,10 +38,7 @@ def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> Tokenizer
                     Tokenizer(codec, learn_vocabulary(text, codec, vocab_size), normalize).save(folder)
         except OSError as error:
             raise FzError(f"Cannot write to {folder}: {error.strerror}. Choose another cache_dir.") from error
-    tokenizer = Tokenizer.load(folder)
-    if warning := byte_warning(tokenizer, ((text, 1) for text in corpus.train.documents(_CHECKED_CHARS))):
-        note(f"Warning: {warning}")
-    return tokenizer
+    return Tokenizer.load(folder)
 
 
 def given_tokenizer(

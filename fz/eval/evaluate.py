@@ -12,12 +12,13 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any, Literal
 
-from fz.data.mixture import AnyCorpus, corpora_of
-from fz.data.summary import passes_over
+from fz.data.mixture import AnyCorpus
+from fz.data.overlap import unseen_text
+from fz.data.summary import chars_in_a_pass
 from fz.errors import FzError
 from fz.eval.interface import HeldOutText, Task
 from fz.eval.results import SCORING_VERSION, Evaluation, read_evaluation
-from fz.eval.scored_text import TextChoice, overlap_pct
+from fz.eval.scored_text import TextChoice, without_overlap
 from fz.eval.settings import EvaluationRequest, EvaluationSettings, FinalEvaluationSettings, checked_options
 from fz.eval.tasks import find_tasks
 from fz.eval.tasks.generation import GenerationTask
@@ -64,7 +65,9 @@ def carry_out(request: EvaluationRequest) -> tuple[Evaluation, Path]:
     settings.masked(loaded.tokenizer.codec)  # refuses an unknown name before the scoring
     choice = TextChoice(loaded.record, request.source, job.split)
     corpus, cap = choice.stage(), job.max_validation_chars or choice.default_max_chars()
-    result = _run(tasks, model, loaded.tokenizer, HeldOutText(corpus, job.split, cap), settings)
+    if choice.is_own:
+        ranks.on_first_rank(lambda: unseen_text(corpus, cap).num_chars)  # the others then find it in the cache
+    result = _run(tasks, model, loaded.tokenizer, HeldOutText(corpus, job.split, cap, choice.is_own), settings)
     result |= training_facts(loaded.record, ranks.on_first_rank(lambda: choice.overlap_pct(corpus, cap)))
     return result, job.output_folder() or _result_folder(request, loaded, result)
 
@@ -87,7 +90,7 @@ def score_again(run_folder: str | os.PathLike[str], *, source: Any = None, **set
         corpus = TextChoice(loaded.record | {"config": moved}, {}).stage()
         if corpus.fingerprint != loaded.record["corpus"]:
             raise FzError(f"The text that {run.path} was trained on has changed. Restore it, to score the run again.")
-        if (version := earlier.get("scoring_version", 1)) != SCORING_VERSION:
+        if (version := earlier["scoring_version"]) != SCORING_VERSION:
             kept = RunFiles(run.evaluations / f"scoring-{version}")
             if not kept.evaluation.exists():  # else a job that was stopped has replaced some results already
                 run.copy_results(kept.path)
@@ -142,11 +145,11 @@ def evaluate_run(
     trained on. `known` is the last validation, if it was of these weights.
     """
     cap = record["config"]["data"]["max_validation_chars"]
-    text = HeldOutText(corpus, max_chars=cap)
+    text = HeldOutText(corpus, max_chars=cap, is_own=True)
     scores = _run([LikelihoodTask(known), *find_tasks(settings.task_names())], model, tokenizer, text, settings)
-    overlap = ranks.on_first_rank(lambda: overlap_pct(record, corpora_of(corpus), corpus, cap, "validation"))
+    overlap = ranks.on_first_rank(lambda: without_overlap(record))
     scores |= training_facts(record, overlap)
-    passes = passes_over(corpus, record["training"]["chars_seen"])
+    passes = record["training"]["chars_seen"] / chars_in_a_pass(corpus)
     scores |= Evaluation(facts={"passes": passes})
     # The run's own evaluation.json comes last, since it marks the run as finished.
     targets = {folder: settings}
@@ -173,8 +176,8 @@ def training_facts(record: Mapping[str, Any], overlap_pct: float | None) -> Eval
         facts["training"] = record["training"]
         facts["trained_on"] = {
             "corpus": record["corpus"],
-            "order": record.get("order"),
-            "precision": normalize_precision(record.get("precision") or config.get("trainer", {}).get("precision")),
-            "tuning": config["data"].get("tuning", False),
+            "order": record["order"],
+            "precision": normalize_precision(record["precision"] or config.get("trainer", {}).get("precision")),
+            "tuning": config["data"]["tuning"],
         }
     return Evaluation(facts=facts)

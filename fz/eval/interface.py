@@ -4,11 +4,13 @@ import json
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from fz.data.mixture import AnyCorpus
+from fz.data.overlap import UnseenText, unseen_text
 from fz.data.spans import EvaluationSpan, SplitName, scored_spans
 from fz.errors import FzError
 from fz.eval.results import ACCURACY, Evaluation, Figure
@@ -27,11 +29,20 @@ _Result = TypeVar("_Result")
 
 @dataclass(frozen=True)
 class HeldOutText:
-    """The text that a model is judged on. Whatever a task takes from it is the same for every tokenizer."""
+    """The text that a model is judged on. Whatever a task takes from it is the same for every tokenizer.
+
+    If it `is_own`, it is the validation split of the corpus that the model trained on.
+    """
 
     corpus: AnyCorpus
     split: SplitName = "validation"
     max_chars: int | None = None
+    is_own: bool = False
+
+    @cached_property
+    def unseen(self) -> UnseenText | None:
+        """What is scored of a model's own text. Other text is scored whole."""
+        return unseen_text(self.corpus, self.max_chars) if self.is_own else None
 
     def documents(self) -> Iterator[str]:
         """Yield its documents in a fixed order, with no cap."""
@@ -39,7 +50,7 @@ class HeldOutText:
 
     def spans(self) -> Iterator[EvaluationSpan]:
         """Yield the sample of it that is scored, of at most `max_chars` characters."""
-        return scored_spans(self.corpus, self.max_chars, self.split)
+        return self.unseen.spans() if self.unseen else scored_spans(self.corpus, self.max_chars, self.split)
 
 
 class Task(Protocol):

@@ -8,13 +8,11 @@ from typing import Any, Literal
 import numpy as np
 
 from fz.errors import FzError
+from fz.migrate import EVALUATION_VERSION, current_evaluation
 from fz.runtime.run_files import ITEMS, RunFiles
-from fz.runtime.storage import check_version, read_json, write_json, write_text
+from fz.runtime.storage import read_json, write_json, write_text
 
-# 1: a cap took whole documents, and a malformed generation could pass the syntax test.
-# 2: a cap is spread over spans, and intervals treat a document's spans as one cluster.
-SCORING_VERSION = 2
-FORMAT_VERSION = 1
+SCORING_VERSION = 3  # raise it when the same weights and text come to get another score
 PER_TOKEN = "not comparable across tokenizers"
 _ALWAYS_THERE = ("intervals", "source", "split", "constraint", "num_documents", "num_chars", "num_prompts")
 
@@ -68,7 +66,7 @@ class Evaluation:
 
     def record(self) -> dict[str, Any]:
         """Return the content of `evaluation.json`."""
-        versions = {"format_version": FORMAT_VERSION, "scoring_version": SCORING_VERSION}
+        versions = {"format_version": EVALUATION_VERSION, "scoring_version": SCORING_VERSION}
         return {**versions, **self.figures, "intervals": self.intervals, **self.facts}
 
     def save(self, folder: Path) -> None:
@@ -88,8 +86,7 @@ def stored_figures(scores: Mapping[str, Any]) -> list[Figure]:
 
 def read_evaluation(path: Path) -> dict[str, Any]:
     """Return the content of an `evaluation.json`."""
-    record = read_json(path, "evaluation")
-    check_version(record, FORMAT_VERSION, f"The evaluation {path}")
+    record = current_evaluation(read_json(path, "evaluation"), f"The evaluation {path}")
     if missing := [key for key in _ALWAYS_THERE if key not in record]:
         raise FzError(f"The evaluation {path} lacks {missing[0]}. Delete it, and `fz fit` evaluates the run again.")
     return record

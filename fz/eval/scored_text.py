@@ -1,6 +1,6 @@
 """Decide which text a stored model is scored on, and find out how much of it the model was trained on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from fz.data.mixture import AnyCorpus, Mixture, corpora_of, fingerprints_in
-from fz.data.overlap import leak_warning, overlap_share
+from fz.data.mixture import AnyCorpus, Mixture, fingerprints_in
+from fz.data.overlap import overlap_share
 from fz.data.settings import DataSettings
 from fz.data.sources.source import PYTHON_STDLIB, Source, weighted_sources
 from fz.data.spans import SplitName
@@ -57,6 +57,7 @@ class TextChoice:
     def __init__(self, record: Mapping[str, Any], stated: Mapping[str, Any], split: SplitName = "validation") -> None:
         self._record, self._stated, self._split = record, stated, split
         self._data = record["config"]["data"] if record else {}
+        self.is_own = bool(record) and "source" not in stated and split == "validation"
 
     def stage(self) -> AnyCorpus:
         """Return the stated corpus, or else the model's own. One process stages it before the others look."""
@@ -76,7 +77,19 @@ class TextChoice:
 
     def overlap_pct(self, corpus: AnyCorpus, max_chars: int | None) -> float | None:
         """Return `train_overlap_pct` and warn of it, or return None and say why it cannot be known."""
-        return overlap_pct(self._record, [own.corpus for own in self._trained], corpus, max_chars, self._split)
+        if not self._record:
+            return _unknown("fz does not know what this model was trained on")
+        trained = [own.corpus for own in self._trained if own.corpus]
+        if len(trained) < len(self._trained):
+            return _unknown("the text that this model was trained on is neither in the cache nor where it was")
+        if self.is_own or not (share := overlap_share(corpus, self._split, max_chars, trained)):
+            return without_overlap(self._record)
+        note(
+            f"Warning: {'at least ' * bool(_other_text(self._record))}{100 * share:.3g}% of the scored text is in this "
+            "model's training text, which flatters its scores. Without --source and --split, the run's own held-out "
+            "text is scored, less any that it was trained on."
+        )
+        return 100 * share
 
     def _find(self) -> AnyCorpus:
         if not self._record:
@@ -120,7 +133,7 @@ class TextChoice:
         if len(sources) != len(fingerprints):
             raise FzError(f"This model was trained on {len(fingerprints)} source(s). Give as many.")
         return [
-            _TrainedSource(self._with_cache(source), share, fingerprint, self._data.get("tuning", False))
+            _TrainedSource(self._with_cache(source), share, fingerprint, self._data["tuning"])
             for (source, share), fingerprint in zip(sources, fingerprints, strict=True)
         ]
 
@@ -131,39 +144,15 @@ class TextChoice:
         return source
 
 
-def overlap_pct(
-    record: Mapping[str, Any],
-    trained: Sequence[Corpus | None],
-    scored: AnyCorpus,
-    max_chars: int | None,
-    split: SplitName,
-) -> float | None:
-    """Return `train_overlap_pct`, or return None and say why it cannot be known.
+def without_overlap(record: Mapping[str, Any]) -> float | None:
+    """Return `train_overlap_pct` for text that the run's corpus lacks: 0, unless the model has read other text too."""
+    return _unknown(reason) if (reason := _other_text(record)) else 0.0
 
-    `trained` has the corpus of each of the model's sources, or None where that is lost.
-    """
-    if not record:
-        return _unknown("fz does not know what this model was trained on")
-    if None in trained:
-        return _unknown("the text that this model was trained on is neither in the cache nor where it was")
-    share, fingerprints = (
-        overlap_share(scored, split, max_chars, [*filter(None, trained)]),
-        fingerprints_in(record["corpus"]),
-    )
-    began_elsewhere = record["config"].get("init_from")
-    if not share:
-        return (
-            _unknown("this run began from another model, which had its own training text") if began_elsewhere else 0.0
-        )
-    if split != "validation" or not all(part.fingerprint in fingerprints for part in corpora_of(scored)):
-        note(
-            f"Warning: {'at least ' if began_elsewhere else ''}{100 * share:.3g}% of the scored text is in this "
-            "model's training text, which flatters its scores. Without --source and --split, the run's own held-out "
-            "text is scored."
-        )
-    elif warning := leak_warning(scored, share):
-        note(warning)
-    return 100 * share
+
+def _other_text(record: Mapping[str, Any]) -> str:
+    if record["config"].get("init_from"):
+        return "this run began from another model, which had its own training text"
+    return "this run's text changed while it trained" * ("text_changed" in record["training"])
 
 
 def _unknown(reason: str) -> float | None:

@@ -50,6 +50,8 @@ def scored_on(record: Mapping[str, Any]) -> str:
         basis += f" in {record['num_places']:,} places"
     if record.get("stride"):
         basis += f", stride {record['stride']}"
+    if record.get("left_out_pct"):
+        basis += f", without the {record['left_out_pct']:.3g}% that the training text has too"
     if record.get("train_overlap_pct"):
         basis += f", {record['train_overlap_pct']:.3g}% of them in the training text"
     if record["num_prompts"]:

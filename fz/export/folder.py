@@ -13,7 +13,8 @@ from fz.errors import FzError
 from fz.eval.results import read_evaluation
 from fz.export.model_card import context_length, model_card
 from fz.export.tokenizer_files import copy_source, write_hugging_face_tokenizer, write_own_tokenizer
-from fz.models.loading import EXPORT_RECORD, EXPORT_VERSION, LoadedModel, open_model
+from fz.migrate import CONFIG_VERSION, EXPORT_VERSION
+from fz.models.loading import EXPORT_RECORD, LoadedModel, open_model
 from fz.runtime.storage import read_json, write_json, write_text
 from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.hugging_face import HuggingFaceTokenizer
@@ -103,6 +104,7 @@ def export_record(loaded: LoadedModel) -> dict[str, Any]:
 def _recipe(config: Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings that decide the model. A checkpoint of another trainer has only some of the sections."""
     recipe = {section: config[section] for section in _SECTIONS if section in config}
+    recipe = recipe and {"format_version": CONFIG_VERSION, **recipe}
     if "trainer" in recipe:
         recipe["trainer"] = {name: value for name, value in recipe["trainer"].items() if name in _TRAINER_SETTINGS}
     return recipe

@@ -17,20 +17,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fz.codec.codec import operators_of
 from fz.codec.unicode import normalized
 from fz.data.staged.corpus import Corpus, Split
 from fz.data.staged.segments import shorten
 from fz.errors import FzError
+from fz.migrate import SHARDS_VERSION, check_version
 from fz.runtime.child_process import end_with_parent
 from fz.runtime.locks import Lock
-from fz.runtime.storage import atomic_writer, check_version, digest, read_json, write_json
+from fz.runtime.storage import atomic_writer, digest, read_json, write_json
 from fz.runtime.terminal import Progress
-from fz.tokenizers.interface import TokenizerProtocol
+from fz.tokenizers.interface import FILE_NAME, TokenizerProtocol
+from fz.tokenizers.loading import open_tokenizer
 
-FORMAT_VERSION = 1
 SHARD_TOKENS = 100_000_000  # a flat file ends with the batch that reaches this
 BATCH_CHARS = 500_000
 _STRETCH_CHARS = 4_000_000  # a longer document is encoded a stretch at a time
+_MEASURED_CHARS = 20_000_000
 _BATCHES_PER_SAVE = 16
 _BLOCK_TOKENS = 1 << 20
 _META, _PROGRESS = "meta.json", ".progress.json"
@@ -55,7 +58,7 @@ class _Counts:
     num_tokens: int = 0
     num_chars: int = 0
     num_bytes: int = 0
-    sum_of_token_bytes: int = 0
+    sum_of_token_bytes: float = 0
     shard: int = 0
     shard_tokens: int = 0
 
@@ -63,11 +66,11 @@ class _Counts:
 def write_shards(corpus: Corpus, tokenizer: TokenizerProtocol, folder: Path, kind: str, workers: int) -> dict[str, Any]:
     """Write both splits into `folder`, or go on with that, and return the content of `meta.json`."""
     dtype = "uint16" if tokenizer.num_ids <= 1 << 16 else "int32" if kind == "megatron" else "uint32"
-    plan = {"format_version": FORMAT_VERSION, "format": kind, "dtype": dtype, "corpus": corpus.fingerprint}
+    plan = {"format_version": SHARDS_VERSION, "format": kind, "dtype": dtype, "corpus": corpus.fingerprint}
     plan["tokenizer"] = digest(repr(tokenizer.state()))[:16]
     try:
         with Lock(folder / ".lock", f"the folder {folder}"):
-            done = _earlier_work(folder, plan)
+            done = _earlier_work(folder, plan, tokenizer)
             if (folder / _META).exists():
                 return done
             write_json(folder / _PROGRESS, done)
@@ -78,28 +81,53 @@ def write_shards(corpus: Corpus, tokenizer: TokenizerProtocol, folder: Path, kin
         raise FzError("A worker was killed, perhaps for memory. Run again to go on, with fewer --workers.") from error
 
 
-def _earlier_work(folder: Path, plan: dict[str, Any]) -> dict[str, Any]:
+def _earlier_work(folder: Path, plan: dict[str, Any], tokenizer: TokenizerProtocol) -> dict[str, Any]:
     path = next((folder / name for name in (_META, _PROGRESS) if (folder / name).exists()), None)
     if path is None:
         if any(folder.glob("[!.]*")):
             raise FzError(f"{folder} holds other files. Give --output a new or empty folder.")
         return plan
     stored = read_json(path, "record of the shards")
-    check_version(stored, FORMAT_VERSION, str(path))
-    if changed := [key for key in plan if stored.get(key) != plan[key]]:
+    check_version(stored, SHARDS_VERSION, str(path))
+    changed = [key for key in plan if stored.get(key) != plan[key] and key != "format_version"]
+    if "tokenizer" in changed and (folder / "tokenizer" / FILE_NAME).is_file():  # its hash changes with its format
+        changed = changed[:-1] if open_tokenizer(str(folder)).state() == tokenizer.state() else changed
+    if changed:
         raise FzError(f"The shards in {folder} have another {changed[-1]}. Delete them, or choose another --output.")
-    return stored
+    return stored if path.name == _META else stored | plan
+
+
+def token_bytes(tokenizer: TokenizerProtocol, corpus: Corpus) -> np.ndarray:
+    """Return the UTF-8 bytes of each id's text.
+
+    What an operator adds depends on its neighbours. With operators it is therefore each id's mean in the validation
+    text, so that the sum is right there, or for an id that is not there, in a sample of the training text.
+    """
+    lengths = tokenizer.byte_lengths()
+    if not operators_of(tokenizer.codec) or len(tokenizer.part_sizes) > 1:
+        return lengths.astype(np.uint16, copy=False)
+    lengths = lengths.astype(np.float64)
+    for split, max_chars in ((corpus.train, BATCH_CHARS), (corpus.validation, _MEASURED_CHARS)):
+        counts, sums = np.zeros((2, len(lengths)))
+        for document in split.documents(max_chars):
+            text = normalized(document, nfc=tokenizer.normalize)
+            ids, _, ends = tokenizer.align(text)
+            edges = np.flatnonzero(np.frombuffer(text.encode() + b" ", np.uint8) & 0xC0 != 0x80)
+            np.add.at(counts, ids, 1)
+            np.add.at(sums, ids, np.diff(edges[ends], prepend=0))
+        np.divide(sums, counts, out=lengths, where=counts > 0)
+    return lengths
 
 
 class _Writer:
     def __init__(self, tokenizer: TokenizerProtocol, folder: Path, done: dict[str, Any], workers: int) -> None:
         self._tokenizer, self._folder, self._done, self._workers = tokenizer, folder, done, workers
         self._dtype, self._is_flat = np.dtype(done["dtype"]).newbyteorder("<"), done["format"] == "flat"
-        self._lengths = tokenizer.byte_lengths().astype(np.uint16, copy=False)
 
     def write(self, corpus: Corpus) -> dict[str, Any]:
         tokenizer, folder = self._tokenizer, self._folder
         tokenizer.save(folder / "tokenizer")
+        self._lengths = token_bytes(tokenizer, corpus)
         with atomic_writer(folder / "token_bytes.npy") as file:
             np.save(file, self._lengths)
         ids = {"sep_id": tokenizer.sep_id, "start_id": tokenizer.start_id, "vocab_size": tokenizer.vocab_size}
@@ -143,7 +171,7 @@ class _Writer:
                 counts.shard_tokens += len(batch.ids)
                 counts.num_chars += batch.num_chars
                 counts.num_bytes += batch.num_bytes
-                counts.sum_of_token_bytes += int(self._lengths[batch.ids].sum(dtype=np.int64))
+                counts.sum_of_token_bytes += self._lengths[batch.ids].sum().item()
                 if counts.num_batches % _BATCHES_PER_SAVE == 0:
                     self._save(name, counts)
                 progress.update(counts.num_chars)

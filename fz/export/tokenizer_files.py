@@ -30,9 +30,8 @@ def write_own_tokenizer(
     with TemporaryDirectory() as scratch:
         write_files(earlier or {}, Path(scratch))
         tokenizer.save(scratch)
-        if earlier:  # release 0.1 saved `split_special_tokens` as true, which would hide the added tokens
+        if earlier:
             wrapper = kind.from_pretrained(scratch, auto_map=auto_map)
-            wrapper.split_special_tokens = None if wrapper.split_special_tokens else wrapper.split_special_tokens
         else:
             wrapper = kind(scratch, auto_map=auto_map, model_max_length=max_length)
     wrapper.save_pretrained(folder)

@@ -10,7 +10,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from fz.errors import FzError
 from fz.models.embeddings import SharedVectors, prefix_traits, token_traits
 from fz.models.factored import factored_kind
-from fz.models.settings import ModelSettings
+from fz.models.settings import DEFAULT_DROPOUT, ModelSettings
 from fz.tokenizers.interface import TokenizerProtocol
 
 ARCHITECTURES = {"gpt2": "gpt2", "qwen3": "modern"}  # by the `model_type` of transformers
@@ -24,6 +24,7 @@ def network_config(
     if settings.architecture == "inherited":
         raise FzError("model.architecture inherited needs init_from. Choose gpt2 or modern.")
     num_layers, width, num_heads = settings.dimensions()
+    dropout = DEFAULT_DROPOUT if settings.dropout is None else settings.dropout
     common = {
         "vocab_size": vocab_size,
         "tie_word_embeddings": True,
@@ -39,7 +40,7 @@ def network_config(
             "n_embd": width,
             "n_head": num_heads,
             "activation_function": "gelu_pytorch_tanh",  # GPT-2's own function, as one kernel
-            **dict.fromkeys(("embd_pdrop", "attn_pdrop", "resid_pdrop"), settings.dropout),
+            **dict.fromkeys(("embd_pdrop", "attn_pdrop", "resid_pdrop"), dropout),
         }
     # SwiGLU has three matrices to GPT-2's two, so 8/3 of the width gives a size the same weights in both.
     mlp_width = max(round(8 / 3 * width / _MLP_MULTIPLE), 1) * _MLP_MULTIPLE
@@ -52,7 +53,7 @@ def network_config(
         "num_attention_heads": num_heads,
         "num_key_value_heads": num_heads,
         "head_dim": width // num_heads,
-        "attention_dropout": settings.dropout,
+        "attention_dropout": dropout,
     }
 
 

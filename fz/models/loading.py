@@ -12,6 +12,7 @@ import torch
 from transformers import AutoModelForCausalLM, PreTrainedModel
 
 from fz.errors import FzError
+from fz.migrate import current_export_record, current_inheritance
 from fz.models.architectures import check_context, stored_parts
 from fz.models.checkpoints import read_checkpoint
 from fz.models.cpu_kernels import speed_up_linear_layers
@@ -22,13 +23,12 @@ from fz.models.transplant import transplant, with_dropout
 from fz.runtime import ranks
 from fz.runtime.devices import tune_process
 from fz.runtime.run_files import RunFiles
-from fz.runtime.storage import check_version, read_json
+from fz.runtime.storage import read_json
 from fz.tokenizers.hugging_face import HuggingFaceTokenizer, pretrained_tokenizer, read_files
 from fz.tokenizers.interface import FILE_NAME, TokenizerProtocol
 from fz.tokenizers.loading import open_tokenizer, restored_tokenizer
 
 EXPORT_RECORD = "fz_export.json"
-EXPORT_VERSION = 1
 # What `transformers` keeps of the tokens and templates that a user gives to the tokenizer of an export.
 _WRAPPER_FILES = ("tokenizer.json", "tokenizer_config.json", "added_tokens.json", "special_tokens_map.json", "*.jinja")
 _PROBE = "def Main(x):\n    return  x  # Café"
@@ -83,7 +83,9 @@ def open_model(name: str | PathLike[str], *, hugging_face: bool = True) -> Loade
     return LoadedModel(model, tokenizer, {}, inherited=_generation_settings(model))
 
 
-def continued_model(origin: str, tokenizer: TokenizerProtocol, context_length: int, dropout: float) -> LoadedModel:
+def continued_model(
+    origin: str, tokenizer: TokenizerProtocol, context_length: int, dropout: float | None
+) -> LoadedModel:
     """Return the model of `origin`, fitted to the tokenizer and dropout of a run. It keeps its own context."""
     loaded = open_model(origin)
     check_context(loaded.model.config, context_length, origin)
@@ -110,7 +112,7 @@ def _from_checkpoint(path: Path, run: RunFiles | None) -> LoadedModel:
     try:
         stored = checkpoint["fz"]
         model, shared = stored_parts(stored["network"], checkpoint["state_dict"])
-        record = {"config": stored["config"], "training": stored["spent"] | stored.get("course", {})}
+        record = {"config": stored["config"], "training": stored["spent"] | stored["course"]}
         record |= {name: stored[name] for name in ("corpus", "order", "precision")}
         state = stored["tokenizer"]
     except (KeyError, TypeError, RuntimeError) as error:
@@ -119,19 +121,19 @@ def _from_checkpoint(path: Path, run: RunFiles | None) -> LoadedModel:
         with torch.no_grad():
             model.get_input_embeddings().weight += shared()
     tokenizer = restored_tokenizer(state, f"The tokenizer in {path}")
-    return LoadedModel(model.eval(), tokenizer, record if record["corpus"] else {}, run, stored.get("inherited", {}))
+    return LoadedModel(model.eval(), tokenizer, record if record["corpus"] else {}, run, stored["inherited"])
 
 
 def _from_export(path: Path) -> LoadedModel:
     """Read an export's data with this release's code. The code inside the export is never run."""
     record: dict[str, Any] = {}
     if (path / EXPORT_RECORD).is_file():  # `save_pretrained` copies the model and tokenizer without it
-        record = read_json(path / EXPORT_RECORD, "export record")
-        check_version(record, EXPORT_VERSION, f"The export {path}")
+        record = current_export_record(read_json(path / EXPORT_RECORD, "export record"), f"The export {path}")
     model = pretrained_model(str(path))
     inherited = _generation_settings(model)
     if (path / FILE_NAME).is_file() and (path / "tokenizer_config.json").is_file():
         inherited["wrapper_files"] = read_files(path, *_WRAPPER_FILES)
+    inherited = current_inheritance(inherited)
     return LoadedModel(model, open_tokenizer(str(path)), record if "config" in record else {}, inherited=inherited)
 
 

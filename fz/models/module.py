@@ -15,9 +15,11 @@ from lightning.pytorch.strategies import DDPStrategy, ParallelStrategy
 from fz.data.datamodule import TextDataModule
 from fz.data.loader import Batch
 from fz.data.sources.source import absolute_setting
+from fz.data.streams import ORDER
 from fz.errors import FzError
 from fz.eval.likelihood import Likelihood, score_documents
 from fz.eval.results import Evaluation
+from fz.migrate import CHECKPOINT_VERSION, update_checkpoint
 from fz.models.architectures import (
     check_context,
     has_shape,
@@ -26,7 +28,6 @@ from fz.models.architectures import (
     stored_parts,
     untrained_model,
 )
-from fz.models.checkpoints import FORMAT_VERSION, upgrade
 from fz.models.embeddings import SharedVectors
 from fz.models.loading import continued_model
 from fz.models.network import Network, network_of
@@ -93,6 +94,16 @@ class LanguageModel(LightningModule):
             )
         return self._network
 
+    @property
+    def budget(self) -> Budget:
+        """What the schedule spans."""
+        return self.imposed_budget or budget_of(self.trainer)
+
+    @property
+    def order(self) -> str | None:
+        """The order in which these weights read their text, if a `TextDataModule` gave it."""
+        return self._origin["order"]
+
     def forward(self, inputs: torch.Tensor) -> torch.Tensor:
         """Return the logits after each token of `inputs`: batch × position × vocabulary."""
         return self.network.logits(inputs)
@@ -112,7 +123,7 @@ class LanguageModel(LightningModule):
         return make_optimizer(self.network.model, self.shared, self.settings, **options)
 
     def on_train_start(self) -> None:
-        self._budget = self.imposed_budget or budget_of(self.trainer)
+        self._budget = self.budget
         if self.trainer.global_step == 0:  # loaded weights begin a schedule of their own
             self.meter.spent = Spent()
         if data := self._data():
@@ -121,8 +132,10 @@ class LanguageModel(LightningModule):
             if not init_from and self._origin["corpus"] not in (None, data.corpus.fingerprint):
                 init_from = "weights that were trained on other text"
             config = {"seed_everything": data.seed, "init_from": init_from, "data": settings}
-            config["model"] = asdict(self.settings)
-            self._origin |= {"config": config, "corpus": data.corpus.fingerprint, "order": data.order}
+            config["model"] = self.settings.as_config(init_from=self.hparams["init_from"])
+            earlier = self._origin["order"] or ORDER
+            order = earlier if earlier.endswith(ORDER) else f"{earlier}, then {ORDER}"
+            self._origin |= {"config": config, "corpus": data.corpus.fingerprint, "order": order}
         self._origin["precision"] = self.trainer.precision
         self.meter.restart_clock()
 
@@ -180,24 +193,25 @@ class LanguageModel(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         own = {
-            "format_version": FORMAT_VERSION,
+            "format_version": CHECKPOINT_VERSION,
             "tokenizer": self.tokenizer.state(),
             "network": plain_config(self.network.model),
             "spent": asdict(self.meter.spent),
             "seed": self._seed,
             "inherited": self._inherited,
+            "course": {},
         }
         checkpoint["fz"] = own | self._origin | checkpoint.get("fz", {})  # a run of fz knows its config better
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        upgrade(checkpoint, "This checkpoint")
+        update_checkpoint(checkpoint, "This checkpoint")
         stored = checkpoint["fz"]
-        if self._network is None:  # release 0.1 kept the settings here, and not among the hyperparameters
+        if self._network is None:  # the hyperparameters hold only the settings that were given
             given = {name: value for name, value in self.hparams.items() if name not in ("seed", "init_from")}
             self.settings = ModelSettings(**stored["config"].get("model", {}) | given)
         self.meter.spent, self._seed = Spent(**stored["spent"]), stored["seed"]
         self._origin = {name: stored[name] for name in self._origin}
-        self._inherited = stored.get("inherited", {})
+        self._inherited = stored["inherited"]
         tokenizer = restored_tokenizer(stored["tokenizer"], "The checkpoint's tokenizer")
         if self._network and has_shape(self.model, self.shared, stored["network"], checkpoint["state_dict"]):
             self.tokenizer = tokenizer  # Lightning loads the weights

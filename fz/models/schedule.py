@@ -19,10 +19,11 @@ class Spent:
 
 
 class Budget(NamedTuple):
-    """A limit on one field of `Spent`."""
+    """A limit on one field of `Spent`. Training ends sooner if it reaches `max_chars`."""
 
     unit: Literal["steps", "chars_seen", "seconds", "flops"]
     limit: float
+    max_chars: float = math.inf
 
     def used(self, spent: Spent) -> float:
         """Return how much of the limit is used, in its unit."""
@@ -30,18 +31,23 @@ class Budget(NamedTuple):
 
     def is_exhausted(self, spent: Spent) -> bool:
         """Tell whether training is over."""
-        return self.used(spent) >= self.limit
+        return self.used(spent) >= self.limit or spent.chars_seen >= self.max_chars
 
     def expected_steps(self, spent: Spent) -> float:
         """Return how many steps the whole budget lasts at the pace so far."""
         if self.unit == "steps":
-            return self.limit
+            return min(self.limit, spent.steps * self.max_chars / spent.chars_seen if spent.chars_seen else math.inf)
         return spent.steps * self.limit / self.used(spent) if self.used(spent) else math.inf
+
+
+def warmup_length(total_steps: float, warmup_steps: int) -> float:
+    """Return the steps of warm-up in a run of this length."""
+    return min(warmup_steps, total_steps * _LONGEST_WARMUP_SHARE)
 
 
 def learning_rate_factor(step: int, total_steps: float, warmup_steps: int, decay_share: float = 1.0) -> float:
     """Return the share of the peak rate for the step after `step` others: up in a line, level, then down to 0."""
-    warmup = min(warmup_steps, total_steps * _LONGEST_WARMUP_SHARE)
+    warmup = warmup_length(total_steps, warmup_steps)
     if step < warmup:
         return min((step + 1) / warmup, 1.0)
     if total_steps == math.inf:

@@ -1,8 +1,8 @@
 """The settings of a model and of its optimizer."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 from fz.errors import FzError, require_at_least, require_one_of
 
@@ -12,6 +12,7 @@ SIZES = {  # layers, width, heads
     "small": (12, 768, 12),
     "medium": (24, 1024, 16),
 }
+DEFAULT_DROPOUT = 0.1
 HEAD_STEP_WIDTHS = (2.0, 0.5)  # of the two MLPs of a factored head, as multiples of the model's width
 
 
@@ -28,7 +29,8 @@ class ModelSettings:
         width: Overrides the size's width.
         num_heads: Overrides the size's number of attention heads.
         embedding: plain, or composed, in which tokens that share a word, an operator or an ending share a vector.
-        dropout: Dropout on attention and, in gpt2, on embeddings and residuals.
+        dropout: Dropout on attention and, in gpt2, on embeddings and residuals. If unset it is 0.1, or with
+            init_from the model's own.
         optimizer: adamw, or muon, which takes Muon for the matrices and AdamW for the rest.
         learning_rate: The peak rate. Under muon each group of parameters takes a fixed multiple of it.
         warmup_steps: Steps of linear warm-up; at most a tenth of the run.
@@ -46,7 +48,7 @@ class ModelSettings:
     width: int | None = None
     num_heads: int | None = None
     embedding: Literal["plain", "composed"] = "plain"
-    dropout: float = 0.1
+    dropout: float | None = None
     optimizer: Literal["adamw", "muon"] = "adamw"
     learning_rate: float = 4e-4
     warmup_steps: int = 1000
@@ -63,7 +65,7 @@ class ModelSettings:
         require_one_of(self, "optimizer", ("adamw", "muon"))
         require_at_least(1, self, "num_layers", "width", "num_heads")
         require_at_least(0, self, "learning_rate", "warmup_steps", "weight_decay", "gradient_clip")
-        if not 0 <= self.dropout < 1:
+        if not 0 <= (self.dropout or 0) < 1:
             raise FzError(f"dropout must be at least 0 and below 1, not {self.dropout}.")
         if not 0 < self.decay_share <= 1:
             raise FzError(f"decay_share must be above 0 and at most 1, not {self.decay_share}.")
@@ -74,6 +76,10 @@ class ModelSettings:
             raise FzError(
                 f"Rotary positions need heads of an even width, not {width // num_heads}. Change width or num_heads."
             )
+
+    def as_config(self, *, init_from: str | None) -> dict[str, Any]:
+        """Return every setting, for storing."""
+        return asdict(self) | ({"dropout": DEFAULT_DROPOUT} if self.dropout is None and not init_from else {})
 
     def dimensions(self) -> tuple[int, int, int]:
         """Return the layers, width and heads."""

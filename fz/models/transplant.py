@@ -8,13 +8,17 @@ from fz.errors import FzError
 from fz.models.architectures import plain_config, stock_model
 from fz.tokenizers.interface import TokenizerProtocol
 
-_DROPOUTS = ("embd_pdrop", "attn_pdrop", "resid_pdrop", "attention_dropout")
+_DROPOUTS = ("pdrop", "dropout")  # how the names of such settings end
 
 
-def with_dropout(model: Any, dropout: float) -> Any:
-    """Return a copy of `model` with this dropout, where its config has one."""
+def with_dropout(model: Any, dropout: float | None) -> Any:
+    """Return a copy of `model` with this dropout, or else its own."""
     config = plain_config(model)
-    config |= {name: dropout for name in _DROPOUTS if name in config}
+    if dropout is not None:
+        changes = {name: dropout for name in config if name.endswith(_DROPOUTS) and type(config[name]) in (int, float)}
+        if dropout and not changes:
+            raise FzError(f"A {type(model).__name__} has no dropout to set. Leave model.dropout out.")
+        config |= changes
     if config["model_type"] == "gpt2" and config["activation_function"] == "gelu_new":
         config["activation_function"] = "gelu_pytorch_tanh"  # the same function, as one kernel
     copy = stock_model(config)

@@ -1,11 +1,11 @@
 """Find a config by its path or its shipped name, read it, and check its settings against their types."""
 
 import re
-from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NoReturn
 
+import webencodings
 import yaml
 from jsonargparse import ArgumentParser
 
@@ -35,18 +35,36 @@ def find_config(name: str, folder: str = "") -> Path:
 def _read_text(path: Path) -> str:
     """Return the text of a config file in UTF-8 or, with a byte-order mark, in UTF-16."""
     try:
-        data = path.read_bytes()
-        return data.decode("utf-16" if data.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) else "utf-8-sig")
+        return webencodings.decode(path.read_bytes(), "utf-8", "strict")[0]
     except OSError as error:
         raise FzError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     except UnicodeDecodeError as error:
         raise FzError(f"{path} is not UTF-8 text (byte {error.start}). Save it as UTF-8.") from error
 
 
+def load_yaml(text: str, where: str) -> Any:
+    """Return what `text` holds, and refuse a key that it gives twice, also as `a.b` and as `b` under `a`."""
+
+    def check(node: yaml.Node | None, above: str, seen: set[str]) -> None:
+        for item in node.value if isinstance(node, yaml.SequenceNode) and node not in visited else ():
+            visited.add(node)
+            check(item, "", set())
+        for key, inner in node.value if isinstance(node, yaml.MappingNode) and node not in visited else ():
+            visited.add(node)  # an alias may stand for it many times
+            if (name := f"{above}{key.value}") in seen:
+                raise FzError(f"{where} gives {name} twice, again on line {key.start_mark.line + 1}. Keep one of them.")
+            seen.add(name)
+            check(inner, f"{name}.", seen)
+
+    visited: set[yaml.Node | None] = set()
+    check(yaml.compose(text, yaml.SafeLoader), "", set())
+    return yaml.safe_load(text)
+
+
 def read_config(path: Path) -> dict[str, Any]:
     """Return the settings in a YAML file."""
     try:
-        settings = yaml.safe_load(_read_text(path))
+        settings = load_yaml(_read_text(path), str(path))
         if isinstance(settings, dict | None):
             return with_counts(settings or {})
     except (yaml.YAMLError, RecursionError) as error:

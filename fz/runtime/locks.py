@@ -49,6 +49,11 @@ class Lock:
         """Whether this object has taken the lock and not released it."""
         return self._lease.is_locked
 
+    @property
+    def seems_taken(self) -> bool:
+        """Whether some job holds the lock, or died with it. Finding out which can take seconds."""
+        return self._lease_path.exists()
+
     def acquire(self, *, wait: bool) -> bool:
         """Take the lock, and return whether that worked. Without `wait`, give up once its holder proves alive."""
         if self.is_held:

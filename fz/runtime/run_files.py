@@ -21,6 +21,7 @@ class RunFiles:
         self.spans = path / SPANS
         self.generations = path / GENERATIONS
         self.items = path / ITEMS
+        self.diverged = path / ".diverged"  # there if the last job ended so
         self.evaluations = path / "evaluations"
 
     def under_constraint(self, constraint: str) -> "RunFiles":

@@ -1,4 +1,4 @@
-"""Write files whole or not at all, and mark each stored format with its version."""
+"""Write files whole or not at all, read JSON, and hash values."""
 
 import glob
 import hashlib
@@ -6,7 +6,7 @@ import json
 import os
 import secrets
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
@@ -73,19 +73,6 @@ def read_json(path: Path, what: str) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise FzError(f"{path} holds no {what}. Check the path.")
     return value
-
-
-def check_version(stored: Mapping[str, Any], newest: int, what: str) -> int:
-    """Return the `format_version` of a stored object, and refuse one that this release cannot read."""
-    version = stored.get("format_version")
-    if not isinstance(version, int) or version < 1:
-        raise FzError(f"{what} has no format version, so fz did not write it. Check the path.")
-    if version > newest:
-        raise FzError(
-            f"{what} has format version {version}, from a newer fz; this one reads up to version {newest}. "
-            "Upgrade fz to open it."
-        )
-    return version
 
 
 def digest(value: Any) -> str:

@@ -11,11 +11,12 @@ import yaml
 
 from fz.errors import FzError
 from fz.runtime.terminal import note
-from fz.study.config import check_trainable, load_study
+from fz.study.config import check_trainable
 from fz.study.cost import expected_time, later_trials
+from fz.study.definition import load_study
 from fz.study.findings import gather
 from fz.study.plan import Study, StudyBudget
-from fz.study.records import check_unchanged, run_state
+from fz.study.records import check_same_order, check_unchanged, run_state
 from fz.study.report.data_files import verdict_entries
 from fz.study.report.pages import write_report
 from fz.study.report.prose import answer, evidence, headline
@@ -54,9 +55,10 @@ class StudyResult:
     stop_status: int | None = None
 
 
-def compare(config: str | os.PathLike[str], **options: Any) -> StudyResult:
+def compare(config: str | os.PathLike[str] | None = None, **options: Any) -> StudyResult:
     """Run or resume the study in the file, or the shipped study, `config`. `options` are the flags of `fz compare`.
 
+    Without `config`, the study is the one that `run_dir` holds.
     A mistake raises `FzError`. A run that fails does not stop the others, and is named in the result's `failures`.
     """
     chosen = StudyOptions.from_keywords(options)
@@ -70,6 +72,7 @@ def compare(config: str | os.PathLike[str], **options: Any) -> StudyResult:
 
     runs = study.runs if chosen.index is None else [study.task_at(chosen.index)]
     check_unchanged(study)
+    check_same_order(study)
     check_trainable(study)
     if chosen.dry_run:
         note(_scope(study))
@@ -180,14 +183,14 @@ class StudyOptions:
             others["budget"] = amounts
         return cls(**others)
 
-    def study(self, config: str | os.PathLike[str]) -> Study:
+    def study(self, config: str | os.PathLike[str] | None) -> Study:
         """Return the study in the file, or the shipped study, `config`, as these options change it."""
-        if not isinstance(config, str | os.PathLike):
+        if not isinstance(config, str | os.PathLike | None):
             raise FzError(f"A study is given by its file or its name, not by {config!r}.")
         amounts = {unit: amount for unit, amount in (self.budget or {}).items() if amount is not None}
         seeds = _listed(self.seeds)
         return load_study(
-            os.fspath(config),
+            None if config is None else os.fspath(config),
             Path(self.run_dir).expanduser() if self.run_dir else None,
             sources=_listed(self.sources),
             codecs=_listed(self.codecs),

@@ -1,4 +1,4 @@
-"""Read and check a study file."""
+"""Check a study's definition, and make the study of it."""
 
 import math
 import re
@@ -11,30 +11,13 @@ from fz.codec.codec import PRESETS, Codec
 from fz.data.sources.listing import list_files
 from fz.errors import FzError
 from fz.eval.results import ACCURACY
-from fz.runtime.config_files import find_config, flatten, nest, read_config
+from fz.runtime.config_files import flatten, nest
 from fz.study.plan import LEARNING_RATE, TRIAL_SEED, VOCAB_SIZE, Arm, Condition, Study, StudyBudget, StudyRun, as_number
 from fz.train.config import describe_run
+from fz.train.precedence import laid_over
 
-_KEYS = (
-    "base",
-    "sources",
-    "codecs",
-    "seeds",
-    "budget",
-    "settings",
-    "tune",
-    "scales",
-    "control",
-    "comparisons",
-    "margin_pct",
-    "primary",
-    "extends",
-)
-_DEFAULT_SETTINGS = {"evaluation.both_constraints": True, "evaluation.robustness": True}
 # Each run sets these for itself, whatever the base config says.
-_LEFT_TO_RUNS = {"data.codec": "baseline", "data.tokenizer": None, "init_from": None, "run_dir": None}
-_DEFAULT_CONTROL = "baseline"
-_DEFAULT_MARGIN_PCT = 0.5
+_LEFT_TO_RUNS = {"data.codec": "baseline", "init_from": None}
 _LARGEST_SEED = 2**32 - 1
 # The `fz fit` settings that a study decides, and where the user gives each instead.
 _RESERVED = {
@@ -52,82 +35,29 @@ _LARGEST_OFFSET = 1_000_000
 _FOLDER_NAME = re.compile(r"[^\W_][\w-]{0,79}")
 
 
-def load_study(
-    config: str,
-    run_dir: Path | None = None,
-    *,
-    sources: Sequence[Any] | None = None,
-    codecs: Sequence[Any] | None = None,
-    seeds: Sequence[int] | None = None,
-    control: str | None = None,
-    budget: StudyBudget | None = None,
-    settings: Mapping[str, Any] | None = None,
-) -> Study:
-    """Return the study in the file, or the shipped study, `config`.
-
-    The keyword arguments replace the file's entries, except that `settings` adds to them. A name in `sources`
-    or `codecs` that the file defines means that definition.
-    """
-    path = find_config(config, "studies")
-    file = _read_file(path)
-    scales = _read_scales(file, budget)
-    given = _read_settings(settings)
-    arms = [read_arm(entry) for entry in _entries(file, "codecs", codecs)]
-    conditions = [
-        _read_condition(file, source, scale, given, budget)
-        for source in _entries(file, "sources", sources)
-        for scale in scales
-    ]
-    names = [arm.name for arm in arms]
+def read_study(definition: Mapping[str, Any], folder: Path) -> Study:
+    """Return the study of a whole definition, as `fz.study.definition` makes it."""
+    arms, scales = [read_arm(entry) for entry in definition["codecs"]], _read_scales(definition)
+    conditions = [_read_condition(definition, source, scale) for source in definition["sources"] for scale in scales]
+    names, control = [arm.name for arm in arms], definition["control"]
     check_distinct([condition.name for condition in conditions], "source")
     check_distinct(names, "codec")
-
-    control = control or file.get("control", _DEFAULT_CONTROL)
-    if control != _DEFAULT_CONTROL and control not in names:
+    if control != "baseline" and control not in names:
         raise FzError(f"The control {control!r} is not one of the arms. Give --control one of: {', '.join(names)}.")
     study = Study(
-        name=path.stem,
-        folder=run_dir or Path("runs", path.stem),
+        name=definition["name"],
+        folder=folder,
+        definition=definition,
         conditions=tuple(conditions),
         arms=tuple(arms),
-        seeds=tuple(_entries(file, "seeds", seeds)),
+        seeds=tuple(definition["seeds"]),
         control=control,
-        extra_pairs=_read_pairs(file, names, are_chosen=codecs is not None),
-        margin_pct=_read_margin(file.get("margin_pct", _DEFAULT_MARGIN_PCT)),
-        primary=_read_primary(file.get("primary", Study.primary), conditions),
+        extra_pairs=read_pairs(definition, names, are_chosen=False),
+        margin_pct=_read_margin(definition["margin_pct"]),
+        primary=_read_primary(definition["primary"], conditions),
     )
     _check_seeds(study)
     return study
-
-
-def _read_file(path: Path, extending: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """Return a study file laid over the one that it `extends`. `settings` add up, and any other key replaces."""
-    if path.resolve() in extending:
-        raise FzError(f"The study file {path} extends itself. Take out one `extends`.")
-    file = read_config(path)
-    check_keys(file, _KEYS, f"the study file {path}")
-
-    def beside(name: Any) -> Any:
-        if isinstance(name, list):
-            return list(map(beside, name))
-        return str(path.parent / name) if isinstance(name, str) and (path.parent / name).is_file() else name
-
-    sources = file.get("sources")
-    for entry in [file, *(sources if isinstance(sources, list) else ())]:
-        if isinstance(entry, dict) and "base" in entry:
-            entry["base"] = beside(entry["base"])
-    if (name := file.pop("extends", None)) is None:
-        return file
-    if not isinstance(name, str):
-        raise FzError(f"`extends` takes one study, by its name or its file, as in `extends: fair`, not {name!r}.")
-    earlier = _read_file(find_config(beside(name), "studies"), (*extending, path.resolve()))
-    if "codecs" in file and isinstance(earlier.get("comparisons"), list):  # those of arms that are gone go too
-        names = [read_arm(entry).name for entry in _entries(file, "codecs")]
-        earlier["comparisons"] = [
-            {"arm": arm, "control": control} for arm, control in _read_pairs(earlier, names, are_chosen=True)
-        ] or None
-    settings = _read_settings(earlier.get("settings")) | _read_settings(file.get("settings"))
-    return {key: value for key, value in (earlier | file | {"settings": settings}).items() if value is not None}
 
 
 def _read_primary(entry: Any, conditions: Sequence[Condition]) -> str:
@@ -144,7 +74,8 @@ def _read_primary(entry: Any, conditions: Sequence[Condition]) -> str:
     return f"{task}/{figure or ACCURACY.key}"
 
 
-def _entries(file: Mapping[str, Any], key: str, chosen: Sequence[Any] | None = None) -> list[Any]:
+def entries_of(file: Mapping[str, Any], key: str, chosen: Sequence[Any] | None = None) -> list[Any]:
+    """Return a list of the file's, or else those `chosen`, in which a name stands for the entry that has it."""
     entries = file.get(key)
     if chosen is not None:
         listed = entries if isinstance(entries, list) else []
@@ -164,7 +95,8 @@ def _check_seeds(study: Study) -> None:
         raise FzError(f"The seed {TRIAL_SEED} is the one that tunes the learning rate. Choose another.")
 
 
-def _read_settings(settings: Any) -> dict[str, Any]:
+def read_settings(settings: Any) -> dict[str, Any]:
+    """Return a `settings` entry by dotted names."""
     if not isinstance(settings, Mapping | None):
         raise FzError("`settings` must map settings of `fz fit` to values, as in `model.size: tiny`.")
     flat = flatten(settings or {})
@@ -175,62 +107,38 @@ def _read_settings(settings: Any) -> dict[str, Any]:
     return flat
 
 
-def _read_scales(file: Mapping[str, Any], budget: StudyBudget | None) -> list[dict[str, Any]]:
+def _read_scales(file: Mapping[str, Any]) -> list[dict[str, Any]]:
     """Return the entries of `scales`. A study without them has one scale, which changes nothing."""
     if "scales" not in file:
         return [{}]
-    scales = _entries(file, "scales")
+    scales = entries_of(file, "scales")
     for scale in scales:
-        if not isinstance(scale, dict):
-            raise FzError(f"A scale looks like `{{name: large, budget: {{flops: 4.0e+13}}}}`, not {scale!r}.")
         check_keys(scale, ("name", "budget", "tune", "settings"), "a scale")
         check_name(scale.get("name"), "A scale")
-        if budget and "budget" in scale:
-            raise FzError(f"The scale {scale['name']} has a budget of its own. Change that, and leave out --budget.")
     check_distinct([scale["name"] for scale in scales], "scale")
     return scales
 
 
-def _read_condition(
-    file: Mapping[str, Any],
-    source: Any,
-    scale: Mapping[str, Any],
-    given: dict[str, Any],
-    budget: StudyBudget | None,
-) -> Condition:
-    source = source if isinstance(source, dict) else {"source": source}
-    check_keys(source, ("source", "name", "base", "settings"), "a source")
+def _read_condition(file: Mapping[str, Any], source: Mapping[str, Any], scale: Mapping[str, Any]) -> Condition:
     location = source.get("source")
     if not isinstance(location, str | list) or not location:
         raise FzError(f"A source must be a name or a path, or have one under `source`, not {location!r}.")
     default_name = folder_name(location) if isinstance(location, str) else None
     name = check_name(source.get("name", default_name), f"The source {location}")
 
-    stated: dict[str, Any] = {}
-    for layer in (file, source, scale):
-        stated |= _read_settings(layer.get("settings"))
-    stated |= given
+    stated = laid_over(source["settings"], scale.get("settings", {}))
     tuned = _read_tune(scale.get("tune", file.get("tune")))
     if both := sorted(tuned.keys() & stated.keys()):
         raise FzError(f"The study tunes {both[0]}, and its settings also give one. Remove that, or `tune`.")
-    bases = _read_bases(source.get("base", file.get("base")), name)
-    budget = budget or StudyBudget.parse(scale.get("budget", file.get("budget")))
-    origins = [layer["init_from"] for layer in (*map(read_config, bases), stated) if "init_from" in layer]
+    budget = StudyBudget.parse(scale.get("budget", file.get("budget")))
     decided = _LEFT_TO_RUNS | budget.settings | {"data.source": location}
     try:
-        settings = describe_run(*bases, nest(_DEFAULT_SETTINGS | stated | decided))
+        settings = describe_run(source["base"], nest(stated | decided))
     except FzError as error:
         raise FzError(f"Cannot train on {name}: {error}") from error
-    init_from = str(origins[-1]) if origins and origins[-1] else None
+    init_from = stated.get("init_from", source["base"]["init_from"])
     rates, sizes = (tuned.get(setting, ()) for setting in (LEARNING_RATE, VOCAB_SIZE))
-    return Condition(name, scale.get("name"), location, bases, settings, budget, init_from, rates, sizes)
-
-
-def _read_bases(entry: Any, source: str) -> tuple[Path, ...]:
-    names = entry if isinstance(entry, list) else [entry]
-    if not names or not all(isinstance(name, str) for name in names):
-        raise FzError(f"The source {source} has no base config. Add one, as in `base: quickstart`, or a list of them.")
-    return tuple(map(find_config, names))
+    return Condition(name, scale.get("name"), location, settings, budget, init_from and str(init_from), rates, sizes)
 
 
 def _read_tune(entry: Any) -> dict[str, tuple[Any, ...]]:
@@ -254,10 +162,10 @@ def _read_tune(entry: Any) -> dict[str, tuple[Any, ...]]:
     return tuned
 
 
-def _read_pairs(file: Mapping[str, Any], names: list[str], *, are_chosen: bool) -> tuple[tuple[str, str], ...]:
+def read_pairs(file: Mapping[str, Any], names: list[str], *, are_chosen: bool) -> tuple[tuple[str, str], ...]:
     """Return the further comparisons, less those whose arms the command has left out."""
     pairs = []
-    for entry in _entries(file, "comparisons") if "comparisons" in file else []:
+    for entry in entries_of(file, "comparisons") if "comparisons" in file else []:
         if not isinstance(entry, dict) or set(entry) != {"arm", "control"} or entry["arm"] == entry["control"]:
             raise FzError(f"A comparison names two arms, as in `{{arm: dense, control: phrases}}`, not {entry!r}.")
         absent = [name for name in entry.values() if name not in names]
@@ -292,7 +200,7 @@ def read_arm(entry: Any) -> Arm:
     start: Any = entry.get("codec", entry["name"] if is_preset_name and not flags else "paper")
     codec = Codec.parse(asdict(Codec.parse(start)) | flags)
     name = check_name(entry.get("name", None if codec.name == "custom" else codec.name), f"Codec {entry}")
-    if name in PRESETS and Codec.preset(name) != codec:
+    if name in PRESETS and codec.name != name:
         raise FzError(f"The codec named {name} has other flags than the preset {name}. Rename it.")
     return Arm(name, codec, vocab_size=vocab_size, seed_offset=offset)
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from fz.data.sources.source import PYTHON_STDLIB
+from fz.data.sources.source import Source
 from fz.errors import FzError
 from fz.runtime.formatting import duration
 from fz.study.plan import Study, StudyRun
@@ -58,7 +58,7 @@ def _seconds(settings: RunSettings, devices: int) -> tuple[float, float]:
 
     data, threads = settings.data, torch.get_num_threads()
     if not all(source.is_local() for source, _ in data.sources()):
-        data = replace(data, source=PYTHON_STDLIB, column=None, separator=None)
+        data = replace(data, **vars(Source(cache_dir=data.cache_dir)))
     device = torch.device(choose_accelerator(settings.trainer.accelerator))
     precision = choose_precision(settings.trainer.precision, device.type, (0,))
     with TemporaryDirectory() as scratch, quiet_job(), training_on(device.type), redirect_stderr(io.StringIO()):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from fz.data.overlap import USUAL_SHARE
 from fz.errors import FzError
 from fz.eval.results import ACCURACY, Figure
 from fz.study.plan import Condition, Study
@@ -138,12 +137,7 @@ def _compare_arms(study: Study, condition: Condition, results: list[Result], war
             "Add --rescore to score them again."
         )
 
-    if (leaked := max((r.evaluation.get("train_overlap_pct") or 0 for r in results), default=0)) > 100 * USUAL_SHARE:
-        warnings.append(
-            f"On {condition.name}, {leaked:.3g}% of the scored text is in the training text too, so the scores partly "
-            "measure memory. Remove the copies from the source."
-        )
-    losses = _losses(condition, results, warnings)
+    flaws = _flawed_arms(condition, results, warnings)
     names = [arm.name for arm in study.arms]
     measures = [m for m in (*LIKELIHOOD, *OF_GENERATION) if m is PRIMARY or any(m.key in r.values for r in results)]
     measures += task_figures(results)
@@ -162,7 +156,7 @@ def _compare_arms(study: Study, condition: Condition, results: list[Result], war
                 _side(results, arm),
                 _side(results, control),
                 measure,
-                obstacle=(unlike or losses.get(arm) or losses.get(control, ""))
+                obstacle=(unlike or flaws.get(arm) or flaws.get(control, ""))
                 if control in names
                 else f"the study has no {control}",
                 margin_pct=study.margin_pct if measure.key == study.primary else 0.0,
@@ -171,20 +165,23 @@ def _compare_arms(study: Study, condition: Condition, results: list[Result], war
     return comparisons
 
 
-def _losses(condition: Condition, results: list[Result], warnings: list[str]) -> dict[str, str]:
-    """Return why each arm whose tokenizer loses text gets no verdict, and add to `warnings`."""
+def _flawed_arms(condition: Condition, results: list[Result], warnings: list[str]) -> dict[str, str]:
+    """Return why an arm gets no verdict, if its tokenizer loses text or a rule never fires, and add to `warnings`."""
     remarks = {result.run.arm.name: remark for result in results if (remark := loss_remark(result.evaluation))}
-    losses = {arm: f"the tokenizer of {arm} {remark}" for arm, remark in remarks.items()}
+    flaws = {arm: f"the tokenizer of {arm} {remark}" for arm, remark in remarks.items()}
     warnings += [
         f"On {condition.name}, {loss}. A model need not predict what is lost, so that arm gets no verdict."
-        for loss in losses.values()
+        for loss in flaws.values()
     ]
     unchecked = [r.run.arm.name for r in results if r.run.arm.tokenizer and "lossless" not in r.evaluation]
     warnings += [
         f"On {condition.name}, it was not checked whether the tokenizer of {arm} loses text. Add --rescore."
         for arm in dict.fromkeys(unchecked)
     ]
-    return losses
+    for arm, rules in {r.run.arm.name: rules for r in results if (rules := r.evaluation.get("idle_rules"))}.items():
+        flaws[arm] = f"the rule {rules[0]} of {arm} never fires on the scored text"
+        warnings.append(f"On {condition.name}, {flaws[arm]}, so that arm gets no verdict. Check its pattern.")
+    return flaws
 
 
 def _read_tunings(study: Study, warnings: list[str]) -> dict[str, dict[str, Tuning]]:
@@ -224,11 +221,11 @@ def _trained_on(key: str) -> Callable[[Result], Any]:
 
 _LEARNING_RATE: _Fact = ("learning rate", lambda result: result.values.get("learning_rate"), _RETRAIN)
 _VOCAB_SIZE: _Fact = ("size of vocabulary", lambda result: result.values.get("vocab_size"), _RETRAIN)
-_ORDER: _Fact = ("order of the training text", _trained_on("order"), "Delete that seed's runs, or leave it out.")
 _PRECISION: _Fact = ("precision", _trained_on("precision"), f"Set trainer.precision. {_RETRAIN}")
 _LIKELIHOOD_FACTS: tuple[_Fact, ...] = (
-    ("scoring rules", lambda result: result.evaluation.get("scoring_version", 1), _RESCORE),
+    ("scoring rules", lambda result: result.evaluation["scoring_version"], _RESCORE),
     ("training text", _trained_on("corpus"), _RETRAIN),
+    ("order of the training text", lambda result: result.order, _RETRAIN),
     ("share of the training text", _trained_on("tuning"), _RETRAIN),
     ("validation text", lambda result: result.evaluation.get("text_digest"), _RETRAIN),
     ("stride", lambda result: result.evaluation.get("stride"), _RESCORE),
@@ -237,23 +234,19 @@ _LIKELIHOOD_FACTS: tuple[_Fact, ...] = (
 
 def likelihood_mismatch(results: Sequence[Result]) -> str | None:
     """Return why the scores of a condition's finished runs cannot be compared, and the remedy, or None if they can."""
-    if any(result.shares_tokenizer for result in results):
-        return "they all took their tokenizer from init_from, so each arm would be compared with itself."
     for result in results:
+        if result.flaw:
+            return f"{result.flaw}. {_RETRAIN}"
         training, budget = result.evaluation.get("training") or {}, result.run.condition.budget
         if training.get("stopped_early"):
             return f"{result.run.name} stopped before it had used its {budget}. Take out early stopping. {_RETRAIN}"
         if training.get("extended"):
             return f"{result.run.name} was trained beyond its {budget}. Delete its folder, and run the study again."
     checks: list[tuple[Sequence[Result], Sequence[_Fact]]] = [(results, _LIKELIHOOD_FACTS)]
-    # Release 0.1 did not record the precision that it chose.
     checks.append(([result for result in results if _trained_on("precision")(result)], [_PRECISION]))
     checks += [
         (of_arm, [_LEARNING_RATE, _VOCAB_SIZE]) for of_arm in _grouped(results, lambda result: result.run.arm.name)
     ]
-    # The order varies with the seed anyway, so a study that release 0.1 began can take more seeds.
-    of_seeds = _grouped(results, lambda result: result.run.seed - result.run.arm.seed_offset)
-    checks += [(of_seed, [_ORDER]) for of_seed in of_seeds]
     return next(filter(None, (_mismatch(*check) for check in checks)), None)
 
 

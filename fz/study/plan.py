@@ -1,6 +1,7 @@
 """What a study consists of: its sources, scales, budgets, arms and seeds, and the runs that follow from them."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -73,9 +74,8 @@ class StudyBudget:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The `fz fit` settings that impose this budget and lift any other that the base config has."""
-        lifted = {unit.setting: None for unit in BUDGETS.values() if unit.setting.startswith("budget.")}
-        return lifted | {BUDGETS[self.unit].setting: self.amount}
+        """The `fz fit` settings that impose this budget."""
+        return {BUDGETS[self.unit].setting: self.amount}
 
 
 def as_number(value: Any) -> Any:
@@ -109,14 +109,13 @@ class Arm:
 class Condition:
     """One source at one scale, where the arms meet. Runs of different conditions are never compared.
 
-    `settings` are what its runs share. `location` and `init_from` are as the user wrote them, and need not exist on
-    this machine. `rates` and `sizes` are the learning rates and the vocabularies that each arm tries, from low to high.
+    `settings` are what its runs share. `location` and `init_from` need not exist on this
+    machine. `rates` and `sizes` are the learning rates and the vocabularies that each arm tries, from low to high.
     """
 
     source: str
     scale: str | None
     location: str | list[Any]
-    bases: tuple[Path, ...]
     settings: RunSettings
     budget: StudyBudget
     init_from: str | None = None
@@ -225,6 +224,7 @@ class Study:
 
     name: str
     folder: Path
+    definition: Mapping[str, Any]
     conditions: tuple[Condition, ...]
     arms: tuple[Arm, ...]
     seeds: tuple[int, ...]

@@ -3,27 +3,26 @@
 A record lies beside its run folder and only that run's job writes it, so the tasks of an array share no file.
 """
 
-import json
+import glob
+import os
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from functools import lru_cache
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from fz.codec.codec import Codec, codec_setting
-from fz.data.sources.source import changed_locations
+from fz.codec.codec import SCRIPT_FLAGS, Codec, codec_setting
+from fz.data.streams import ORDER
 from fz.errors import FzError
-from fz.runtime.config_files import flatten, nest
+from fz.migrate import RECORD_VERSION, current_study_record
+from fz.runtime.config_files import flatten
 from fz.runtime.run_files import RunFiles
-from fz.runtime.storage import check_version, read_json, write_json
+from fz.runtime.storage import read_json, write_json
 from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Condition, Study, StudyRun
-from fz.train.config import describe_run
-from fz.train.identity import deciding_settings
-from fz.train.settings import RunSettings
+from fz.train.identity import deciding_settings, describe_change
 
-FORMAT_VERSION = 3  # a record without `sizes` is written as version 2, which release 0.2 reads
 DIVERGED = "diverged"
 _OF_THE_ARM = ("data.codec", "data.tokenizer", "data.vocab_size")
+_PLACES = ("data.source", "data.tokenizer", "init_from", "evaluation.tasks")
 # Neither changes a figure: one adds figures, and the other is a matter of speed.
 _HARMLESS = ("evaluation.robustness", "evaluation.batch_size")
 
@@ -32,38 +31,47 @@ _HARMLESS = ("evaluation.robustness", "evaluation.batch_size")
 class Record:
     """A run's dotted settings, the rates and sizes that its own were chosen from, and why its last attempt failed.
 
-    `shares_tokenizer` marks a run of release 0.1 with `init_from`, which then decided the tokenizer of every arm.
+    `order` is that of its training text. A `flaw` says why the run cannot be compared with others.
     """
 
     settings: dict[str, Any]
-    rates: list[float]
-    failure: str | None
-    shares_tokenizer: bool = False
-    sizes: Sequence[int] = ()
+    rates: Sequence[float]
+    sizes: Sequence[int]
+    order: str = ORDER
+    failure: str | None = None
+    has_diverged: bool = False
+    flaw: str | None = None
 
 
 def write_record(run: StudyRun, failure: str | None = None) -> None:
     """Store the settings that `run` is given and, if its last attempt failed, why."""
-    record = {"settings": _settings_of(run), "rates": list(run.condition.rates), "failure": failure}
-    sizes = {"format_version": FORMAT_VERSION, "sizes": list(run.sizes)} if run.sizes else {}
-    write_json(run.beside(".json"), {"format_version": 2, **record, **sizes})
+    has_diverged = bool(failure) and RunFiles(run.folder).diverged.exists()
+    _write(run, Record(_settings_of(run), run.condition.rates, run.sizes, failure=failure, has_diverged=has_diverged))
+
+
+def record_evaluation(run: StudyRun) -> None:
+    """Store that `run` has been scored again, with the settings that the study has now."""
+    record = read_record(run.beside(".json"))
+    scored = {name: value for name, value in _settings_of(run).items() if name.startswith("evaluation.")}
+    _write(run, replace(record, settings=record.settings | scored))
+
+
+def _write(run: StudyRun, record: Record) -> None:
+    write_json(run.beside(".json"), {"format_version": RECORD_VERSION, **asdict(record)})
+
+
+def stored_record(path: Path) -> dict[str, Any]:
+    """Return the content of a record's file."""
+    stored = current_study_record(read_json(path, "record of a study's run"), f"The record at {path}")
+    if not isinstance(stored.get("settings"), dict) or not all(field.name in stored for field in fields(Record)):
+        raise FzError(f"The record at {path} is damaged: it lacks the settings. Restore it from a copy.")
+    return stored
 
 
 def read_record(path: Path) -> Record:
-    """Return the record in a file of any version. A setting that is newer than the file has its default."""
-    stored = read_json(path, "record of a study's run")
-    version = check_version(stored, FORMAT_VERSION, str(path))
-    needed = {"settings": dict, "codec": dict} if version == 1 else {"settings": dict, "rates": list}
-    if not all(isinstance(stored.get(key), kind) for key, kind in needed.items()):
-        raise FzError(f"The record at {path} is damaged: it lacks the settings. Restore it from a copy.")
-    failure = str(stored["failure"]) if stored.get("failure") else None
-    if version > 1:
-        return Record(
-            _dotted(RunSettings()) | stored["settings"], stored["rates"], failure, sizes=stored.get("sizes", ())
-        )
-    codec = codec_setting(Codec.parse(stored["codec"]))
-    settings = _completed(json.dumps(stored["settings"])) | {"data.codec": codec}
-    return Record(settings, [], failure, shares_tokenizer=bool(settings["init_from"]))
+    """Return the record in a file."""
+    stored = stored_record(path)
+    return Record(**{field.name: stored[field.name] for field in fields(Record)})
 
 
 def run_state(run: StudyRun) -> tuple[str, str]:
@@ -72,10 +80,10 @@ def run_state(run: StudyRun) -> tuple[str, str]:
         return "finished", ""
     if not run.beside(".json").is_file():
         return "not started", ""
-    failure = read_record(run.beside(".json")).failure
-    if not failure:
+    record = read_record(run.beside(".json"))
+    if not record.failure:
         return "unfinished", ""
-    return (DIVERGED if run.is_trial and _tells_of_divergence(failure) else "failed"), failure
+    return (DIVERGED if run.is_trial and record.has_diverged else "failed"), str(record.failure)
 
 
 def is_settled(run: StudyRun) -> bool:
@@ -103,6 +111,18 @@ def check_unchanged(study: Study, *, evaluation_may_change: bool = False) -> Non
                 )
 
 
+def check_same_order(study: Study) -> None:
+    """Refuse to train beside runs that read their text in another order, which moves a score more than a codec does."""
+    for condition in study.conditions:
+        is_done = all(run.finished for run in study.runs if run.condition is condition)
+        for path, record in () if is_done else _binding_records(study.folder / condition.name):
+            if record.order != ORDER:
+                raise FzError(
+                    f"{path.with_suffix('')} read its text in another order ({record.order}), so no new run could be "
+                    "compared with it. Report on what is there with --report_only, or choose another --run_dir."
+                )
+
+
 def runs_left_out(study: Study) -> list[str]:
     """Return the finished runs in the study's folder that the study, as it is given now, does not name."""
     found = {
@@ -111,25 +131,11 @@ def runs_left_out(study: Study) -> list[str]:
     return sorted(found - {run.name for run in study.runs})
 
 
-def _dotted(settings: RunSettings) -> dict[str, Any]:
-    return deciding_settings(settings) | flatten({"evaluation": settings.as_config()["evaluation"]})
-
-
 def _settings_of(run: StudyRun) -> dict[str, Any]:
-    """Return what decides a run's result. Paths stay as they were written, so that a study can move."""
-    return _dotted(run.describe()) | {"data.source": run.condition.location}
-
-
-@lru_cache(maxsize=32)
-def _completed(stated_json: str) -> dict[str, Any]:
-    """Return all the settings of a run of release 0.1, which recorded those that its configs stated."""
-    stated = json.loads(stated_json)
-    as_written = {name: stated.get(name) for name in ("data.source", "init_from")}
-    return _dotted(describe_run(nest(stated | {"init_from": None, "data.codec": "baseline"}))) | as_written
-
-
-def _tells_of_divergence(failure: str | None) -> bool:
-    return any(words in (failure or "") for words in ("Training diverged", "weights have diverged"))
+    """Return what decides a run's result."""
+    settings = run.describe()
+    evaluation = flatten({"evaluation": settings.as_config()["evaluation"]})
+    return deciding_settings(settings) | evaluation | {"data.source": run.condition.location}
 
 
 def _is_trial(path: Path) -> bool:
@@ -146,7 +152,7 @@ def _binding_records(condition_folder: Path) -> list[tuple[Path, Record]]:
     binding = []
     for path in sorted([*condition_folder.glob("*/seed-*.json"), *condition_folder.glob("*/rate-*.json")]):
         record = read_record(path)
-        if _holds_work(path.with_suffix("")) or (_is_trial(path) and _tells_of_divergence(record.failure)):
+        if _holds_work(path.with_suffix("")) or (_is_trial(path) and record.has_diverged):
             binding.append((path, record))
     return binding
 
@@ -165,32 +171,33 @@ def _changes(study: Study, condition: Condition, path: Path, record: Record) -> 
     if _is_trial(path) or not RunFiles(path.with_suffix("")).evaluation.is_file():
         ignored |= {name for name in wanted if name.startswith("evaluation.")}
     if not _is_trial(path):
-        stored["tune"], wanted["tune"] = record.rates or None, list(condition.rates) or None
+        stored["tune"], wanted["tune"] = list(record.rates) or None, list(condition.rates) or None
     if arm and not _is_trial(path):
         stored["tune of sizes"], wanted["tune of sizes"] = list(record.sizes) or None, list(run.sizes) or None
-    if _has_moved(stored["data.source"], wanted["data.source"]):
-        ignored.add("data.source")
+    ignored |= {name for name in _PLACES if _is_same_place(stored[name], wanted[name])}
+    # A run in another order is only ever reported on, so its preset's name will do for its codec.
+    flags = asdict(Codec.parse(wanted["data.codec"])) if record.order != ORDER else {}
+    usual = {flag: flags[flag] for flag in SCRIPT_FLAGS if flags}
+    stored["data.codec"] = codec_setting(Codec.parse(asdict(Codec.parse(stored["data.codec"])) | usual))
     return {
-        name: _change(name, stored.get(name), value)
+        name: describe_change(name, stored.get(name), value)
         for name, value in sorted(wanted.items())
         if name not in ignored and stored.get(name) != value
     }
 
 
-def _has_moved(before: Any, now: Any) -> bool:
-    """Tell whether a source is gone from its old place. The evaluations tell whether the text is still the same."""
-    if places := changed_locations(before, now):
-        return all(_has_moved(*pair) for pair in places)
-    if not isinstance(before, str) or not isinstance(now, str):
-        return False
-    return Path(before).is_absolute() and not Path(before).exists() and Path(before).name == Path(now).name
-
-
-def _change(name: str, before: Any, now: Any) -> str:
-    if name == "data.codec":
-        old, new = (asdict(Codec.parse(setting)) for setting in (before, now))
-        return "; ".join(
-            _change(f"the codec flag {flag}", old[flag], new[flag]) for flag in old if old[flag] != new[flag]
-        )
-    was, is_now = ("not set" if value is None else repr(value) for value in (before, now))
-    return f"{name} was {was} and is now {is_now}"
+def _is_same_place(before: Any, now: Any) -> bool:
+    """Tell whether files are those that they were, or have moved. The evaluations tell whether the text is the same."""
+    if isinstance(before, list) and isinstance(now, list):
+        return len(before) == len(now) and all(map(_is_same_place, before, now))
+    if isinstance(before, dict) and isinstance(now, dict):
+        return before | {"source": ""} == now | {"source": ""} and _is_same_place(before["source"], now["source"])
+    if not isinstance(before, str) or not isinstance(now, str) or before == now:
+        return before == now
+    if "," in before and "," in now:
+        return _is_same_place(before.split(","), now.split(","))
+    is_gone = Path(now).is_absolute() or Path(before).is_absolute()
+    is_gone &= (
+        Path(before).name == Path(now).name and not glob.glob(before, recursive=True) and not Path(before).exists()
+    )
+    return is_gone or os.path.abspath(before) == os.path.abspath(now)

@@ -15,11 +15,12 @@ import numpy as np
 
 from fz.errors import FzError
 from fz.eval.breakdown import KINDS
-from fz.eval.results import FORMAT_VERSION, Figure, stored_figures
+from fz.eval.results import Figure, stored_figures
 from fz.eval.tasks.generation import GenerationTask
 from fz.eval.tasks.likelihood import BITS_PER_BYTE, VARIANTS, LikelihoodTask
+from fz.migrate import current_evaluation
 from fz.runtime.run_files import RunFiles
-from fz.runtime.storage import check_version, read_json
+from fz.runtime.storage import read_json
 from fz.study.plan import LEARNING_RATE, StudyRun
 from fz.study.records import read_record, run_state
 
@@ -37,7 +38,16 @@ GENERATION_BY_CONSTRAINT = {
 OF_GENERATION = (*GENERATION_BY_CONSTRAINT["grammar"], *GENERATION_BY_CONSTRAINT["none"])
 
 # Facts about a run that are not scores: from the top of `evaluation.json`, and from its `training`.
-SIZES = ("vocab_size", "parameters", "chars_per_token", "num_documents", "num_chars", "num_prompts", "passes")
+SIZES = (
+    "vocab_size",
+    "parameters",
+    "chars_per_token",
+    "num_documents",
+    "num_chars",
+    "left_out_pct",
+    "num_prompts",
+    "passes",
+)
 TRAINING = ("steps", "chars_seen", "tokens_seen", "flops", "seconds")
 # Each kind of text's part of the bits per byte, which add up to them, and its share of the bytes.
 BREAKDOWN = tuple(f"{kind}_{figure}" for kind in KINDS for figure in ("part", "share"))
@@ -67,7 +77,7 @@ class Result:
 
     `evaluation` is the stored one. `losses` are the nats on each scored document, and `length_independent` the keys
     of `values` that are of generation and blind to the length of tokens. `items` has each item's value for each
-    figure of a task, in that figure's unit.
+    figure of a task, in that figure's unit. `order` and `flaw` are those of its record.
     """
 
     run: StudyRun
@@ -77,7 +87,8 @@ class Result:
     evaluation: Mapping[str, Any] = field(default_factory=dict)
     losses: Mapping[str, float] = field(default_factory=dict)
     length_independent: frozenset[str] = frozenset()
-    shares_tokenizer: bool = False
+    order: str = ""
+    flaw: str | None = None
     curve: tuple[CurvePoint, ...] = ()
     samples: tuple[Sample, ...] = ()
     task_figures: tuple[Figure, ...] = ()
@@ -120,16 +131,15 @@ def _read_finished(run: StudyRun) -> Result:
         evaluation=evaluation,
         losses=_read_losses(files.spans, values[PRIMARY.key]),
         length_independent=length_independent,
-        shares_tokenizer=record.shares_tokenizer,
+        order=record.order,
+        flaw=record.flaw,
         curve=_read_curve(files.metrics),
         samples=_read_samples(files.generations),
     )
 
 
 def _read_evaluation(path: Path) -> dict[str, Any]:
-    evaluation = read_json(path, "evaluation")
-    check_version(evaluation, FORMAT_VERSION, str(path))
-    return evaluation
+    return current_evaluation(read_json(path, "evaluation"), str(path))
 
 
 def _read_generation(folder: Path, main: dict[str, Any]) -> tuple[dict[str, float], frozenset[str]]:

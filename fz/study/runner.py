@@ -20,8 +20,9 @@ from fz.runtime.locks import Lock
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import write_text
 from fz.runtime.terminal import note
-from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Study, StudyRun
-from fz.study.records import check_unchanged, is_settled, read_record, write_record
+from fz.study.definition import store_definition
+from fz.study.plan import Study, StudyRun
+from fz.study.records import check_unchanged, is_settled, read_record, record_evaluation, write_record
 from fz.study.tuning import read_tuning
 
 _STOP_STATUSES = (128 + signal.SIGINT, 128 + signal.SIGTERM)
@@ -74,6 +75,7 @@ def train(study: Study, runs: Sequence[StudyRun], devices: int = 1) -> Outcome:
     A failure does not stop the others; a signal does. A job waits only for a run that a living job is training, and
     only when it has nothing else to do, so jobs can share a study and start in any order.
     """
+    store_definition(study)
     trainer = _Trainer(study, runs, Forecast(study, devices) if len(runs) > 1 else None)
     if devices == 1:
         trainer.work()
@@ -214,20 +216,20 @@ def rescore(study: Study) -> None:
 
     check_unchanged(study, evaluation_may_change=True)
     finished = [run for run in study.runs if run.finished]
-    records = {run.name: read_record(run.beside(".json")) for run in finished}
     for run in finished:  # before any is replaced, so that a refusal leaves the runs alike
         if not RunFiles(run.folder).last.is_file():
             raise FzError(
                 f"{run.folder} has no checkpoint to score. Restore it, or use --report_only without --rescore."
             )
-        if records[run.name].shares_tokenizer:
-            raise FzError(f"The arms of {run.condition.name} share the tokenizer of init_from. Run a study without it.")
+        if flaw := read_record(run.beside(".json")).flaw:
+            raise FzError(
+                f"The runs on {run.condition.name} cannot be compared: {flaw}. Run the study in a new folder."
+            )
     for run in finished[:1]:
         find_tasks(run.describe().evaluation.task_names())
+    store_definition(study)
     for done, run in enumerate(finished):
         note(f"Scoring {run.name} again ({done} of {len(finished)} done)")
         with claim(run, wait=True):
             score_again(run.folder, source=run.condition.location, **asdict(run.describe().evaluation))
-            chosen = records[run.name].settings
-            size = chosen[VOCAB_SIZE] if run.sizes else None
-            write_record(replace(run, learning_rate=chosen[LEARNING_RATE], vocab_size=size))
+            record_evaluation(run)

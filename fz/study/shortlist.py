@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fz.codec.codec import Codec, operators_of
+from fz.codec.codec import Codec, idle_rules, operators_of
 from fz.codec.instructions import RESERVED_CLASS
 from fz.codec.unicode import normalized, without_accents
 from fz.data.staged.corpus import Corpus
@@ -21,8 +21,8 @@ from fz.data.tokenizer_cache import read_training_split
 from fz.errors import FzError
 from fz.models.settings import ModelSettings
 from fz.runtime.child_process import end_with_parent, num_cores
-from fz.runtime.terminal import Progress, note
-from fz.tokenizers.bpe import Tokenizer, bytes_remark, dropped_flags
+from fz.runtime.terminal import Progress
+from fz.tokenizers.bpe import Tokenizer, dropped_flags
 from fz.tokenizers.interface import TokenizerProtocol
 from fz.tokenizers.learning import TrainingText, learn_vocabulary, way_of_reading
 from fz.tokenizers.loading import open_tokenizer
@@ -49,7 +49,8 @@ class VocabularyRow:
 
     All but those of exhaustion are at `vocab_size`. Only BPE within pieces has those: phrases would run out only once
     whole lines were tokens. Entries are unused, or rare, in the training text. `flops_per_byte` is what training costs.
-    `dropped_flags` are those that `choose_operators` turned off. `curve` maps sizes to characters per token.
+    `dropped_flags` are those that `choose_operators` turned off, and `idle_rules` those that change no held-out
+    text. `curve` maps sizes to characters per token.
     """
 
     exhaustion_vocab: int | None = None
@@ -64,6 +65,7 @@ class VocabularyRow:
     rare_entries: int
     unused_entries: int
     dropped_flags: tuple[str, ...]
+    idle_rules: list[str]
     lossless: bool
     flops_per_byte: float
     curve: dict[int, float] = field(default_factory=dict)
@@ -112,7 +114,7 @@ class Shortlist:
     def __init__(
         self, corpus: Corpus, codecs: Mapping[str, Codec], sizes: Sequence[int], others: Sequence[str]
     ) -> None:
-        if not len(corpus.train) or not len(corpus.validation):
+        if not corpus.train.num_chars or not corpus.validation.num_chars:
             raise FzError(f"{corpus.name} is too small to hold any text out. Add more distinct documents.")
         self._corpus, self._texts = corpus, dict[object, TrainingText]()
         self._fixed = {name: open_tokenizer(name, corpus.train.documents(), sizes[-1]) for name in others}
@@ -177,7 +179,7 @@ class Shortlist:
         """Return the lossless candidates that cost least, each at its cheapest size, after `baseline`."""
         best: dict[str, Candidate] = {}
         for name in sorted(self.rows, key=lambda name: self.rows[name].flops_per_byte):
-            if self.rows[name].lossless:
+            if self.rows[name].lossless and not self.rows[name].idle_rules:
                 best.setdefault(self.candidates[name].family, self.candidates[name])
         return [best.pop("baseline"), *list(best.values())[:count]]
 
@@ -234,10 +236,6 @@ def measure_tokenizer(
         trip.add(document)
     counts, own = usage.counts, tokenizer if isinstance(tokenizer, Tokenizer) else None
     num_operators = sum(count for entry, count in counts.items() if _ONLY_OPERATORS(names[entry]))
-    num_bytes = sum(count for entry, count in counts.items() if entry < FIRST_TEXT_ID)
-    is_capped = own and not codec.wide_alphabet and codec.algorithm == "bpe"
-    if is_capped and (remark := bytes_remark(num_bytes / usage.num_tokens)):
-        note(f"Warning: with {codec.name}, {remark}")
     training_counts = _usage(tokenizer, training()).counts
     uses = [training_counts[token] for token in range(FIRST_TEXT_ID if own else 0, tokenizer.vocab_size)]
     return VocabularyRow(
@@ -251,6 +249,7 @@ def measure_tokenizer(
         rare_entries=sum(0 < count < RARE_USES for count in uses),
         unused_entries=uses.count(0),
         dropped_flags=dropped_flags(own) if own else (),
+        idle_rules=idle_rules(codec, (normalized(text, nfc=True) for text in held_out())),
         lossless=not trip.num_lost,
         flops_per_byte=model.estimated_flops(tokenizer.part_sizes, CONTEXT_LENGTH) / usage.bytes_per_token,
     )

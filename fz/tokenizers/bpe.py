@@ -3,32 +3,30 @@
 import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property
-from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
-from fz.codec.codec import LATER_FLAGS, Codec, codec_flags, decoder_of, operators_of, visible
+from fz.codec.codec import Codec, codec_flags, decoder_of, operators_of, visible
 from fz.codec.decoder import MalformedStreamError
 from fz.codec.instructions import Operator
 from fz.codec.split import split_pattern
 from fz.codec.unicode import normalized
 from fz.errors import FzError
-from fz.runtime.storage import check_version, read_json
+from fz.migrate import TOKENIZER_VERSION, current_tokenizer
+from fz.runtime.storage import read_json
 from fz.tokenizers.alignment import text_edges
 from fz.tokenizers.first_stage import FirstStage
-from fz.tokenizers.interface import FILE_NAME, FORMAT_VERSION, Aligned, Constraint, TokenizerProtocol
+from fz.tokenizers.interface import FILE_NAME, Aligned, Constraint, TokenizerProtocol
 from fz.tokenizers.learning import learn_vocabulary, read_training_text
 from fz.tokenizers.phrases import SecondStage
 from fz.tokenizers.token_grammar import TokenGrammar
 from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, PAD_ID, SEP_ID, Vocabulary
 
-_CHECKED_MATCHES = 20_000
-_MOST_BYTE_TOKENS = 0.03
+_TABLES_OF_PAIRS, _TABLES_OF_NAMES = ("merges", "phrases", "scores"), ("dropped", "prefixes", "common")
 
 
 class Tokenizer(TokenizerProtocol):
@@ -72,11 +70,7 @@ class Tokenizer(TokenizerProtocol):
         """Learn `vocab_size` entries from `texts`, or fewer if they run out of merges."""
         codec = Codec.parse(codec)
         text = read_training_text(texts, codec, nfc=normalize)
-        tokenizer = cls(codec, learn_vocabulary(text, codec, vocab_size), normalize)
-        every = len(text.matches) // _CHECKED_MATCHES + 1
-        if warning := byte_warning(tokenizer, islice(text.matches.items(), None, None, every)):
-            warnings.warn(warning, stacklevel=2)
-        return tokenizer
+        return cls(codec, learn_vocabulary(text, codec, vocab_size), normalize)
 
     def encode(self, text: str) -> list[int]:
         """Return the ids of `text`, with no special token added."""
@@ -143,22 +137,17 @@ class Tokenizer(TokenizerProtocol):
     def state(self) -> dict[str, Any]:
         """Return the stored form of a tokenizer, in plain values."""
         codec, vocabulary = self.codec, self._vocabulary
-        version = format_version(codec)
-        state = {
-            "format_version": version,
+        return {
+            "format_version": TOKENIZER_VERSION,
             "codec": codec_flags(codec),
             "normalize": self.normalize,
             "split": (codec.split or split_pattern(codec.join_marks)),
             "unicode_version": self._unicode_version,
             "alphabet": vocabulary.alphabet,
-            "merges": [list(pair) for pair in vocabulary.merges],
             "fused": sorted(vocabulary.fused),
+            **{name: list(map(list, getattr(vocabulary, name))) for name in _TABLES_OF_PAIRS},
+            **{name: list(getattr(vocabulary, name)) for name in _TABLES_OF_NAMES},
         }
-        if version > 1:
-            state.update(phrases=[list(pair) for pair in vocabulary.phrases], dropped=list(vocabulary.dropped))
-        if vocabulary.scores:
-            state["scores"] = [list(entry) for entry in vocabulary.scores]
-        return state
 
     def name_of(self, token: int) -> str:
         """Return an id's text on one line, with the operators named, and the parts of a phrase."""
@@ -189,26 +178,6 @@ class Tokenizer(TokenizerProtocol):
         return f"Tokenizer(codec={self.codec.name}, vocab_size={self.vocab_size})"
 
 
-def byte_warning(tokenizer: Tokenizer, sample: Iterable[tuple[str, int]]) -> str:
-    """Return a warning if the cap on the alphabet leaves many tokens as bytes. `sample` has texts with their counts."""
-    if tokenizer.codec.wide_alphabet or tokenizer.codec.algorithm != "bpe":
-        return ""
-    num_bytes = num_tokens = 0
-    for text, count in sample:
-        ids = tokenizer.encode(text)
-        num_bytes += count * sum(index < FIRST_TEXT_ID for index in ids)
-        num_tokens += count * len(ids)
-    return bytes_remark(num_bytes / max(num_tokens, 1))
-
-
-def bytes_remark(share: float) -> str:
-    """Return a warning if this share of byte tokens is high."""
-    return (share > _MOST_BYTE_TOKENS) * (
-        f"{share:.0%} of the tokens are single bytes, because the alphabet is capped and this text has many "
-        "characters. Add the codec flag wide_alphabet: true."
-    )
-
-
 def token_names(tokenizer: Tokenizer) -> list[str]:
     """Return each id's part of the operator stream, or its name below `FIRST_TEXT_ID`."""
     return tokenizer._tokens
@@ -223,11 +192,6 @@ def token_parts(tokenizer: Tokenizer) -> list[tuple[int, ...]]:
 def dropped_flags(tokenizer: Tokenizer) -> tuple[str, ...]:
     """Return the flags whose operators did not pay on the training text, so that the tokenizer does without them."""
     return tokenizer._vocabulary.dropped
-
-
-def format_version(codec: Codec) -> int:
-    """Return the oldest format that holds a tokenizer of `codec`, so that older releases read all that they can."""
-    return max(LATER_FLAGS.get(flag, 1) for flag in codec_flags(codec))
 
 
 def stream_bytes(tokenizer: Tokenizer, ids: Iterable[int], errors: str = "strict") -> bytes:
@@ -260,18 +224,14 @@ def stream_text(data: bytes, errors: str, codec: Codec | None = None) -> str:
 
 def restore_tokenizer(state: Mapping[str, Any], what: str) -> Tokenizer:
     """Invert `Tokenizer.state`. `what` names the origin in messages."""
-    version = check_version(state, FORMAT_VERSION, what)
+    state = current_tokenizer(state, what)
     try:
         codec = Codec.parse(state["codec"])
         if state["split"] != (codec.split or split_pattern(codec.join_marks)):
             raise ValueError("its split pattern is unknown")
-        merges = tuple((left, right) for left, right in state["merges"])
-        phrases = tuple((left, right) for left, right in state["phrases"]) if version > 1 else ()
-        dropped = tuple(state["dropped"]) if version > 1 else ()
-        vocabulary = Vocabulary(state["alphabet"], merges, frozenset(state["fused"]), phrases, dropped)
-        vocabulary = replace(vocabulary, scores=tuple((token, score) for token, score in state.get("scores", ())))
-        if codec.prefixes:
-            vocabulary = replace(vocabulary, prefixes=tuple(state["prefixes"]), common=tuple(state["common"]))
+        tables: dict[str, Any] = {name: tuple((a, b) for a, b in state[name]) for name in _TABLES_OF_PAIRS}
+        tables |= {name: tuple(state[name]) for name in _TABLES_OF_NAMES}
+        vocabulary = Vocabulary(alphabet=state["alphabet"], fused=frozenset(state["fused"]), **tables)
         tokenizer = Tokenizer(codec, vocabulary, state["normalize"])
         tokenizer._unicode_version = state["unicode_version"]
     except Exception as error:  # `tokenizers` raises a bare Exception for a merge of unknown tokens

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property, lru_cache
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -115,10 +115,6 @@ class CompoundTokenizer(Tokenizer):
     def has_same_ids(self, other: TokenizerProtocol) -> bool:
         """Tell whether each id means the same in `other`."""
         return super().has_same_ids(other) and self.part_sizes == other.part_sizes
-
-    def state(self) -> dict[str, Any]:
-        """Return the stored form of a tokenizer, in plain values."""
-        return super().state() | {"prefixes": self._prefixes[1:], "common": list(self._vocabulary.common)}
 
     def name_of(self, token: int) -> str:
         """Return an id's parts on one line, such as `,␣and␣the␣ + TITLE queen`."""

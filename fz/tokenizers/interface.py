@@ -14,9 +14,9 @@ import numpy as np
 from fz.codec.codec import Codec
 from fz.codec.instructions import RESERVED, Operator
 from fz.codec.unicode import without_accents
+from fz.migrate import TOKENIZER_VERSION
 from fz.runtime.storage import write_json
 
-FORMAT_VERSION = 3
 FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries would read without the codec
 
 _WITHOUT_OPERATORS = dict.fromkeys(RESERVED)
@@ -192,7 +192,7 @@ class TokenizerProtocol(Protocol):
 
     def state(self) -> dict[str, Any]:
         """Return what a checkpoint stores of it, in the values of JSON. A subclass adds keys of its own."""
-        return {"format_version": FORMAT_VERSION, "kind": self.kind}
+        return {"format_version": TOKENIZER_VERSION, "kind": self.kind}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Self:

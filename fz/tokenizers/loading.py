@@ -13,7 +13,8 @@ import tokenizers
 
 from fz.codec.codec import PRESETS
 from fz.errors import FzError
-from fz.runtime.storage import check_version, read_json
+from fz.migrate import current_tokenizer
+from fz.runtime.storage import read_json
 from fz.tokenizers.bpe import Tokenizer, restore_tokenizer
 from fz.tokenizers.hugging_face import (
     FILES_KEY,
@@ -23,10 +24,12 @@ from fz.tokenizers.hugging_face import (
     trainable_tokenizer,
     with_end_token,
 )
-from fz.tokenizers.interface import FILE_NAME, FORMAT_VERSION, TokenizerProtocol
+from fz.tokenizers.interface import FILE_NAME, TokenizerProtocol
 
 # A tokenizer.json does not say which of its special tokens ends a document. These are the usual names, best first.
 _END_NAMES = ("<|end_of_text|>", "<|endoftext|>", "</s>", "<eos>", "<|eos|>", "[eos]", "<|fz_sep|>", "[sep]", "<sep>")
+LEARNING_SIZES = ("vocab_size", "max_tokenizer_chars")
+LEARNING_SETTINGS = ("codec", "normalize", *LEARNING_SIZES)
 _WHAT_TO_GIVE = "Give a tokenizer.json, a SentencePiece .model, or the folder of a tokenizer or a run."
 
 
@@ -58,6 +61,12 @@ def open_tokenizer(name: str, documents: Iterable[str] = (), vocab_size: int = 0
             f"The tokenizer {name!r} is neither a path that exists nor a preset ({', '.join(known)}).{guess} "
             "Name a Hugging Face tokenizer with its owner, as in openai-community/gpt2."
         ) from error
+
+
+def unused_beside(name: str) -> tuple[str, ...]:
+    """Return the settings for learning a tokenizer that have no effect once `open_tokenizer` is given `name`."""
+    learns = not Path(name).expanduser().exists() and (name in PRESETS or name in added_kinds())
+    return ("codec", "normalize") if learns else LEARNING_SETTINGS
 
 
 def _from_folder(folder: Path) -> TokenizerProtocol:
@@ -147,7 +156,7 @@ def restored_tokenizer(state: Mapping[str, Any], what: str) -> TokenizerProtocol
         return HuggingFaceTokenizer.from_state(state)
     if "kind" not in state:
         return restore_tokenizer(state, what)
-    check_version(state, FORMAT_VERSION, what)
+    state = current_tokenizer(state, what)
     if not (kind := added_kinds().get(str(state["kind"]))):
         raise FzError(f"{what} is of the kind {state['kind']!r}, which this fz lacks. Use the fz that wrote it.")
     return kind.from_state(state)

@@ -144,7 +144,7 @@ class _Check:
         tried = replace(tried, vocab_size=measured.vocab_size)
         if sample.is_whole or settings.data.tokenizer or settings.init_from:  # else a sample may give too few tokens
             full = replace(full, vocab_size=measured.vocab_size)
-        forecasts = ranks.gather(forecast(settings, full, tried, measured))
+        forecasts = ranks.gather(forecast(settings, full, tried, measured, sample.chars_in_a_pass))
         return replace(forecasts[0], memory_bytes=max(each.memory_bytes for each in forecasts))
 
     def _time(self, expected: RunCost) -> None:

@@ -20,6 +20,7 @@ from fz.data.sources.listing import list_files
 from fz.data.sources.source import DEFAULT_HUB_MAX_CHARS, PYTHON_STDLIB, Source, checked_entries
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import is_staged
+from fz.data.summary import chars_in_a_pass
 from fz.errors import FzError
 from fz.eval.settings import FinalEvaluationSettings
 from fz.runtime import ranks
@@ -158,6 +159,7 @@ class TextSample(NamedTuple):
     is_whole: bool
     cache_bytes: float
     is_size_known: bool
+    chars_in_a_pass: float
 
 
 def stage_sample(data: DataSettings, scratch: Path) -> TextSample:
@@ -173,14 +175,15 @@ def stage_sample(data: DataSettings, scratch: Path) -> TextSample:
     else:
         entries = zip(checked_entries(data.source), caps, strict=True)
         settings = replace(settings, source=[entry | own for entry, own in entries])
-    corpora = corpora_of(TextDataModule(**vars(settings)).corpus)
+    corpora = corpora_of(corpus := TextDataModule.of(settings).corpus)
     are_whole = [
         not corpus.is_capped or corpus.num_documents == source.max_documents or not own
         for source, corpus, own in zip(sources, corpora, caps, strict=True)
     ]
     sizes, are_known = zip(*map(_room_needed, sources, corpora, are_whole), strict=True)
     num_chars = sum(corpus.whole.num_chars for corpus in corpora)
-    return TextSample(settings, num_chars, all(are_whole), sum(sizes), all(are_known))
+    in_a_pass = chars_in_a_pass(corpus) if all(are_whole) else math.inf
+    return TextSample(settings, num_chars, all(are_whole), sum(sizes), all(are_known), in_a_pass)
 
 
 def _sample_settings(source: Source, num_chars: int) -> dict[str, Any]:
@@ -195,7 +198,7 @@ def _room_needed(source: Source, sample: Corpus, is_whole: bool) -> tuple[float,
     """Return the bytes that staging the source will add to the cache, and whether that is more than a limit."""
     if is_staged(source):
         return 0, True
-    sample_bytes = sum(path.stat().st_size for path in sample.folder.iterdir())
+    sample_bytes = sample.num_bytes
     if is_whole:
         return sample_bytes, True
     bytes_per_char, limits = sample_bytes / sample.whole.num_chars, []

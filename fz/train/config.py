@@ -13,11 +13,13 @@ import yaml
 from fz.codec.codec import Codec, codec_setting
 from fz.data.sources.source import absolute_setting
 from fz.errors import FzError
+from fz.migrate import current_config
+from fz.models.settings import SIZES
 from fz.runtime.config_files import Schema, find_config, read_config, with_counts
 from fz.runtime.run_files import RunFiles
-from fz.runtime.storage import check_version
 from fz.runtime.terminal import note
-from fz.train.settings import FORMAT_VERSION, SECTIONS, RunSettings, TrainerSettings, holds_objects
+from fz.train.precedence import Precedence, value_of
+from fz.train.settings import DIMENSIONS, SECTIONS, RunSettings, TrainerSettings, holds_objects
 
 Layer = str | PathLike[str] | Mapping[str, Any]
 
@@ -28,16 +30,17 @@ def describe_run(*layers: Layer) -> RunSettings:
     declare_settings(schema)
     arguments: list[str] = []
     objects: dict[str, Any] = {}
+    precedence = Precedence()
     for layer in layers:
         if isinstance(layer, Mapping):
             settings = _in_sections(layer)
             trainer = settings.get("trainer", {})
             objects = {name: value for name, value in objects.items() if name not in trainer}
             objects |= {name: trainer.pop(name) for name in list(trainer) if holds_objects(trainer[name])}
-            arguments += ["--config", _as_yaml(with_counts(settings), "These settings")]
+            arguments += ["--config", _as_yaml(with_counts(settings), "These settings", precedence)]
         else:
-            arguments += ["--config", config_text(layer)]
-    run = read_run(schema.parse_args(arguments))
+            arguments += ["--config", config_text(layer, precedence)]
+    run = read_run(schema.parse_args(arguments), precedence)
     return replace(run, trainer=TrainerSettings.of(run.trainer.arguments() | objects))
 
 
@@ -63,49 +66,41 @@ def declare_settings(schema: Schema, *, for_help: bool = False) -> None:
 
     schema.add_class_arguments(Trainer, "trainer", fail_untyped=False, sub_configs=True)
     schema.set_defaults({f"trainer.{name}": value for name, value in TrainerSettings().arguments().items()})
-    schema.set_defaults({"data.codec": _DEFAULT_CODEC})
 
 
-def read_run(parsed: Any) -> RunSettings:
+def read_run(parsed: Any, precedence: Precedence) -> RunSettings:
     """Return the run that a schema with `declare_settings` has parsed."""
     from lightning.pytorch import Trainer
 
     config = parsed.as_dict()
     for name in (*SECTIONS, "trainer"):
         config[name].pop("__path__", None)  # where a section was read from a file of its own
+    precedence.settle(config)
     data, trainer = config["data"], config["trainer"]
     data["source"] = absolute_setting(data["source"])
     data["tokenizer"] = data["tokenizer"] and absolute_location(data["tokenizer"])
-    states_codec = not isinstance(data["codec"], _Default)
-    data["codec"] = data["codec"] if states_codec else str(data["codec"])
     if (clip := trainer.pop("gradient_clip_val")) is not None:  # Lightning's name for the same setting
         config["model"]["gradient_clip"] = float(clip)
     own, stock = TrainerSettings().arguments(), inspect.signature(Trainer).parameters
     config["trainer"] = {name: value for name, value in trainer.items() if name in own or value != stock[name].default}
     if config["init_from"]:
-        config = with_inherited(config, states_codec=states_codec)
+        config = with_inherited(config, precedence)
+    precedence.refuse_unused(config)
     return RunSettings.from_config(config)
 
 
-def config_text(name: str | PathLike[str]) -> str:
+def config_text(name: str | PathLike[str], precedence: Precedence) -> str:
     """Return a config as YAML, so that shipped names and Windows encodings work wherever a file would."""
     if not isinstance(name, str | PathLike):
         raise FzError(f"A config is a name or a path, not {name!r}.")
     path = find_config(fspath(name))
-    return _as_yaml(read_config(path), f"The config {path}")
+    return _as_yaml(read_config(path), f"The config {path}", precedence)
 
 
-class _Default(str):
-    """A value that nobody stated."""
-
-
-_DEFAULT_CODEC = _Default(SECTIONS["data"].codec)
-yaml.SafeDumper.add_representer(_Default, yaml.SafeDumper.represent_str)  # for --print_config
-
-
-def _as_yaml(settings: dict[str, Any], what: str) -> str:
+def _as_yaml(settings: dict[str, Any], what: str, precedence: Precedence) -> str:
     if "format_version" in settings:
-        check_version(settings, FORMAT_VERSION, what)
+        settings = current_config(settings, what)
+    precedence.add(settings)
     try:
         return yaml.safe_dump({name: settings[name] for name in settings if name != "format_version"}, sort_keys=False)
     except yaml.representer.RepresenterError as error:
@@ -141,7 +136,7 @@ def _plain(value: Any) -> Any:
     return fspath(value) if isinstance(value, PathLike) else value
 
 
-def with_inherited(config: dict[str, Any], *, states_codec: bool) -> dict[str, Any]:
+def with_inherited(config: dict[str, Any], precedence: Precedence) -> dict[str, Any]:
     """Return a run's config with the settings that the weights and tokenizer of its `init_from` fix."""
     from fz.models.architectures import ARCHITECTURES, check_context
     from fz.models.loading import open_model
@@ -162,7 +157,8 @@ def with_inherited(config: dict[str, Any], *, states_codec: bool) -> dict[str, A
         dimensions = network.num_hidden_layers, network.hidden_size, network.num_attention_heads
         inherited["model"] |= zip(("num_layers", "width", "num_heads"), dimensions, strict=True)
 
-    earlier = loaded.record["config"]["data"] if resumes else {}
+    recorded, states_codec = loaded.record.get("config", {}).get("data", {}), precedence.is_stated("data.codec")
+    earlier = recorded if resumes else {}
     if data["tokenizer"]:
         pass
     elif earlier.get("tokenizer") and (not states_codec or data["codec"] == earlier["codec"]):
@@ -176,6 +172,17 @@ def with_inherited(config: dict[str, Any], *, states_codec: bool) -> dict[str, A
         }
     elif not states_codec:
         inherited["data"] = {"tokenizer": origin}
+
+    fixed = {f"{section}.{name}": [value] for section, own in inherited.items() for name, value in own.items()}
+    fixed |= {name: fixed.get(name, []) for name in DIMENSIONS}
+    fixed["model.size"] = [
+        size for size, own in SIZES.items() if [[each] for each in own] == [*map(fixed.get, DIMENSIONS)]
+    ]
+    fixed.get("data.vocab_size", []).append(recorded.get("vocab_size"))  # its merges may have run out
+    for name, values in fixed.items():
+        value = codec_setting(Codec.parse(data["codec"])) if name == "data.codec" else value_of(config, name)
+        if precedence.is_asked_beside(name, "init_from") and value not in (None, *values):
+            raise FzError(f"{name} cannot be {value} beside init_from, whose model decides it. Leave {name} out.")
 
     changed = [
         f"{section}.{name} {value}"

@@ -2,6 +2,7 @@
 
 import signal
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -13,16 +14,16 @@ from lightning.pytorch import Trainer, seed_everything
 from lightning.pytorch.callbacks import EarlyStopping
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from fz.data.datamodule import TextDataModule, trained_text
-from fz.data.mixture import corpora_of
-from fz.data.overlap import leak_warning, overlap_share
+from fz.data.datamodule import TextDataModule, other_text
+from fz.data.mixture import fingerprints_in
 from fz.data.sources.source import PYTHON_STDLIB, Source, is_pattern
-from fz.data.staged.staging import stage_as_before
-from fz.data.summary import describe_text
-from fz.errors import FzError
+from fz.data.staged.staging import stage
+from fz.data.summary import chars_in_a_pass, describe_text
+from fz.errors import DivergedError, FzError
 from fz.eval.evaluate import evaluate_run
 from fz.eval.results import read_evaluation
 from fz.eval.tasks import find_tasks
+from fz.migrate import current_position
 from fz.models.checkpoints import read_checkpoint
 from fz.models.loading import open_model
 from fz.models.module import LanguageModel
@@ -113,9 +114,8 @@ class _Job:
     def __init__(self, settings: RunSettings) -> None:
         self._settings, seed = settings, settings.seed_everything
         self._folder = RunFolder(folder_of(settings))
-        self._data = TextDataModule(seed=seed, **vars(settings.data))
+        self._data = TextDataModule.of(settings.data, seed)
         self._module = LanguageModel(seed=seed, init_from=settings.init_from, **vars(settings.model))
-        self._module.imposed_budget = settings.limit
 
     def run(self) -> Run:
         settings, folder = self._settings, self._folder
@@ -131,9 +131,8 @@ class _Job:
                 if warning := precision_warning(settings.trainer.precision, trainer.strategy.root_device):
                     ranks.note_once(warning)
                 folder.check_shared()
-                is_finished, data_state = ranks.on_first_rank(self._open_folder)
-                if not is_finished:
-                    self._data.stage_together(data_state)  # refuses changed text before any write
+                if not ranks.on_first_rank(self._open_folder):
+                    self._data.stage_together()
                     ranks.on_first_rank(self._prepare)
                     self._train(trainer, supervisor)
                     signals.stop_deferring()
@@ -142,69 +141,71 @@ class _Job:
             except Stopped as stop:
                 self._after(stop)
                 raise
+            except DivergedError:
+                with suppress(OSError):
+                    folder.diverged.touch()
+                raise
             finally:
                 folder.release()
 
-    def _open_folder(self) -> tuple[bool, dict[str, Any] | None]:
-        """Return whether the run is finished, and otherwise its place in the data if it has begun."""
+    def _open_folder(self) -> bool:
+        """Return whether the run is finished."""
         settings, folder = self._settings, self._folder
         if folder.path.exists():  # a new folder waits for the corpus, so that a wrong source leaves no litter
             folder.claim(settings)
         elif not settings.run_dir and (twin := shorter_twin(settings, folder.path)):
             note(f"This is a new run. To train the shorter one with these settings further, add --run_dir {twin}.")
         is_evaluated = folder.evaluation.exists()
-        if is_evaluated and folder.stored and folder.stored.limit == settings.limit:
+        if is_evaluated and folder.stored and folder.stored.limit(1) == settings.limit(1):
             self._confirm_finished()
-            return True, None
+            return True
         folder.restore_last()
         if folder.last.exists():
-            return False, read_checkpoint(folder.last)["TextDataModule"]
+            return False
         if is_evaluated:
             raise FzError(f"{folder.path} has no checkpoint to train further. Choose another --run_dir.")
         if settings.init_from and not settings.data.tokenizer:
             inherited = open_model(settings.init_from).tokenizer
             if isinstance(inherited, Tokenizer):  # from any other model, a run that states a codec learns its own
                 self._data.tokenizer = inherited
-        return False, None
+        return False
 
     def _prepare(self) -> None:
         """Get the folder and the tokenizer ready."""
         settings, folder, data = self._settings, self._folder, self._data
         if folder.stored and folder.last.exists():
             checkpoint = read_checkpoint(folder.last)
+            position = current_position(checkpoint["TextDataModule"])
+            # Other rules of reading may give other text from the same place, but not excuse it from another.
+            if position["read"] is not None or folder.stored.data.source != settings.data.source:
+                data.check_text(position["corpus"])
             data.tokenizer = restored_tokenizer(checkpoint["fz"]["tokenizer"], f"The tokenizer in {folder.last}")
             if folder.evaluation.exists():
                 note(f"The evaluation so far is kept in {folder.set_results_aside(checkpoint['global_step'])}.")
         for line in describe_text(data.corpus):
             note(line)
-        leaked = overlap_share(data.corpus, "validation", settings.data.max_validation_chars, corpora_of(data.corpus))
-        if warning := leak_warning(data.corpus, leaked):
-            note(warning)
         data.prepare_data()
         folder.claim(settings)
         folder.write_config(settings)
+        folder.diverged.unlink(missing_ok=True)
         data.tokenizer.save(folder.tokenizer)
 
     def _confirm_finished(self) -> None:
         data, last = self._settings.data, self._folder.last
         sources = [source for source, _ in data.sources()]
         if last.exists() and any(map(_has_files, sources)):
-            state = read_checkpoint(last)["TextDataModule"]
-            if isinstance(data.source, str):
-                self._data.load_state_dict(state)  # refuses changed text
-            else:  # the others may be gone, or need the network
-                for source, trained in zip(sources, trained_text(state), strict=True):
-                    if _has_files(source) and not stage_as_before(source, *trained):
-                        raise FzError(
-                            f"The text of {source.source} is not the text that this run was trained on. "
-                            "Restore the source, or start a new run with another --run_dir."
-                        )
+            position = current_position(read_checkpoint(last)["TextDataModule"])
+            trained = fingerprints_in(position["corpus"]) if position["read"] is not None else []
+            for source, fingerprint in zip(sources, trained, strict=False):  # the others may need the network
+                if _has_files(source) and stage(source).fingerprint != fingerprint:
+                    raise other_text([source])
         note("This run is already finished, so there is nothing to train. `fz evaluate` scores it anew.")
 
     def _train(self, trainer: Trainer, supervisor: Supervisor) -> None:
         resumes = ranks.on_first_rank(self._folder.last.exists)
         checkpoint = read_checkpoint(self._folder.last) if resumes else None
         self._data.setup()
+        self._module.imposed_budget = self._settings.limit(chars_in_a_pass(self._data.corpus))
         if checkpoint and not self._resume(checkpoint, supervisor):
             ranks.note_once("Training is already finished; only the evaluation is missing.")
             return
@@ -218,14 +219,16 @@ class _Job:
 
     def _resume(self, checkpoint: dict[str, Any], supervisor: Supervisor) -> bool:
         """Load the last checkpoint, and return whether any training is left."""
-        module, budget = self._module, self._settings.limit
+        module, corpus, budget = self._module, self._data.corpus, self._module.budget
         module.on_load_checkpoint(checkpoint)
         spent = module.meter.spent
-        history = checkpoint["fz"].get("course", {})  # the steps at which the run was extended, or stopped early
-        supervisor.history = history
-        earlier = RunSettings.from_config(checkpoint["fz"]["config"]).limit
+        history = supervisor.history = checkpoint["fz"]["course"]
+        if checkpoint["fz"]["corpus"] != corpus.fingerprint:
+            history["text_changed"] = spent.steps
+        earlier = RunSettings.from_config(checkpoint["fz"]["config"]).limit(chars_in_a_pass(corpus))
         if earlier != budget and not budget.is_exhausted(spent):
-            supervisor.history = {"extended": [*history.get("extended", []), spent.steps]}  # this lifts an early stop
+            history.pop("stopped_early", None)
+            history["extended"] = [*history.get("extended", []), spent.steps]
             ranks.note_once(
                 f"The budget has grown, so the schedule now spans the larger one: the learning rate goes from "
                 f"{module.learning_rate(earlier):.3g} to {module.learning_rate(budget):.3g}, and falls to 0 at the "
@@ -242,7 +245,7 @@ class _Job:
             "config": settings.as_config(),
             "training": asdict(module.meter.spent) | supervisor.history,
             "corpus": data.corpus.fingerprint,
-            "order": data.order,
+            "order": module.order,
             "precision": trainer.precision,
         }
         # A validation has the precision of training, which on CUDA is TF32 at most.

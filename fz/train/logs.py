@@ -12,7 +12,8 @@ from fz.data.datamodule import TextDataModule
 from fz.data.summary import describe_passes
 from fz.errors import FzError
 from fz.models.module import LanguageModel
-from fz.models.schedule import Budget, Spent
+from fz.models.schedule import Budget, Spent, warmup_length
+from fz.models.settings import ModelSettings
 from fz.runtime.signals import Stopped
 from fz.runtime.storage import write_text
 from fz.runtime.terminal import note
@@ -38,10 +39,11 @@ _SAMPLE_CHARS = 200_000
 
 def rewind_log(path: Path, step: int) -> None:
     """Drop the rows after `step`, which will be trained again, and a row that a kill cut short."""
-    lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")[1:-1] if path.exists() else []
-    kept = [line for line in lines if (first := line.partition(",")[0]).isdecimal() and int(first) <= step]
-    kept = [line.rstrip() + "," * (len(COLUMNS) - 1 - line.count(",")) for line in kept]  # 0.1 had fewer columns
-    write_text(path, "\n".join([",".join(COLUMNS), *kept, ""]))
+    lines = path.read_text(encoding="utf-8-sig", errors="replace").split("\n")[:-1] if path.exists() else []
+    header, *rows = [line.rstrip().split(",") for line in lines] or [[]]
+    kept = [dict(zip(header, row, strict=False)) for row in rows if row[0].isdecimal() and int(row[0]) <= step]
+    table = [COLUMNS, *([row.get(column, "") for column in COLUMNS] for row in kept)]
+    write_text(path, "".join(",".join(row) + "\n" for row in table))
 
 
 def append_row(path: Path, row: Mapping[str, float]) -> None:
@@ -80,13 +82,17 @@ def _is_out_of_space(error: BaseException | None) -> bool:
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
-def announce(module: LanguageModel, trainer: Trainer, budget: Budget) -> None:
-    """Tell the user."""
+def announce(module: LanguageModel, trainer: Trainer, budget: Budget) -> float:
+    """Say what is trained, and on how much text. Return the steps that the budget should last."""
     note(_describe(module, trainer))
     data: TextDataModule = trainer.datamodule  # type: ignore[attr-defined]
     step = _usual_step(module, data)
-    for line in describe_passes(data.corpus, chars_per_step=step.chars_seen, num_steps=budget.expected_steps(step)):
+    num_steps, warmup = budget.expected_steps(step), module.settings.warmup_steps
+    for line in describe_passes(data.corpus, chars_per_step=step.chars_seen, num_steps=num_steps):
         note(line)
+    if (shorter := warmup_length(num_steps, warmup)) < warmup != ModelSettings.warmup_steps:
+        note(f"The warm-up is a tenth of this run: {shorter:,.0f} steps, where model.warmup_steps is {warmup:,}.")
+    return num_steps
 
 
 def _usual_step(module: LanguageModel, data: TextDataModule) -> Spent:

@@ -10,15 +10,16 @@ import yaml
 
 from fz.data.sources.source import changed_locations
 from fz.errors import FzError
+from fz.migrate import current_config
 from fz.models.checkpoints import read_checkpoint
 from fz.runtime import ranks
 from fz.runtime.config_files import read_config
 from fz.runtime.locks import Lock
 from fz.runtime.run_files import RunFiles
-from fz.runtime.storage import check_version, copy_file, remove_partial_files, write_text
+from fz.runtime.storage import copy_file, remove_partial_files, write_text
 from fz.runtime.terminal import note
-from fz.train.identity import deciding_settings, differences
-from fz.train.settings import FORMAT_VERSION, RunSettings
+from fz.train.identity import deciding_settings, describe_change, differences
+from fz.train.settings import RunSettings
 
 
 class RunFolder(RunFiles):
@@ -79,8 +80,7 @@ class RunFolder(RunFiles):
 
     def write_config(self, settings: RunSettings) -> None:
         """Store the settings in a form that `fz fit --config` reads."""
-        config = {"format_version": FORMAT_VERSION, **settings.as_config()}
-        write_text(self.config, yaml.safe_dump(config, sort_keys=False))
+        write_text(self.config, yaml.safe_dump(settings.as_config(), sort_keys=False))
 
     def restore_last(self) -> None:
         """If `last.ckpt` is gone, put the newest other checkpoint in its place."""
@@ -103,9 +103,7 @@ class RunFolder(RunFiles):
 
     def _stored_settings(self) -> RunSettings | None:
         """Return the settings of the work in this folder: a checkpoint's, or else those of a finished run's config."""
-        written = read_config(self.config) if self.config.exists() else None
-        if written is not None:
-            check_version(written, FORMAT_VERSION, f"The file {self.config}")
+        written = _read_stored(self.config) if self.config.exists() else None
         if checkpoint := self._newest_checkpoint():
             return self._parsed(read_checkpoint(checkpoint)["fz"]["config"])
         if written is None and (self.metrics.exists() or self.evaluation.exists()):
@@ -124,14 +122,16 @@ class RunFolder(RunFiles):
         before, now = deciding_settings(stored), deciding_settings(settings)
         changed = [name for name in differences(before, now) if not self._has_only_moved(name, before[name], now[name])]
         if changed:
-            changes = "; ".join(f"{name} is {now[name]} but was {before[name]}" for name in changed)
+            changes = "; ".join(describe_change(name, before[name], now[name]) for name in changed)
             raise FzError(
                 f"The run in {self.path} has other settings: {changes}. Repeat its settings "
                 f"(--config {self.config} --run_dir {self.path}), or start a new run with another --run_dir."
             )
 
     def _has_only_moved(self, name: str, old: Any, new: Any) -> bool:
-        """Tell whether a setting names another place, but one that cannot change the run."""
+        """Tell whether a setting names another place or way to read the same things."""
+        if name == "data.encoding":  # it can only change the text, which resuming checks
+            return old is None and not self.evaluation.exists()
         if name == "data.source" and (places := changed_locations(old, new)):
             return all(self._has_only_moved(name, *pair) for pair in places)
         if not (isinstance(old, str) and isinstance(new, str) and Path(old).is_absolute()):
@@ -145,11 +145,15 @@ class RunFolder(RunFiles):
         return False
 
 
+def _read_stored(path: Path) -> dict[str, Any]:
+    return current_config(read_config(path), f"The file {path}")
+
+
 def shorter_twin(settings: RunSettings, folder: Path) -> Path | None:
     """Return a run beside the default folder `folder` that has these settings with a smaller budget."""
     for other in sorted(folder.parent.glob(f"{folder.name.rpartition('-')[0]}-*")):
         with suppress(FzError, KeyError, TypeError):
-            stored = RunSettings.from_config(read_config(RunFiles(other).config))
+            stored = RunSettings.from_config(_read_stored(RunFiles(other).config))
             if not differences(deciding_settings(stored), deciding_settings(settings)) and other != folder:
                 return other
     return None

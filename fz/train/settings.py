@@ -1,6 +1,7 @@
 """The one description of a run, which the command line, Python and studies all build and pass on."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
@@ -9,6 +10,7 @@ from fz.codec.codec import Codec
 from fz.data.settings import DataSettings
 from fz.errors import FzError, require_at_least
 from fz.eval.settings import FinalEvaluationSettings
+from fz.migrate import CONFIG_VERSION
 from fz.models.schedule import Budget
 from fz.models.settings import ModelSettings
 
@@ -32,7 +34,10 @@ RESTRICTED: dict[str, tuple[tuple[Any, ...], str]] = {
     "barebones": ((False,), "a run always logs and saves"),
     "reload_dataloaders_every_n_epochs": ((0,), "the data has no epochs"),
 }
-FORMAT_VERSION = 2  # of a run folder and its config.yaml
+BUDGET_SETTINGS = ("trainer.max_steps", "budget.chars", "budget.seconds", "budget.flops")
+DIMENSIONS = ("model.num_layers", "model.width", "model.num_heads")
+# With no budget. Four passes are nearly as good as fresh text (Muennighoff et al., 2023); the steps are the paper's.
+DEFAULT_PASSES, DEFAULT_STEPS = 4, 50_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,7 +45,8 @@ class TrainerSettings:
     """Arguments of Lightning's Trainer. Others, such as --trainer.deterministic, are passed on to it.
 
     Args:
-        max_steps: Optimizer steps to train for, unless a budget is set.
+        max_steps: Optimizer steps to train for. With neither this nor a budget, a run ends after four passes over
+            its text, or after 50,000 steps if that is sooner.
         val_check_interval: Optimizer steps between validations.
         log_every_n_steps: Optimizer steps between rows of metrics.csv.
         limit_val_batches: 0 turns validation off during training.
@@ -56,7 +62,7 @@ class TrainerSettings:
         logger: A Lightning logger, such as CSVLogger, in place of TensorBoard's; or false.
     """
 
-    max_steps: int = 50_000
+    max_steps: int | None = None
     val_check_interval: int = 1000
     log_every_n_steps: int = 50
     limit_val_batches: int | None = None
@@ -76,7 +82,8 @@ class TrainerSettings:
             if name in RESTRICTED and value not in RESTRICTED[name][0]:
                 raise FzError(f"fz does not support trainer.{name} {value}: {RESTRICTED[name][1]}.")
         for name in ("max_steps", "val_check_interval", "log_every_n_steps"):
-            if type(value := getattr(self, name)) is not int or value < 1:
+            value = getattr(self, name)
+            if (name, value) != ("max_steps", None) and (type(value) is not int or value < 1):
                 raise FzError(f"trainer.{name} must be a whole number of optimizer steps from 1, not {value}.")
 
     @classmethod
@@ -160,7 +167,7 @@ class RunSettings:
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
-        """Invert `as_config`. What an older release did not store takes its default."""
+        """Invert `as_config`."""
         return cls(
             **{name: config[name] for name in ("seed_everything", "run_dir", "init_from") if name in config},
             **{name: section(**config[name]) for name, section in SECTIONS.items()},
@@ -170,17 +177,20 @@ class RunSettings:
     def as_config(self) -> dict[str, Any]:
         """Return the settings as `fz fit --config` reads them, without the folder and any Python objects."""
         trainer = {name: value for name, value in self.trainer.arguments().items() if not holds_objects(value)}
-        config: dict[str, Any] = {"seed_everything": self.seed_everything, "init_from": self.init_from}
+        config: dict[str, Any] = {"format_version": CONFIG_VERSION, "seed_everything": self.seed_everything}
+        config["init_from"] = self.init_from
         config |= {name: asdict(getattr(self, name)) for name in SECTIONS} | {"trainer": trainer}
+        config["model"] = self.model.as_config(init_from=self.init_from)
+        trainer["max_steps"] = self.trainer.max_steps if self.limit().unit == "steps" else None
         return json.loads(json.dumps(config, default=str))
 
-    @property
-    def limit(self) -> Budget:
-        """The budget in force."""
+    def limit(self, chars_in_a_pass: float = math.inf) -> Budget:
+        """Return the budget in force."""
         budget = self.budget
-        stated = [("chars_seen", budget.chars), ("seconds", budget.seconds), ("flops", budget.flops)]
-        limits: list[Any] = [pair for pair in stated if pair[1]] or [("steps", self.trainer.max_steps)]
-        return Budget(*limits[0])
+        stated: list[Any] = [("chars_seen", budget.chars), ("seconds", budget.seconds), ("flops", budget.flops)]
+        stated.append(("steps", self.trainer.max_steps))
+        default = Budget("steps", DEFAULT_STEPS, DEFAULT_PASSES * chars_in_a_pass)
+        return next((Budget(unit, amount) for unit, amount in stated if amount), default)
 
 
 def holds_objects(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """What one process's step costs, a smaller step for a slow machine, and a whole run's cost from a few steps."""
 
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Self
@@ -127,7 +128,9 @@ class RunCost:
     checkpoint_bytes: float
 
 
-def forecast(settings: RunSettings, full: StepShape, tried: StepShape, measured: Measurements) -> RunCost:
+def forecast(
+    settings: RunSettings, full: StepShape, tried: StepShape, measured: Measurements, chars_in_a_pass: float = math.inf
+) -> RunCost:
     """Return the cost of a run whose steps have the shape `full`, from a trial with the shape `tried`."""
     more_flops, more_weights = full.pass_flops / tried.pass_flops, full.weights / tried.weights
     step_seconds = measured.pass_seconds * more_flops
@@ -143,7 +146,7 @@ def forecast(settings: RunSettings, full: StepShape, tried: StepShape, measured:
     checkpoints = 3 + (settings.checkpoint.keep or 0)  # the last, the best, and one that is being written
     return RunCost(
         step_seconds=step_seconds,
-        steps=settings.limit.expected_steps(as_if_full),
+        steps=settings.limit(chars_in_a_pass).expected_steps(as_if_full),
         memory_bytes=memory,
         checkpoint_bytes=checkpoints * measured.checkpoint_bytes * more_weights,
     )

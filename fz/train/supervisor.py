@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, Trainer
 
-from fz.errors import FzError
+from fz.errors import DivergedError
 from fz.models.module import LanguageModel
 from fz.runtime import ranks
 from fz.runtime.devices import peak_flops_per_second, peak_memory_mb
@@ -27,8 +27,8 @@ class Supervisor(Callback):
     """Each decision here is one that all processes reach alike, so they save and stop at the same step.
 
     Attributes:
-        history: What the settings do not tell of the run: the step at which a callback `stopped_early`, and the
-            steps from which it was `extended` to a larger budget.
+        history: What the settings do not tell of the run: the step at which a callback `stopped_early`, the
+            steps from which it was `extended` to a larger budget, and that at which its `text_changed`.
     """
 
     def __init__(
@@ -43,7 +43,6 @@ class Supervisor(Callback):
         self.checkpoint_io = SafeCheckpointIO()
         self.history: dict[str, Any] = {}
         self._module, self._folder, self._signals, self._settings = module, folder, signals, settings
-        self._budget = settings.limit
         self._deadline = time.monotonic() + max_seconds
         self._best_bits_per_byte = math.inf
         self._cleanup = ExitStack()
@@ -62,11 +61,14 @@ class Supervisor(Callback):
         module, spent = self._module, self._module.meter.spent
         self._signals.defer()
         ranks.on_first_rank(lambda: rewind_log(self._folder.metrics, spent.steps))
-        if trainer.is_global_zero:
-            announce(module, trainer, self._budget)
+        self._budget = budget = module.budget
+        num_steps = announce(module, trainer, budget) if trainer.is_global_zero else 0
         visible = trainer.is_global_zero and self._settings.trainer.enable_progress_bar is not False
-        total, done = self._shown(self._budget.limit), self._shown(self._budget.used(spent))
-        progress = Progress("Training", total, _UNITS[self._budget.unit], done=done, visible=visible)
+        total, done = (
+            self._shown(num_steps if budget.unit == "steps" else budget.limit),
+            self._shown(budget.used(spent)),
+        )
+        progress = Progress("Training", total, _UNITS[budget.unit], done=done, visible=visible)
         self._progress = self._cleanup.enter_context(progress)
         self._logged = replace(spent)
         self._losses = torch.zeros((), device=module.device)
@@ -145,7 +147,7 @@ class Supervisor(Callback):
     def _give_up(self) -> None:
         last = self._folder.last
         kept = f"The last good checkpoint stays at {last}." if last.exists() else "No checkpoint was saved before."
-        raise FzError(
+        raise DivergedError(
             f"Training diverged: the loss or the weights are not finite by step {self._module.meter.spent.steps}. "
             f"{kept} Start a new run with a lower model.learning_rate."
         )

@@ -32,7 +32,7 @@ def test_the_summary_shows_the_split_what_was_skipped_and_samples(rows, capsys):
     assert main(["corpus", rows("", *(f"\x1b row {n}" for n in range(10))), "--validation_fraction=0.2"]) == 0
     output = " ".join(capsys.readouterr().out.split())
     assert output.startswith("rows: 10 documents, 70 characters of text")
-    assert "train 8 8 56 80.0% validation 2 2 14 20.0%" in output
+    assert "train 8 56 80.0% validation 2 14 20.0%" in output
     assert "Skipped empty documents: 1" in output
     assert output.count("\\x1b row") == 3
 

@@ -18,7 +18,7 @@ from fz.generate.continuation import Prompt, TextStream
 from fz.generate.generator import Generator
 from fz.generate.settings import Decoding
 from fz.models import load_model
-from fz.study.config import load_study
+from fz.study.definition import load_study
 
 PLURAL = {"name": "PLURAL", "encode": [r"^( ?\p{Ll}{3,})s$", r"\1"], "decode": [r"^(.+)$", r"\1s"]}
 DIGITS = r"\p{N}{1,3}(?=(?:\p{N}{3})*(?!\p{N}))| ?\p{L}+| ?[^\s\p{L}\p{N}]+|\s+"

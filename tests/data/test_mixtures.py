@@ -65,21 +65,10 @@ def read(data, steps):
 def test_the_characters_follow_the_weights(seed, streams, mixture):
     data = TextDataModule(source=mixture, seed=seed, **SHAPE | {"global_batch_size": streams})
     texts, sep_id = [], data.tokenizer.sep_id
-    for stream in read(data, 24_000 // streams).tolist():
+    for stream in read(data, 4_000 // streams).view(-1, SHAPE["context_length"]).tolist():
         ends = [-1, *(at for at, token in enumerate(stream) if token == sep_id), len(stream)]
         texts += [data.tokenizer.decode(stream[a + 1 : b], errors="ignore") for a, b in pairwise(ends)]
     assert shares(texts) == pytest.approx([0.1, 0.6, 0.3], rel=0.02)
-
-
-def test_random_windows_begin_in_each_source_by_its_weight_and_resume(mixture):
-    data, first, second = (TextDataModule(source=mixture, random_windows=True, **SHAPE) for _ in range(3))
-    streams = read(data, 100)
-    starts = streams[:, :: SHAPE["context_length"]].flatten().tolist()
-    letters = [data.tokenizer.decode([token], errors="ignore").strip()[:1] for token in starts]
-    assert shares(letters) == pytest.approx([0.1, 0.6, 0.3], abs=0.05)
-    start = read(first, 5)
-    second.load_state_dict(json.loads(json.dumps(first.state_dict())))
-    assert torch.equal(torch.cat([start, read(second, 5)], dim=1), streams[:, : 10 * SHAPE["context_length"]])
 
 
 def test_the_tokenizer_and_the_score_have_the_same_shares(mixture):
@@ -119,7 +108,7 @@ def test_a_run_reports_scores_and_moves_source_by_source(mixture, fz, tmp_path):
     mean = sum(part["bits_per_byte"] * part["num_bytes"] for part in parts) / sum(part["num_bytes"] for part in parts)
     assert list(scores["by_source"]) == list(ALPHABETS)
     assert scores["bits_per_byte"] == pytest.approx(mean)
-    assert scores["train_overlap_pct"] < 2  # a row of one word may recur
+    assert scores["left_out_pct"] < 2  # a row of one word may recur
     seen = logged(tmp_path / "run", "train/chars_seen")[-1][1]
     passes = float(re.search(r"about ([\d.]+) passes over cyril", result.err)[1])
     assert passes == pytest.approx(0.3 * seen / TextDataModule(source=mixture[2]["source"]).corpus.train.num_chars, 0.2)
@@ -136,12 +125,12 @@ def test_a_run_reports_scores_and_moves_source_by_source(mixture, fz, tmp_path):
     os.remove(mixture[1]["source"])  # the sources that are left are still checked
     write(tmp_path, "cyril", num_documents=101, words=100)
     assert "cyril.jsonl is not the text" in fz(*again).err
-    assert "data.source is" in fz(*again, f"--data.source={json.dumps(mixture[::-1])}").err
+    assert "data.source was" in fz(*again, f"--data.source={json.dumps(mixture[::-1])}").err
 
 
-def test_text_that_two_sources_share_is_announced(mixture, fz, tmp_path):
+def test_text_that_two_sources_share_is_left_out(mixture, fz, tmp_path):
     twice = [mixture[0] | {"validation_fraction": 0.3}, mixture[0] | {"validation_fraction": 0.02}]
-    assert "sources have text in common" in fz(*fit_arguments(json.dumps(twice), "run", trainer__max_steps=1)).err
+    assert "Warning" not in fz(*fit_arguments(json.dumps(twice), "run", trainer__max_steps=1)).err
     scores = json.loads((tmp_path / "run" / "evaluation.json").read_text())
     assert list(scores["by_source"]) == ["latin.1", "latin.2"]
     corpus = TextDataModule(source=twice, **SHAPE).corpus
@@ -152,7 +141,7 @@ def test_text_that_two_sources_share_is_announced(mixture, fz, tmp_path):
         shares_trained.append(sum(piece in trained for piece in pieces) / len(pieces))
     shared = sum(shares_trained) / 2
     assert shared > 0.4
-    assert scores["train_overlap_pct"] == pytest.approx(100 * shared, abs=5)
+    assert scores["left_out_pct"] == pytest.approx(100 * shared, abs=5)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,6 @@ from fz.data import TextDataModule
 from fz.data.overlap import repeated_line_share, trained_share
 from fz.data.sources.source import Source
 from fz.data.spans import sample_spans, scored_spans
-from fz.data.staged.corpus import RunningTotal
 from fz.data.staged.staging import stage
 from fz.eval.likelihood import SPAN_COLUMNS
 from fz.eval.tasks.likelihood import uncapped_interval
@@ -31,16 +30,6 @@ def staged(folder, documents, name="corpus", **settings):
 def books(tmp_path_factory):
     folder, documents = tmp_path_factory.mktemp("books"), [prose(500, seed) for seed in range(60)]
     return folder / "corpus.jsonl", documents, staged(folder, documents)
-
-
-def test_a_running_total_agrees_with_a_cumulative_sum():
-    amounts = np.random.default_rng(0).integers(0, 4, 70_000).astype(np.uint32)
-    total, ends = RunningTotal(amounts.__getitem__, len(amounts)), amounts.cumsum()
-    for index in (1, 255, 256, 257, 65_535, 65_536, 69_999, 70_000):
-        assert total.before(index) == ends[index - 1]
-    for position in [0, total.total - 1, *range(5, total.total, 997)]:
-        entry = ends.searchsorted(position, "right")
-        assert total.locate(position) == (entry, position - (ends[entry] - amounts[entry]))
 
 
 def test_a_cap_is_spread_over_the_split_alike_for_every_codec(books):

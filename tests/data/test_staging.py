@@ -15,7 +15,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
+from made_up_files import as_zip, jsonl
 
+from fz.data import TextDataModule
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
 from fz.errors import FzError
@@ -44,10 +46,6 @@ def read(source, **settings):
 
 def book(num_lines, label="line"):
     return "".join(f"{label} {number:06} is here\n" for number in range(num_lines))
-
-
-def segments(split):
-    return [split.segment(index) for index in range(len(split))]
 
 
 ROWS = [f"row {number:03}" for number in range(200)]
@@ -97,7 +95,7 @@ def test_an_empty_source_is_refused_and_leaves_no_corpus():
         read("blank.txt")
     with pytest.raises(FzError, match="holds no regular file"):
         read("hidden")
-    assert not [path for path in Path("cache/corpora").iterdir() if path.is_dir()]
+    assert not list(Path("cache").rglob("corpus.json"))
 
 
 @pytest.mark.parametrize(
@@ -147,14 +145,9 @@ def test_validation_is_more_than_a_scrap():
     assert corpus.validation.num_chars == 704
 
 
-@pytest.mark.parametrize(("max_chars", "expected"), [(6, ("one\n", False)), (8, ("one\ntwo\n", True))])
-def test_a_cut_at_the_cap_is_not_a_true_end(max_chars, expected):
-    assert segments(staged(["one\ntwo\n"], max_chars=max_chars).train) == [expected]
-
-
 def test_a_corpus_too_small_to_split_still_stages():
     corpus = staged(["same", "same"])
-    assert (len(corpus.train), len(corpus.validation), list(corpus.validation.documents())) == (2, 0, [])
+    assert (list(corpus.train.documents()), list(corpus.validation.documents())) == (["same"] * 2, [])
 
 
 @pytest.mark.parametrize("others", [[], ROWS[:5]], ids=["alone", "among small ones"])
@@ -165,16 +158,45 @@ def test_one_long_document_is_held_out_in_parts(others):
     assert 20_000 <= corpus.validation.num_chars <= 25_000
     parts = [*corpus.train.documents(), *corpus.validation.documents()]
     assert "".join(sorted(parts)) == text + "".join(others)
-    endings = [text[-20:] for text, ends in segments(corpus.train) + segments(corpus.validation) if ends]
-    assert sorted(endings) == ["line 019999 is here\n", *others]
 
 
-def test_files_named_train_and_validation_keep_their_split():
-    write({"d/train-0.txt": "a", "d/train-1.txt": "b", "d/valid.txt": "c", "d/test.txt": "d"})
-    corpus = stage(Source(source="d"))
-    assert (segments(corpus.train), segments(corpus.validation)) == ([("a", True), ("b", True)], [("c", True)])
-    write({"code/train.py": "a", "code/validation.py": "b"})
-    assert not stage(Source(source="code")).has_own_validation
+@pytest.mark.parametrize(
+    ("train", "validation", "unread"),
+    [
+        ("train-0.txt train-1.txt", "valid.txt", "test.txt"),
+        ("train.jsonl", "", "test.jsonl"),
+        ("train.jsonl extra.jsonl", "dev.jsonl", "test_matched.jsonl"),
+        ("data.jsonl", "", "wiki-2-test.jsonl"),
+        ("validation.jsonl", "", "test-00000-of-00001.jsonl"),
+        ("train/a.md train/b.md", "", "test/a.md"),
+        ("wiki.train.raw", "", "wiki.test.raw"),
+        ("notes.txt", "", "test.txt"),
+        ("train.py validation.py test.py test_a.py test/b.py", "", ""),
+        ("blood_test.txt test_cricket.txt contest.jsonl", "", ""),
+    ],
+)
+@pytest.mark.parametrize("packed", [False, True])
+def test_names_decide_the_splits_and_a_test_split_is_never_read(train, validation, unread, packed):
+    names = f"{train} {validation} {unread}".split()
+    files = {name: (json.dumps({"text": name}) if name.endswith("jsonl") else name).encode() for name in names}
+    write({"d.zip": as_zip(files)} if packed else {f"d/{name}": content for name, content in files.items()})
+    corpus = stage(Source(source="d.zip" if packed else "d"))
+    assert sorted(corpus.documents()) == sorted(f"{train} {validation}".split())
+    assert (list(corpus.validation.documents()) if corpus.has_own_validation else []) == validation.split()
+    assert any("Skipped files outside" in remark for remark in corpus.remarks) == bool(unread)
+
+
+def test_an_archive_in_a_folder_keeps_its_test_split_back_too():
+    write({"d/a.txt": "a", "d/more.zip": as_zip({"train.jsonl": b'{"text": "b"}', "test.jsonl": b'{"text": "c"}'})})
+    assert read("d") == ["a", "b"]
+
+
+def test_a_folder_with_only_a_test_split_can_be_read_but_not_trained_on():
+    write({"d/test.jsonl": jsonl([{"text": row} for row in ROWS]), "d/README.md": "About it"})
+    assert read("d") == ROWS
+    with pytest.raises(FzError, match="only a test split"):
+        _ = TextDataModule(source="d", context_length=8).corpus
+    assert TextDataModule(source="d/test.jsonl", context_length=8).corpus.num_documents == 200
 
 
 def test_a_prefix_of_a_split_is_a_sample_cut_at_a_line_end():
@@ -197,10 +219,10 @@ def test_python_is_recognised_by_its_content(pattern, expected):
 @pytest.mark.parametrize("method", ["fork", "spawn"])
 def test_a_split_travels_to_a_worker_as_a_path(method):
     train = staged([book(20_000)]).train
-    expected = train.segment(3)
+    expected = train.read_part(0, 9000, 9100)
     assert len(pickle.dumps(train)) < 1_000
     with multiprocessing.get_context(method).Pool(1) as pool:
-        assert pool.apply(train.segment, (3,)) == expected
+        assert pool.apply(train.read_part, (0, 9000, 9100)) == expected
 
 
 def test_the_cache_is_reused_until_a_file_changes(capsys):
@@ -217,7 +239,7 @@ def test_the_cache_is_reused_until_a_file_changes(capsys):
 
 
 def test_a_partly_purged_cache_is_staged_again():
-    (staged(ROWS).folder / "text.arrow").unlink()
+    next(staged(ROWS).folder.parent.glob("*.arrow")).unlink()
     assert read("rows.jsonl") == ROWS
 
 
@@ -243,7 +265,7 @@ def test_a_killed_job_does_not_hinder_the_next():
     )
     assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
     assert read("a.txt") == [book(1_000)]
-    assert len([path for path in Path("cache/corpora").iterdir() if path.is_dir()]) == 1
+    assert not list(Path("cache/corpora").glob("*/.*"))
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ import json
 
 import pytest
 from commands import fit_arguments
+from samples import python_documents
 
 from fz.data import summary as briefing
 from fz.data.sources.source import Source
@@ -51,10 +52,10 @@ def test_passes_follow_from_the_characters_of_a_step(tmp_path):
 
 
 def test_fit_says_what_it_read_before_it_trains_and_as_text(fz, tmp_path):
-    staged(tmp_path, [f"\x1b[2J{text}" for text in sentences(100)])
+    staged(tmp_path, [f"\x1b[2J{text}" for text in python_documents(100)])
     said = fz(*fit_arguments("rows.jsonl", "run", trainer__max_steps=1)).err.partition("Step 1")[0]
     assert "Read rows: 100 documents" in said
     assert "Taken as: the column 'text'" in said
-    assert "One begins: '\\x1b[2JThis is the sentence" in said
+    assert "One begins: '\\x1b[2J# --" in said
     assert "passes over rows" in said
     assert "\x1b" not in said

@@ -18,7 +18,7 @@ from fz.data.spans import scored_spans
 from fz.data.staged.staging import stage
 from fz.eval import repetition_rate, score_documents
 from fz.models.network import network_of
-from fz.study.config import load_study
+from fz.study.definition import load_study
 
 
 def test_a_tokenizer_that_drops_line_ends_is_found_out_in_the_run_and_its_card(fz, corpus_file, tmp_path):

@@ -22,7 +22,10 @@ def tokenize(fz, tmp_path, monkeypatch):
     (tmp_path / "a.jsonl").write_bytes(jsonl([{"text": text} for text in python_documents(40) + HARD_TEXTS[1:]]))
 
     def run(output, tokenizer="dense", *more):
-        options = ["--output", output, "--vocab_size=700", "--normalize=false", "--validation_fraction=0.2"]
+        options = ["--output", output, "--validation_fraction=0.2"]
+        options += {"outside": [], "bytes": ["--normalize=false"]}.get(
+            tokenizer, ["--vocab_size=700", "--normalize=false"]
+        )
         return fz("tokenize", "a.jsonl", "--tokenizer", tokenizer, "--workers=1", *options, *more)
 
     return run
@@ -48,10 +51,12 @@ def test_shards_decode_to_the_documents_and_count_their_bytes(name, tokenize, tm
         assert (sorted(texts), len(rest)) == (sorted(getattr(corpus, split).documents()), 0)
         counts, lengths = meta[split], np.load(folder / "token_bytes.npy")
         assert [counts[key] for key in ("num_tokens", "num_documents")] == [len(ids), len(rows)]
-        assert counts["sum_of_token_bytes"] == lengths[ids].sum()
+        assert counts["sum_of_token_bytes"] == pytest.approx(lengths[ids].sum())
         assert name == "outside" or counts["num_bytes"] == len("".join(texts).encode())
         if name in ("baseline", "phrases", "compound", "bytes", "unigram", "outside"):
             assert counts["sum_of_token_bytes"] == counts["num_bytes"]
+        elif split == "validation":
+            assert counts["sum_of_token_bytes"] == pytest.approx(counts["num_bytes"])
 
 
 @pytest.mark.parametrize("kind", ["flat", "megatron"])

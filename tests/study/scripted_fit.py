@@ -25,7 +25,8 @@ def fit(config, folder):
     with (folder / "attempts").open("a") as attempts:
         attempts.write("x")
     if rate >= DIVERGES_FROM:
-        print("fz: error: Training diverged: the loss or the weights are not finite.", file=sys.stderr)
+        (folder / ".diverged").touch()
+        print("fz: error: Training diverged.", file=sys.stderr)
         return 2
     if rate == FAILS_AT:
         raise MemoryError("out of memory")

@@ -85,7 +85,7 @@ def print_table_of_best():
 
 def print_table_of_tests():
     cases = {
-        # The first two are as in the runs of `fair`, whose effective numbers of documents are 93 and 22.
+        # The first two are as in studies of English and of code, whose effective numbers of documents are 93 and 22.
         "As on English | 0.2% | 65% | 1%, 150": Noise((0.2,) * 4, 0.65, document_pct=1, num_documents=150),
         "As on code | 0.5% | 30% | 2%, 36": Noise((0.5,) * 4, 0.3, document_pct=2, num_documents=36),
         "As on code, 8 seeds | 0.5% | 30% | 2%, 36": Noise((0.5,) * 4, 0.3, 2, num_documents=36, num_seeds=8),

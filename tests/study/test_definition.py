@@ -4,9 +4,12 @@ from study.made_up_runs import FIXTURES, finish, write_study
 from fz.cli import main
 from fz.codec import Codec
 from fz.errors import FzError
-from fz.study.config import check_trainable, load_study
+from fz.study.config import check_trainable
+from fz.study.definition import load_study, store_definition
+from fz.study.findings import gather
 from fz.study.plan import StudyBudget
 from fz.study.records import check_unchanged, write_record
+from fz.study.report.data_files import verdict_entries
 
 
 @pytest.fixture(autouse=True)
@@ -28,9 +31,7 @@ def test_a_dry_run_lists_runs_seed_by_seed_and_writes_nothing(tmp_path, capsys):
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(
-    ("name", "count"), [("smoke", 4), ("laptop", 12), ("ablation", 15), ("paper", 20), ("fair", 24)]
-)
+@pytest.mark.parametrize(("name", "count"), [("smoke", 4), ("paper", 20)])
 def test_shipped_studies_are_valid(name, count):
     study = load_study(name)
     check_trainable(study)
@@ -80,13 +81,42 @@ def test_an_arm_may_have_its_own_tokenizer_vocabulary_or_seeds(tmp_path):
     assert study.pairs == [("baseline", "gpt2"), ("again", "gpt2")]
 
 
-def test_fair_sets_dense_against_phrases_while_it_has_both():
-    assert load_study("fair").pairs == [
-        *((arm, "baseline") for arm in ("paper", "phrases", "dense")),
-        ("dense", "phrases"),
-    ]
-    assert load_study("fair", codecs=["baseline", "dense"]).pairs == [("dense", "baseline")]
-    assert load_study("fair", codecs=["phrases", "dense"], control="phrases").pairs == [("dense", "phrases")]
+def test_a_comparison_of_two_arms_stays_while_the_study_has_both(tmp_path):
+    arms, comparisons = ["baseline", "phrases", "dense"], [{"arm": "dense", "control": "phrases"}]
+    config = write_study(tmp_path, codecs=arms, comparisons=comparisons)
+    assert load_study(config).pairs == [("phrases", "baseline"), ("dense", "baseline"), ("dense", "phrases")]
+    assert load_study(config, codecs=["baseline", "dense"]).pairs == [("dense", "baseline")]
+    assert load_study(config, codecs=["phrases", "dense"], control="phrases").pairs == [("dense", "phrases")]
+
+
+def test_ablation_has_the_tuning_and_settings_of_best():
+    best, ablation = (load_study(name).first_runs[0] for name in ("best", "ablation"))
+    assert ablation.sizes == best.sizes == (2000, 4000, 8000)
+    assert ablation.condition.settings == best.condition.settings
+
+
+def test_a_folder_keeps_the_whole_definition_with_its_overrides(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "text.txt").write_text("Once upon a time")
+    overrides = {"sources": ["text.txt"], "seeds": [4, 5], "settings": {"model.width": 64, "data.encoding": "cp1250"}}
+    study = load_study(write_study(tmp_path), tmp_path / "out", budget=StudyBudget("chars", 77), **overrides)
+    study.folder.mkdir()
+    store_definition(study)
+    (tmp_path / "study.yaml").unlink()
+    (tmp_path / "base.yaml").unlink()
+    monkeypatch.chdir(study.folder)
+    run = load_study(None, study.folder).runs[-1].describe()
+    assert (run.seed_everything, run.budget.chars, run.model.width, run.model.dropout) == (5, 77, 64, 0.1)
+    assert (run.data.source, run.data.encoding) == (str(tmp_path / "text.txt"), "cp1250")
+
+
+def test_an_arm_whose_rule_never_fires_gets_no_verdict(tmp_path):
+    study = load_study(write_study(tmp_path), tmp_path / "out")
+    for run in study.runs:
+        is_control = run.arm.name == "baseline"
+        finish(run, (2 if is_control else 1) + run.seed / 1000, idle_rules=[] if is_control else ["dates"])
+    (entry,) = verdict_entries(gather(study))
+    assert entry["verdict"] == "none"
 
 
 @pytest.mark.parametrize("arguments", [["--dry_run"], ["--index", "0"]])

@@ -13,9 +13,9 @@ from study.made_up_runs import write_study
 
 import fz
 from fz.cli import main
+from fz.data.staged.index import Index
 from fz.data.staged.staging import stage
-from fz.data.staged.store import Store
-from fz.study.config import load_study
+from fz.study.definition import load_study
 
 BUDGET_CHARS = 20_000
 BASE = {
@@ -87,8 +87,8 @@ def test_a_trial_never_reads_the_validation_text(tmp_path, monkeypatch):
     parts = stage(seed.describe().data).validation.parts.tolist()
     validation_rows = {row for _, first, count, _ in parts for row in range(first, first + count)}
 
-    rows_read, read = set(), Store.text
-    monkeypatch.setattr(Store, "text", lambda store, row: rows_read.add(row) or read(store, row))
+    rows_read, read = set(), Index.text
+    monkeypatch.setattr(Index, "text", lambda store, row: rows_read.add(row) or read(store, row))
     assert fz.fit(trial.describe().as_config(), run_dir=trial.folder).evaluation["split"] == "tuning"
     assert rows_read
     assert not rows_read & validation_rows

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from statistics import mean
 
-from fz.study.config import load_study
+from fz.study.definition import load_study
 from fz.study.findings import gather
 from fz.study.report.data_files import verdict_entries
 from fz.study.tuning import read_tuning

@@ -9,7 +9,7 @@ from study.made_up_runs import finish, write_study
 
 from fz.cli import main
 from fz.runtime.formatting import format_change, markdown_text, spreadsheet_text
-from fz.study.config import load_study
+from fz.study.definition import load_study
 from fz.study.records import write_record
 
 AWKWARD = '=1+1 <script>alert(1)</script>\n````\n<img src="x.png"> | [a](b) \x1b[2J\ue100\ud800'

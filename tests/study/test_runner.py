@@ -14,7 +14,7 @@ from fz.runtime import child_process as child
 from fz.runtime import devices
 from fz.runtime import locks as locking
 from fz.study import runner
-from fz.study.config import load_study
+from fz.study.definition import load_study
 from fz.study.records import write_record
 
 

@@ -42,7 +42,7 @@ def test_it_is_scored_again_without_training(old, tmp_path):
     assert verdict["change_pct"] == pytest.approx(163.14, abs=0.01)  # all of its validation text is under the cap
     for folder in (run, run / "evaluations" / "constraint-none"):
         evaluation = json.loads((folder / "evaluation.json").read_text())
-        assert (evaluation["scoring_version"], evaluation["settings"]["max_new_chars"]) == (2, 4)
+        assert (evaluation["scoring_version"], evaluation["settings"]["max_new_chars"]) == (3, 4)
     assert (run / "checkpoints" / "last.ckpt").read_bytes() == weights
     assert (run / "evaluations" / "scoring-1" / "evaluation.json").read_text() == before
     assert old(set=settings).verdicts == [verdict]

@@ -11,7 +11,7 @@ import fz as package
 from fz.errors import FzError
 from fz.eval.interface import summarize_items
 from fz.eval.tasks.built_in import LastWordTask
-from fz.study.config import load_study
+from fz.study.definition import load_study
 from fz.study.findings import gather
 
 DRAW = np.random.default_rng(0)
@@ -85,7 +85,7 @@ def test_a_study_extends_another_from_any_folder(tmp_path):
     study = load_study(str(tmp_path / "mine.yaml"))
     data = study.conditions[0].settings.data
     assert (study.name, study.seeds, data.vocab_size, data.context_length) == ("mine", (7,), 700, 9)
-    (tmp_path / "fewer.yaml").write_text("extends: fair\ncodecs: [baseline, dense]")
+    (tmp_path / "fewer.yaml").write_text("extends: best\ncodecs: [baseline, dense]")
     assert load_study(str(tmp_path / "fewer.yaml")).pairs == [("dense", "baseline")]
     (tmp_path / "loop.yaml").write_text("extends: loop.yaml")
     with pytest.raises(FzError, match="extends itself"):

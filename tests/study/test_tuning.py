@@ -10,7 +10,7 @@ from study.made_up_runs import attempts, finish, write_study
 from fz.errors import FzError
 from fz.runtime import child_process as child
 from fz.study import compare as comparing
-from fz.study.config import load_study
+from fz.study.definition import load_study
 from fz.study.tuning import read_tuning
 
 RATES = [0.001, 0.002, 0.004]

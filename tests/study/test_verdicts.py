@@ -6,7 +6,7 @@ import math
 import pytest
 from study.made_up_runs import TRAINED_ON, finish, write_study
 
-from fz.study.config import load_study
+from fz.study.definition import load_study
 from fz.study.findings import gather
 from fz.study.report.data_files import verdict_entries, write_data_files
 from fz.study.report.prose import answer, evidence

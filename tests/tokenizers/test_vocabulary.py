@@ -15,7 +15,7 @@ from fz.data.staged.staging import stage
 from fz.models.architectures import untrained_model
 from fz.models.network import network_of
 from fz.models.settings import ModelSettings
-from fz.study.config import load_study
+from fz.study.definition import load_study
 from fz.study.shortlist import count_variants, measure_exhaustion, measure_tokenizer
 from fz.tokenizers import merges
 from fz.tokenizers.learning import learn_vocabulary, read_training_text

@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, Any, NamedTuple
 
-from fz.data.sources.context import BrokenFileError, Entry, Ledger, check_expansion
+from fz.data.sources.context import BrokenFileError, Entry, Tally, check_expansion
 from fz.data.sources.decoding import BLOCK_BYTES, is_compressed, read_bytes
 from fz.data.sources.listing import is_clutter
 
@@ -33,7 +33,7 @@ def is_archive(entry: Entry) -> bool:
 
 
 @contextmanager
-def open_archive(archive: Entry, ledger: Ledger) -> Iterator[list[Entry]]:
+def open_archive(archive: Entry, tally: Tally) -> Iterator[list[Entry]]:
     """Yield a zip's files in order of name, or a tar's in their stored order, since it can only be read forwards."""
     with ExitStack() as stack:
         try:
@@ -50,10 +50,19 @@ def open_archive(archive: Entry, ledger: Ledger) -> Iterator[list[Entry]]:
                 continue
             path = archive.path.joinpath(*names)
             if member.open is None:
-                ledger.count("Skipped links and special files in archives", path)
+                tally.count("Skipped links and special files in archives", path)
                 continue
             access: dict[str, Any] = {"is_seekable": False, "is_read_forwards": archive.suffix != ".zip"}
-            entries.append(Entry(path, member.size, member.open, on_expansion=partial(budget.spend, number), **access))
+            entries.append(
+                Entry(
+                    path,
+                    member.size,
+                    member.open,
+                    stamp=archive.stamp,
+                    on_expansion=partial(budget.spend, number),
+                    **access,
+                )
+            )
         yield entries
 
 

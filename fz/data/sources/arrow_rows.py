@@ -12,9 +12,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from fz.data.sources.columns import SAMPLE_ROWS, choose_shape, count_left_out
-from fz.data.sources.context import BrokenFileError, Entry, Ledger, ReadContext, check_expansion, expansion_limit
+from fz.data.sources.context import (
+    BrokenFileError,
+    Document,
+    Entry,
+    ReadContext,
+    Tally,
+    check_expansion,
+    expansion_limit,
+)
 from fz.data.sources.decoding import is_compressed, read_bytes
-from fz.data.sources.rows import Column, Shape, plain_name, row_text
+from fz.data.sources.rows import Shape, plain_name, row_document
 from fz.data.sources.source import HUB_DATASETS
 
 _BATCH_ROWS = 64
@@ -25,8 +33,8 @@ _BYTES = (pa.binary(), pa.large_binary(), pa.binary_view())
 _SHARING_TYPES = (pa.DictionaryType, pa.RunEndEncodedType, pa.ListViewType, pa.LargeListViewType, pa.DenseUnionType)
 
 
-def read_parquet_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
-    """Yield the text of each row."""
+def read_parquet(entry: Entry, context: ReadContext) -> Iterator[Document]:
+    """Yield the document of each row."""
     with _opened(entry, context, "Parquet") as file:
         # Over a network, a column of a row group is best fetched in one request.
         open_table = partial(
@@ -36,10 +44,10 @@ def read_parquet_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
         groups = range(parquet.num_row_groups)
         check_expansion(entry, sum(parquet.metadata.row_group(group).total_byte_size for group in groups), entry.size)
         table = _Table(entry, parquet.schema_arrow, context)
-        for group in groups[table.first_part :]:
+        for group in groups:
             repeating = _repeating_columns(parquet.metadata.row_group(group), expansion_limit(entry.size))
             reader = open_table(metadata=parquet.metadata, read_dictionary=repeating) if repeating else parquet
-            yield from table.texts(group, partial(reader.iter_batches, _BATCH_ROWS, [group], use_threads=False))
+            yield from table.documents(group, partial(reader.iter_batches, _BATCH_ROWS, [group], use_threads=False))
 
 
 def _repeating_columns(group: pq.RowGroupMetaData, max_bytes: int) -> list[str]:
@@ -55,25 +63,26 @@ def _repeating_columns(group: pq.RowGroupMetaData, max_bytes: int) -> list[str]:
     return names
 
 
-def read_arrow_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
-    """Yield the text of each row of an Arrow file or stream."""
+def read_arrow(entry: Entry, context: ReadContext) -> Iterator[Document]:
+    """Yield the document of each row of an Arrow file or stream."""
     with _opened(entry, context, "Arrow") as file:
-        is_stream = file.read(6) != b"ARROW1"
-        file.seek(0)
-        # Mapped, even one huge batch takes no heap.
-        path = getattr(file, "name", None)
-        data = pa.memory_map(path) if isinstance(path, str) else file
-        reader = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(
-            data, options=pa.ipc.IpcReadOptions(use_threads=False)
-        )
-        table = _Table(entry, reader.schema, context)
-        if is_stream:
-            batches = islice(reader, table.first_part, None)
-        else:
-            batches = map(reader.get_batch, range(table.first_part, reader.num_record_batches))  # type: ignore[assignment]
-        for number, whole in enumerate(batches, table.first_part):
-            whole.validate(full=True)  # a damaged file must not make Arrow read outside it
-            yield from table.texts(number, partial(_slices, whole))
+        table = None
+        for number, whole in enumerate(_arrow_batches(file)):
+            table = table or _Table(entry, whole.schema, context)
+            yield from table.documents(number, partial(_slices, whole))
+
+
+def _arrow_batches(file: IO[bytes]) -> Iterator[pa.RecordBatch]:
+    is_stream = file.read(6) != b"ARROW1"
+    file.seek(0)
+    path = getattr(file, "name", None)
+    data = pa.memory_map(path) if isinstance(path, str) else file  # mapped, even one huge batch takes no heap
+    reader = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(
+        data, options=pa.ipc.IpcReadOptions(use_threads=False)
+    )
+    for batch in reader if is_stream else map(reader.get_batch, range(reader.num_record_batches)):
+        batch.validate(full=True)  # a damaged file must not make Arrow read outside it
+        yield batch
 
 
 def _slices(whole: pa.RecordBatch, columns: list[str]) -> Iterator[pa.RecordBatch]:
@@ -85,15 +94,8 @@ def table_rows(entry: Entry, context: ReadContext) -> Iterator[dict[str, Any]]:
     """Yield each row of a Parquet or Arrow file, with all its columns."""
     is_parquet = entry.suffix == ".parquet"
     with _opened(entry, context, "Parquet" if is_parquet else "Arrow") as file:
-        is_stream = file.read(6) != b"ARROW1"
-        file.seek(0)
-        if is_parquet:
-            batches = pq.ParquetFile(file).iter_batches(_BATCH_ROWS, use_threads=False)
-        else:
-            batches = (pa.ipc.open_stream if is_stream else pa.ipc.open_file)(file).read_all().to_batches(_BATCH_ROWS)
         num_bytes = 0
-        for batch in batches:
-            batch.validate(full=True)
+        for batch in pq.ParquetFile(file).iter_batches(_BATCH_ROWS) if is_parquet else _arrow_batches(file):
             check_expansion(entry, num_bytes := num_bytes + batch.nbytes, entry.size)
             yield from batch.to_pylist(maps_as_pydicts="lossy")
 
@@ -121,11 +123,8 @@ class _Table:
 
     def __init__(self, entry: Entry, schema: pa.Schema, context: ReadContext) -> None:
         self._entry, self._schema, self._context = entry, schema, context
-        anchor = context.bookmark.anchor
-        self.first_part: int = anchor.get("part", 0)
-        self._num_rows: int = anchor.get("rows", 0)
-        self._shape: Shape = [Column(*column) for column in anchor.get("shape", [])]
-        self._num_bytes: int = anchor.get("bytes", 0)
+        self._num_rows = self._num_bytes = 0
+        self._shape: Shape = []
 
     def _needed_columns(self) -> list[str]:
         """Return the columns of the shape or, until that is chosen, those that it may have."""
@@ -138,11 +137,12 @@ class _Table:
             needed = {plain_name(field.name) for field in self._schema if _may_hold_text(field.type)}
         if self._context.path_suffix:
             needed.add("path")
+        if group := self._context.group_column:
+            needed |= {plain_name(group), plain_name(group.partition(".")[0])}
         return [name for name in dict.fromkeys(self._schema.names) if plain_name(name) in needed]
 
-    def texts(self, part: int, read: Callable[[list[str]], Iterator[pa.RecordBatch]]) -> Iterator[str]:
-        """Yield the texts of one part, whose batches `read` gives for a list of columns."""
-        anchor = {"part": part, "rows": self._num_rows, "bytes": self._num_bytes}
+    def documents(self, part: int, read: Callable[[list[str]], Iterator[pa.RecordBatch]]) -> Iterator[Document]:
+        """Yield the documents of one part, whose batches `read` gives for a list of columns."""
         rows = self._rows(read(self._needed_columns()))
         if not self._shape:
             sample = list(islice(rows, SAMPLE_ROWS))
@@ -150,16 +150,14 @@ class _Table:
                 return
             self._shape = choose_shape(self._entry, [self._filled(row) for row in sample], self._context)
             rows = chain(sample, rows)
-        self._context.bookmark.move_to(anchor | {"shape": self._shape})
         self._sample_left_out(part, read)
         suffix = self._context.path_suffix
         for row in rows:
             self._num_rows += 1
             if suffix and not row["path"].endswith(suffix):
                 continue
-            text = row_text(row, self._shape, f"{self._entry}, row {self._num_rows}", self._context)
-            if text is not None:
-                yield text
+            if document := row_document(row, self._shape, f"{self._entry}, row {self._num_rows}", self._context):
+                yield document
 
     def _sample_left_out(self, part: int, read: Callable[[list[str]], Iterator[pa.RecordBatch]]) -> None:
         """Read the other columns too, in the first rows of the parts 0, 1, 2, 4, 8 and so on."""
@@ -167,13 +165,13 @@ class _Table:
         if part & (part - 1) or (part and self._entry.is_remote) or context.source.source in HUB_DATASETS:
             return
         names = list(dict.fromkeys(field.name for field in self._schema if _may_hold_text(field.type)))
-        quietly = replace(context, ledger=Ledger(skip_broken=True))
+        quietly = replace(context, tally=Tally(skip_broken=True), group_column=None)
         with suppress(pa.ArrowException, ValueError, KeyError):  # a column that is not read need not be readable
             for batch in islice(read(names), 1):
                 if _spelled_bytes(batch) <= expansion_limit(self._entry.size):
                     for row in batch.to_pylist(maps_as_pydicts="lossy"):
-                        if (text := row_text(row, self._shape, "", quietly)) is not None:
-                            count_left_out(row, text, self._shape, context.ledger)
+                        if document := row_document(row, self._shape, "", quietly):
+                            count_left_out(row, "".join(document.chunks), self._shape, context.tally)
 
     def _rows(self, batches: Iterable[pa.RecordBatch]) -> Iterator[dict[str, Any]]:
         for batch in batches:

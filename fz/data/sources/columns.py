@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any
 
-from fz.data.sources.context import Ledger, ReadContext
+from fz.data.sources.context import ReadContext, Tally
 from fz.data.sources.rows import (
     ARGUMENT_KEYS,
     CALL_KEYS,
+    BrokenRowError,
     Column,
     Shape,
     conversation_text,
@@ -132,12 +133,19 @@ def _kind(name: str, values: list[Any]) -> tuple[Kind, list[str]]:
     filled = [value for value in values if value and not (isinstance(value, str) and value.isspace())]
     conversations = [value for value in map(unpacked, filled) if is_conversation(value)]
     if 2 * len(conversations) > len(filled):
-        return Kind.CONVERSATION, [conversation_text(value, reads_as_0_2=True) for value in conversations]
+        return Kind.CONVERSATION, list(map(_conversation_or_nothing, conversations))
     if strings := [value for value in filled if isinstance(value, str)]:
         return _kind_of_strings(name, strings), strings
     if items := [item for value in filled if isinstance(value, list) for item in value if isinstance(item, str)]:
         return Kind.LISTS, items
     return Kind.EMPTY if any(isinstance(value, str) for value in values) else Kind.OTHER, []
+
+
+def _conversation_or_nothing(value: Any) -> str:
+    try:
+        return conversation_text(value)
+    except BrokenRowError:  # it is reported in its turn
+        return ""
 
 
 def _kind_of_strings(name: str, strings: list[str]) -> Kind:
@@ -181,11 +189,11 @@ def choose_shape(where: object, sample: Sequence[dict[str, Any]], context: ReadC
     if context.source.column:
         shape = _named(where, columns, context.source.column)
     else:
-        preference = None if context.reads_as_0_2 else _by_preference(columns)
-        shape = preference or _by_usual_names(columns) or _by_content(columns, is_stray=context.is_stray)
+        shape = _by_preference(columns) or _by_usual_names(columns) or _by_content(columns, is_stray=context.is_stray)
     if not shape:
         raise NoTextColumnError(where, columns)
-    context.ledger.read_as(describe(shape))
+    context.tally.read_as(describe(shape))
+    context.tally.num_tables += 1
     return shape
 
 
@@ -295,20 +303,21 @@ def _by_content(columns: list[Found], *, is_stray: bool) -> Shape | None:
     return [_column(longest)] if [longest] in (readable, named_as_text) else None
 
 
-def count_left_out(row: Any, text: str, shape: Shape, ledger: Ledger) -> None:
+def count_left_out(row: Any, text: str, shape: Shape, tally: Tally) -> None:
     """Count the running text in `row` that is not in its document, `text`."""
     left_out: dict[str, int] = {}
     budget = _SEARCHED_CHARS
     for path, value in _running_texts(row, (), text) if isinstance(row, dict | list) else ():
         is_in_shape = any(not column.path or column.path[0] == path[0] for column in shape)
         budget -= len(text)
-        if value in text if budget > 0 else is_in_shape:
+        is_in_document = value in text if budget > 0 else is_in_shape
+        if is_in_document:
             continue
         # A tool call is written anew, so a search does not find its text.
         if not (is_in_shape and "<tool_call>" in text and any(plain_name(key) in _IN_CALLS for key in path)):
             name = (".".join(path) if is_in_shape else path[0])[:60]
             left_out[name] = left_out.get(name, 0) + len(value)
-    ledger.leave_out(left_out, len(text))
+    tally.leave_out(left_out, len(text))
 
 
 def _running_texts(value: Any, path: tuple[str, ...], text: str) -> Iterator[tuple[tuple[str, ...], str]]:

@@ -1,17 +1,15 @@
-"""What every reader shares: its file, its documents, its limits, its account of what it skipped, and its bookmark."""
+"""What every reader shares: its file, its documents, its limits, and its tally of what it skipped."""
 
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 from fz.data.sources.source import Source
 from fz.errors import FzError
 
-# Raise this when the same files and settings come to give other documents. Release 0.1 read by version 1. Release 0.2
-# read by version 2, which the readers can still do, for the runs that began on it.
-READING_VERSION = 3
+READING_VERSION = 4  # raise it when the same files and settings come to give other documents, or another index
 _COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".xz", ".bz2")
 MAX_ROW_CHARS = 50_000_000  # a row is held in memory whole, whereas a text file is streamed
 MAX_NESTING = 200
@@ -31,7 +29,7 @@ class Entry:
         is_seekable: Whether seeking is cheap.
         is_read_forwards: Whether it is cheap to open only after the files that are stored before it, as in a tar.
         on_expansion: Told how many bytes it has given so far, for a limit that it shares with other files.
-        stamp: Changes whenever its content does. An archive's member has none, since it is no file by itself.
+        stamp: Changes whenever its content does.
     """
 
     path: PurePath
@@ -41,7 +39,7 @@ class Entry:
     is_read_forwards: bool = False
     is_remote: bool = False
     on_expansion: Callable[[int], None] | None = None
-    stamp: str | None = None
+    stamp: str = ""
 
     def __str__(self) -> str:
         return str(self.path)
@@ -64,15 +62,17 @@ class Document(NamedTuple):
 
     chunks: Iterable[str]
     is_python_file: bool = False
+    group: str | None = None
 
 
 @dataclass
-class Ledger:
-    """Count what was skipped or assumed, with the first case of each kind, and the files read in each way.
+class Tally:
+    """Count what was skipped, with the first case of each kind, and the files read in each way.
 
     Attributes:
         left_out: The characters of running text in each field that is no part of its row's document.
         kept_chars: The characters of the documents whose rows were searched for such fields.
+        num_tables: The files whose rows have columns.
     """
 
     skip_broken: bool
@@ -81,32 +81,31 @@ class Ledger:
     shapes: dict[str, int] = field(default_factory=dict)
     left_out: dict[str, int] = field(default_factory=dict)
     kept_chars: int = 0
-    is_muted: bool = False  # while a resumed reading passes over what is counted already
+    num_files: int = 0
+    num_tables: int = 0
 
     def count(self, kind: str, example: object = "") -> None:
-        if not self.is_muted:
-            self.counts[kind] = self.counts.get(kind, 0) + 1
-            self.first_cases.setdefault(kind, str(example))
+        self.counts[kind] = self.counts.get(kind, 0) + 1
+        self.first_cases.setdefault(kind, str(example))
 
     def read_as(self, shape: str) -> None:
         """Count a file that is read in this way, such as "the column 'body'"."""
-        if not self.is_muted:
-            self.shapes[shape] = self.shapes.get(shape, 0) + 1
+        self.shapes[shape] = self.shapes.get(shape, 0) + 1
 
     def leave_out(self, fields: dict[str, int], kept_chars: int) -> None:
         """Count the characters that some rows lose, by field, and those that they keep."""
-        if not self.is_muted:
-            self.kept_chars += kept_chars
-            for name, num_chars in fields.items():
-                name = name if name in self.left_out or len(self.left_out) < _MAX_FIELDS else "(others)"
-                self.left_out[name] = self.left_out.get(name, 0) + num_chars
+        self.kept_chars += kept_chars
+        for name, num_chars in fields.items():
+            name = name if name in self.left_out or len(self.left_out) < _MAX_FIELDS else "(others)"
+            self.left_out[name] = self.left_out.get(name, 0) + num_chars
 
-    def add(self, later: "Ledger") -> None:
+    def add(self, later: "Tally") -> None:
         """Count all that a later reading counted."""
         for own, other in ((self.counts, later.counts), (self.shapes, later.shapes)):
             for kind, count in other.items():
                 own[kind] = own.get(kind, 0) + count
         self.first_cases = later.first_cases | self.first_cases
+        self.num_files, self.num_tables = self.num_files + later.num_files, self.num_tables + later.num_tables
         self.leave_out(later.left_out, later.kept_chars)
 
     @property
@@ -135,25 +134,6 @@ class Ledger:
         return lines
 
 
-@dataclass
-class Bookmark:
-    """Where the current document lies, in plain values, so that another process can read on from it.
-
-    Attributes:
-        member: The position within its file, if that is an archive.
-        anchor: A place in the file that its reader can start from. Empty for the file's start.
-        passed: How many documents lie between the anchor and this one. Whoever takes the documents counts them.
-    """
-
-    member: int = 0
-    anchor: dict[str, Any] = field(default_factory=dict)
-    passed: int = 0
-
-    def move_to(self, anchor: dict[str, Any]) -> None:
-        """Say that the next document is the first after `anchor`."""
-        self.anchor, self.passed = anchor, 0
-
-
 @dataclass(frozen=True)
 class ReadContext:
     """What a reader needs besides its file.
@@ -163,21 +143,16 @@ class ReadContext:
         is_stray: The file's format is a minority in its folder, so it may not be meant as data.
         may_lack_columns: A missing key is a null, as it is on the hub.
         path_suffix: Keep only the rows whose `path` ends so.
+        group_column: The column that names a row's group.
     """
 
     source: Source
-    ledger: Ledger
-    bookmark: Bookmark
+    tally: Tally
     scratch: Path
     is_stray: bool = False
     may_lack_columns: bool = False
     path_suffix: str | None = None
-    reading_version: int = READING_VERSION
-
-    @property
-    def reads_as_0_2(self) -> bool:
-        """Whether to drop preferred answers, reasoning and tool calls, and to take a WET file for plain text."""
-        return self.reading_version < 3
+    group_column: str | None = None
 
 
 class InterruptedReadingError(FzError):

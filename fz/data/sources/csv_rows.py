@@ -11,15 +11,16 @@ from typing import Any, NamedTuple, Self
 
 from fz.data.sources.columns import CONVERSATION_NAMES, JOINED_NAMES, TEXT_NAMES, NoTextColumnError, survey
 from fz.data.sources.context import MAX_ROW_CHARS, Entry, ReadContext
-from fz.data.sources.decoding import TextFile, row_too_long, split_lines
+from fz.data.sources.decoding import read_text, row_too_long, split_lines
 from fz.data.sources.rows import BrokenRowError, plain_name
-from fz.data.sources.text_rows import Row, row_texts
+from fz.data.sources.text_rows import Row
 
 _USUAL_NAMES = (*TEXT_NAMES, *CONVERSATION_NAMES, *(names[0] for names in JOINED_NAMES))
 _HEADER_SAMPLE_ROWS = 50
 _MAX_TITLE_ROWS = 15
 _LONG_SAMPLE_CHARS = 100_000
 _NO_DELIMITER = "\udc00"  # no decoded text holds it, so a table of one column keeps its commas
+_DOUBLED_QUOTES = re.compile(r'(?:^|\t)"[^"]*+(?:""[^"]*+)++"(?=\t|$)', re.MULTILINE)  # as only quoting writes a cell
 _NAME = re.compile(r"[^\W\d][\w-]*( [\w-]+)?")
 
 
@@ -43,30 +44,19 @@ class CsvHeader(NamedTuple):
     num_lines: int  # up to its end, with any title
 
 
-def read_csv_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
-    """Yield the text of each row below the header."""
-    file = TextFile(entry, context.source.encoding, context.ledger)
-    yield from row_texts(file, csv_rows(file, context), context)
-
-
-def csv_rows(file: TextFile, context: ReadContext) -> Iterator[Row]:
+def csv_rows(entry: Entry, context: ReadContext) -> Iterator[Row]:
     """Return the rows below the header, each with its cells by name."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARS))
-    entry, chunks = file.entry, file.chunks()
-    head = next(chunks, "")
+    chunks = read_text(entry, context.source.encoding)
+    head = next(chunks)
     header = find_header(head, entry.suffix, context.source.column)
     if header is None:
         return iter(())
     named = [name for cell in header.cells if (name := cell.strip())]
     if context.source.column is None and len(named) == 1 and not looks_like_a_name(named[0]):
         raise NoTextColumnError(f"{entry}, which needs a header row,", survey([{named[0]: None}]))
-    if anchor := context.bookmark.anchor:
-        first_line, num_chars = anchor["line"], anchor["chars"]
-        lines = split_lines(entry, file.chunks(anchor), first_line - 1)
-    else:
-        lines = split_lines(entry, chain([head], chunks))
-        first_line, num_chars = header.num_lines + 1, sum(map(len, islice(lines, header.num_lines)))
-    rows = _rows(entry, lines, first_line, num_chars, find_dialect(head, header))
+    lines = islice(split_lines(entry, chain([head], chunks)), header.num_lines, None)
+    rows = _rows(entry, lines, header.num_lines + 1, find_dialect(head, header))
     return _named_cells(rows, header)
 
 
@@ -90,18 +80,18 @@ def _named_cells(rows: Iterator[Row], header: CsvHeader) -> Iterator[Row]:
             yield row._replace(value={name: cells[index] for name, index in index_of.items() if index < len(cells)})
 
 
-def _rows(entry: Entry, lines: Iterator[str], number: int, start: int, dialect: dict[str, Any]) -> Iterator[Row]:
+def _rows(entry: Entry, lines: Iterator[str], number: int, dialect: dict[str, Any]) -> Iterator[Row]:
     """Yield each row's cells. Lines that a stray quote swallowed get a second reading, but no third."""
-    feed = _LineFeed(entry, lines, number, start)
+    feed = _LineFeed(entry, lines, number)
     reader = csv.reader(feed, **dialect)
     while True:
         is_first_reading = feed.is_first_reading()
         try:
-            yield Row(feed.number, feed.start if is_first_reading else None, next(reader))
+            yield Row(feed.number, next(reader))
         except StopIteration:
             return
         except csv.Error as error:
-            yield Row(feed.number, None, BrokenRowError(f"a quote is unclosed or misplaced ({error})"))
+            yield Row(feed.number, BrokenRowError(f"a quote is unclosed or misplaced ({error})"))
             if is_first_reading:
                 feed.put_back_all_but_one()
             reader = csv.reader(feed, **dialect)
@@ -109,15 +99,10 @@ def _rows(entry: Entry, lines: Iterator[str], number: int, start: int, dialect: 
 
 
 class _LineFeed:
-    """Hands lines to `csv.reader`, and keeps those of the row that it is reading.
+    """Hands lines to `csv.reader`, and keeps those of the row that it is reading, which begins at line `number`."""
 
-    Attributes:
-        number: The line at which that row begins.
-        start: The characters before that line.
-    """
-
-    def __init__(self, entry: Entry, lines: Iterator[str], number: int, start: int) -> None:
-        self._entry, self._lines, self.number, self.start = entry, lines, number, start
+    def __init__(self, entry: Entry, lines: Iterator[str], number: int) -> None:
+        self._entry, self._lines, self.number = entry, lines, number
         self._row: list[str] = []
         self._put_back: deque[str] = deque()
         self._row_chars = self._first_new_line = 0
@@ -143,7 +128,6 @@ class _LineFeed:
 
     def end_row(self) -> None:
         self.number += len(self._row)
-        self.start += sum(map(len, self._row))
         self._row.clear()
         self._row_chars = 0
 
@@ -214,10 +198,9 @@ def find_dialect(head: str, header: CsvHeader) -> dict[str, Any]:
         "skipinitialspace": header.delimiter + " " in header_line,
         "strict": True,
     }
-    if header.delimiter == "\t":
+    if header.delimiter == "\t" and not _DOUBLED_QUOTES.search(body):
         # Spreadsheets quote a TSV's cells; most programs do not, and a quote is then part of the text.
-        sample = body[: body.rfind("\n") + 1] or body
-        reader = csv.reader(io.StringIO(sample), **dialect)
+        reader = csv.reader(io.StringIO(body), **dialect)
         try:
             deque(reader, maxlen=0)
         except csv.Error as error:

@@ -9,15 +9,15 @@ import re
 import tokenize
 import zipfile
 import zlib
-from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import suppress
 from itertools import chain
-from typing import IO, Any, NamedTuple
+from typing import IO, Any
 
+import webencodings
 import zstandard
 
-from fz.data.sources.context import MAX_ROW_CHARS, BrokenFileError, Entry, Ledger, check_expansion
+from fz.data.sources.context import MAX_ROW_CHARS, BrokenFileError, Entry, check_expansion
 
 BLOCK_BYTES = 1 << 20
 SNIFF_BYTES = 8_192
@@ -25,26 +25,11 @@ _MAGIC_BYTES = 10
 _ZSTD_FEED_BYTES = 1_024  # these can expand to 32 MB at most
 _BZIP2 = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")  # a first block, or the end of an empty stream
 _DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile)
-ENCODING_REMEDY = "Name the file's encoding with the encoding setting (such as cp1252 or cp1251)"
-_STATELESS = (None, "utf-8", "cp1252")  # these can be decoded from any line on
-_MAX_RESTARTS = 256  # more blocks than a reader looks ahead
+ENCODING_REMEDY = "Name the file's encoding with --encoding (--data.encoding in training), such as cp1252 or cp1251"
 _TEXT_SUFFIXES = (".txt", ".md", ".csv", ".tsv", ".json", ".jsonl")
-_BOMS = (
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _BINARY_MAGIC = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"PK\x03\x04", b"\x80\x04\x95", b"\x80\x05\x95")
-_CONTROL = re.compile(rb"[\x01-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19\x1c-\x1f]")
 _SURROGATE = re.compile("[\ud800-\udfff]")
-# Other scripts show as long runs of high bytes, and other Latin code pages as symbols inside words.
-_NOT_WESTERN = re.compile(
-    rb"[\x81\x8d\x8f\x90\x9d]|(?<![a-zA-Z])\xff|\xff\xfe"
-    rb"|(?!(.)\1)(?:[\xa1-\xff]{4}|(?:[\x80-\x9f\xa1-\xff][^ \n]?){8})"
-    rb"|[a-z][\x83\x86-\x89\xa3\xa5\xb1\xb3\xb6\xb9\xbc\xbe\xbf][a-z]"
-)
 
 # Bytes that do not decode become a lone surrogate, so that a reader can tell which row is broken.
 MARK = "fz.mark"
@@ -112,7 +97,7 @@ def _decompressed(file: Any) -> Iterator[bytes] | None:
 
 def _blocks(file: Any) -> Iterator[bytes]:
     while block := file.read(BLOCK_BYTES):
-        yield block + file.readline(SNIFF_BYTES)  # so that a guess at the encoding sees whole characters
+        yield block + file.readline(SNIFF_BYTES)
 
 
 def _zstd_blocks(file: IO[bytes]) -> Iterator[bytes]:
@@ -145,88 +130,32 @@ def first_invalid(text: str) -> int | None:
     return match.start() if match else None
 
 
-class _Restart(NamedTuple):
-    """A block from which a file can be decoded without what lies before it."""
+def read_text(entry: Entry, encoding: str | None) -> Iterator[str]:
+    """Yield a file's text in chunks, at least one. Bytes that do not decode are marked for `first_invalid`.
 
-    num_chars: int = 0
-    num_bytes: int = 0
-    encoding: str | None = None
-
-
-class TextFile:
-    """A file's text, which can be read from its start or from an anchor that an earlier reading gave."""
-
-    def __init__(self, entry: Entry, encoding: str | None, ledger: Ledger) -> None:
-        self.entry, self.encoding, self._ledger = entry, encoding, ledger
-        self._restarts: deque[tuple[int, _Restart]] = deque(maxlen=_MAX_RESTARTS)
-
-    def chunks(self, anchor: dict[str, Any] | None = None) -> Iterator[str]:
-        """Yield the text in chunks. Bytes that do not decode are marked for `first_invalid`."""
-        self._restarts.clear()
-        restart = _Restart(*anchor["restart"]) if anchor else _Restart()
-        chunks = self._decoded(restart)
-        return without_start(chunks, anchor["chars"] - restart.num_chars) if anchor else chunks
-
-    def new_anchor(self, num_chars: int) -> dict[str, Any] | None:
-        """Return an anchor for the text after `num_chars`, if a block has begun since the last one."""
-        restart = None
-        while self._restarts and self._restarts[0][0] <= num_chars:
-            _, restart = self._restarts.popleft()
-        return {"restart": list(restart), "chars": num_chars} if restart else None
-
-    def _decoded(self, restart: _Restart) -> Iterator[str]:
-        num_chars, num_bytes, encoding = restart
-        blocks = read_bytes(self.entry, num_bytes)
-        head = next(blocks, b"")
-        if not num_bytes:
-            encoding = self._first_encoding(head)
-        newlines = io.IncrementalNewlineDecoder(None, translate=True)
-        decoder = None
-        for block in chain([head], blocks):
-            # ASCII reads alike in every encoding that is guessed, so the guess waits for evidence.
-            if not encoding and not block.isascii():
-                encoding = self._guess(block)
-            if encoding and decoder is None:
-                decoder = codecs.getincrementaldecoder(encoding)(MARK)
-            try:
-                text = decoder.decode(block) if decoder else block.decode()
-            except UnicodeError as error:
-                raise BrokenFileError(f"{self.entry} is not {encoding} ({error})", ENCODING_REMEDY) from error
-            text = newlines.decode(text if num_bytes else text.lstrip("\ufeff"))
-            num_chars, num_bytes = num_chars + len(text), num_bytes + len(block)
-            onward_encoding = encoding and codecs.lookup(encoding).name.removesuffix("-sig")
-            if onward_encoding in _STATELESS and block.endswith(b"\n"):
-                restart = _Restart(num_chars, num_bytes, onward_encoding)
-            self._restarts.append((num_chars, restart))
-            yield text
-        yield newlines.decode(decoder.decode(b"", final=True) if decoder else "", final=True)
-
-    def _first_encoding(self, head: bytes) -> str | None:
-        encoding = _declared_encoding(self.entry, head) or self.encoding or _unmarked_utf16(head)
-        holds_nuls = encoding is not None and b"\0" in "a".encode(encoding)
-        if not holds_nuls and _is_binary(self.entry, head):
-            raise BinaryFileError
-        return encoding
-
-    def _guess(self, block: bytes) -> str:
-        if not _is_windows_1252(block):
-            return "utf-8"
-        self._ledger.count("Files that are not UTF-8, read as Windows-1252 as encoding is not set", self.entry)
-        return "cp1252"
+    A byte-order mark decides the encoding, then a Python coding line, then `encoding`. With none it is UTF-8.
+    """
+    blocks = read_bytes(entry)
+    head = next(blocks, b"")
+    if head.startswith(_BINARY_MAGIC):
+        raise BinaryFileError
+    name = _coding_line(entry, head) or encoding or "utf-8"
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    try:
+        chunks, _ = webencodings.iter_decode(
+            chain([head], blocks), webencodings.Encoding(name, codecs.lookup(name)), MARK
+        )
+        _refuse_binary(entry, first := next(chunks, ""))
+        yield from map(newlines.decode, chain([first.lstrip("\ufeff")], chunks))
+    except UnicodeError as error:
+        raise BrokenFileError(f"{entry} is not {name} ({error})", ENCODING_REMEDY) from error
+    yield newlines.decode("", final=True)
 
 
-def without_start(chunks: Iterable[str], num_chars: int) -> Iterator[str]:
-    """Yield a text without its first `num_chars` characters."""
-    for chunk in chunks:
-        if num_chars <= len(chunk):
-            yield chunk[num_chars:]
-        num_chars = max(num_chars - len(chunk), 0)
-
-
-def split_lines(entry: Entry, chunks: Iterable[str], num_lines: int = 0) -> Iterator[str]:
-    """Yield the lines of a text, each with its line end. `num_lines` lie before it in the file."""
+def split_lines(entry: Entry, chunks: Iterable[str]) -> Iterator[str]:
+    """Yield the lines of a text, each with its line end."""
     pending: list[str] = []
-    pending_chars = 0
+    pending_chars = num_lines = 0
     for chunk in chunks:
         for line in io.StringIO(chunk, newline="\n"):
             pending.append(line)
@@ -248,10 +177,7 @@ def row_too_long(where: str) -> BrokenFileError:
     )
 
 
-def _declared_encoding(entry: Entry, head: bytes) -> str | None:
-    for mark, encoding in _BOMS:
-        if head.startswith(mark):
-            return encoding
+def _coding_line(entry: Entry, head: bytes) -> str | None:
     if entry.suffix in (".py", ".pyi", ".pyw"):
         for line in head[:SNIFF_BYTES].splitlines()[:2]:
             if match := tokenize.cookie_re.match(line.decode("latin-1")):
@@ -261,31 +187,14 @@ def _declared_encoding(entry: Entry, head: bytes) -> str | None:
     return None
 
 
-def _unmarked_utf16(head: bytes) -> str | None:
-    sample = head[:SNIFF_BYTES]
-    even, odd = sample[::2].count(0), sample[1::2].count(0)
-    if max(even, odd) <= max(len(sample) / 20, 10 * min(even, odd), 1):
-        return None
-    encoding = "utf-16-le" if odd > even else "utf-16-be"
-    text = sample.decode(encoding, "ignore")
-    words = text.replace("\ufeff", "").split()
-    has_gaps = len(words) > 1 or text.isascii() or text[-1:].isspace()
-    return encoding if has_gaps and "".join(words).isprintable() else None
-
-
-def _is_binary(entry: Entry, head: bytes) -> bool:
-    sample = head[:SNIFF_BYTES]
-    stray_nuls = len(sample) // 20 if entry.suffix in _TEXT_SUFFIXES else 0
-    if sample.startswith(_BINARY_MAGIC) or sample.count(0) > stray_nuls:
-        return True
-    return len(_CONTROL.findall(sample)) > max(len(sample) / 20, 4)
-
-
-def _is_windows_1252(block: bytes) -> bool:
-    with suppress(UnicodeDecodeError):
-        block.decode()
-        return False
-    valid = block.decode(errors="ignore")
-    num_invalid = len(block) - len(valid.encode())
-    num_multibyte = len(valid) - len(valid.encode("ascii", "ignore"))
-    return num_multibyte * 20 < num_invalid and not _NOT_WESTERN.search(block)
+def _refuse_binary(entry: Entry, text: str) -> None:
+    sample, is_named_as_text = text[:SNIFF_BYTES], entry.suffix in _TEXT_SUFFIXES
+    stray_nuls = len(sample) // 20 if is_named_as_text else 0
+    if sample.count("\0") <= stray_nuls and len(_CONTROL.findall(sample)) <= max(len(sample) / 20, 4):
+        return
+    if is_named_as_text:
+        raise BrokenFileError(
+            f"{entry} is binary, or UTF-32, or UTF-16 without a byte-order mark",
+            "Save it as UTF-8, or for UTF-16 give --encoding utf-16-le",
+        )
+    raise BinaryFileError

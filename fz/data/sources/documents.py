@@ -1,7 +1,9 @@
-"""Turn a source into its files, and those into documents, each by its format, from wherever the bookmark stands."""
+"""Turn a source into its files, and those into documents, each by its format."""
 
+import os
 import random
 import re
+import zlib
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -11,42 +13,42 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fz.data.sources.archives import is_archive, open_archive
-from fz.data.sources.arrow_rows import read_arrow_texts, read_parquet_texts
+from fz.data.sources.arrow_rows import read_arrow, read_parquet
 from fz.data.sources.columns import NoTextColumnError
-from fz.data.sources.context import Bookmark, BrokenFileError, Document, Entry, Ledger, ReadContext, disk_entry
-from fz.data.sources.csv_rows import read_csv_texts
+from fz.data.sources.context import READING_VERSION, BrokenFileError, Document, Entry, ReadContext, Tally, disk_entry
 from fz.data.sources.decoding import BinaryFileError
-from fz.data.sources.json_rows import read_json_texts, read_notebook_texts
-from fz.data.sources.listing import SplitFiles, split_files, without_metadata
+from fz.data.sources.json_rows import read_notebook
+from fz.data.sources.listing import SplitFiles, split_files, without_metadata, without_tests
 from fz.data.sources.plain_text import read_plain_documents
+from fz.data.sources.records import TEXT_READERS
 from fz.data.sources.source import Source, hub_dataset
-from fz.data.sources.wet_records import WARC_SUFFIXES, read_wet_texts
+from fz.data.sources.text_rows import row_documents
+from fz.data.sources.wet_records import WARC_SUFFIXES, read_wet
 from fz.errors import FzError
 from fz.runtime.storage import digest
 
 HUB_LISTING = "listing.json"
-_ROW_READERS = {
-    **dict.fromkeys((".jsonl", ".ndjson", ".json"), read_json_texts),
-    **dict.fromkeys((".csv", ".tsv", ".tab"), read_csv_texts),
-    **dict.fromkeys((".arrow", ".arrows", ".feather"), read_arrow_texts),
-    ".parquet": read_parquet_texts,
-    ".ipynb": read_notebook_texts,
+_READERS = {
+    **dict.fromkeys((".arrow", ".arrows", ".feather"), read_arrow),
+    ".parquet": read_parquet,
+    ".ipynb": read_notebook,
 }
+# A tree of very many small files is stored in bundles, which their names alone cut, so a change costs only its own.
+_MOST_SINGLE_FILES, _SMALL_FILE_BYTES, _BUNDLE_FILES = 256, 1 << 20, 64
 _ARTICLE_TITLE = re.compile(r" = [^=].* = \n?")
 
 
 class SourceFile(NamedTuple):
-    """A file that can be read without the others.
+    """A file, or a bundle of them, that can be read without the others.
 
     Attributes:
-        key: A hash of all that decides its documents, if its content has a stamp.
-        read: Yields its documents from a bookmark's anchor on, and counts in a ledger what it skips.
+        key: A hash of all that decides its documents.
+        read: Yields its documents, and counts in a tally what it skips.
     """
 
-    key: str | None
+    key: str
     size: int
-    is_remote: bool
-    read: Callable[[Ledger, Bookmark], Generator[Document, None, None]]
+    read: Callable[[Tally], Generator[Document, None, None]]
 
 
 @dataclass(frozen=True)
@@ -55,63 +57,85 @@ class OpenSource:
 
     entries: SplitFiles
     context: ReadContext
+    is_hub: bool = False
+    is_archive: bool = False
     rows_are_lines: bool = False
 
     @cached_property
-    def sides(self) -> list[list[SourceFile]]:
+    def splits(self) -> list[list[SourceFile]]:
         """The files of the training split, and those of the validation split."""
-        return [self._files(entries) for entries in self.entries]
+        return [self._files(entries) if entries else [] for entries in self.entries[:2]]
+
+    def refuse_unused(self) -> None:
+        """Refuse a column that nothing had, once all is read."""
+        if (column := self.context.source.column) and not self.context.tally.num_tables:
+            raise FzError(
+                f"{self.context.source.source} holds no table, so it has no column {column!r}. Leave that out."
+            )
 
     def _files(self, entries: list[Entry]) -> list[SourceFile]:
-        context, source, stray_suffixes = self.context, self.context.source, _stray_suffixes(entries)
-        settings = (context.reading_version, source.column, source.separator, source.encoding, context.path_suffix)
+        source, stray_suffixes = self.context.source, _stray_suffixes(entries)
+        by_folder = source.group == "folder" and len(self.entries.train) > 1  # else a table may have such a column
+        context = replace(self.context, group_column=None if by_folder else source.group)
+        settings = (READING_VERSION, source.column, source.separator, source.encoding, context.group_column)
+        depth = len(Path(os.path.commonpath([entry.path.parent for entry in entries])).parts) if by_folder else None
 
-        def file_of(group: list[Entry]) -> SourceFile:
-            is_stray = len(group) == 1 and group[0].suffix in stray_suffixes
-            stamps = [(str(entry), entry.size, entry.stamp) for entry in group]
-            key = digest([settings, self.rows_are_lines, is_stray, stamps])[:32] if group[0].stamp else None
-            read = partial(self._read, group, is_stray, len(entries) == 1)
-            return SourceFile(key, sum(entry.size for entry in group), group[0].is_remote, read)
+        def group_of(entry: Entry) -> str | None:
+            return None if depth is None else entry.path.parts[depth]
 
-        # An article spans rows, and so it may span files.
-        return [file_of(entries)] if self.rows_are_lines and entries else [file_of([entry]) for entry in entries]
+        def documents(bundle: list[Entry], tally: Tally) -> Generator[Document, None, None]:
+            for entry in bundle:
+                tally.num_files += 1
+                own, group = replace(context, tally=tally, is_stray=entry.suffix in stray_suffixes), group_of(entry)
+                with closing(_read_file(entry, own, len(entries) == 1)) as found:
+                    yield from found if group is None else (document._replace(group=group) for document in found)
 
-    def _read(
-        self, group: list[Entry], is_stray: bool, is_only_file: bool, ledger: Ledger, bookmark: Bookmark
-    ) -> Generator[Document, None, None]:
-        context = replace(self.context, ledger=ledger, bookmark=bookmark, is_stray=is_stray)
-        if self.rows_are_lines:  # the anchors of rows are of no use
-            rows = (row for entry in group for row in _read_file(entry, replace(context, bookmark=Bookmark()), False))
-            with closing(rows):
+        def articles(bundle: list[Entry], tally: Tally) -> Generator[Document, None, None]:
+            if source.group:
+                raise FzError(f"{source.source} has no groups. Leave the group setting out.")
+            with closing(documents(bundle, tally)) as rows:
                 yield from (Document([text]) for text in join_articles("".join(row.chunks) for row in rows))
-        else:
-            yield from _read_file(group[0], context, is_only_file)
+
+        def file_of(bundle: list[Entry]) -> SourceFile:
+            stamps = [(str(own), own.size, own.stamp, own.suffix in stray_suffixes, group_of(own)) for own in bundle]
+            read = partial(articles if self.rows_are_lines else documents, bundle)
+            return SourceFile(digest([settings, stamps])[:32], sum(entry.size for entry in bundle), read)
+
+        # An article spans rows, and so it may span files. An archive is read in one go.
+        return list(map(file_of, [entries] if self.rows_are_lines or self.is_archive else _bundles(entries)))
+
+
+def _bundles(entries: list[Entry]) -> Iterator[list[Entry]]:
+    bundle = []
+    for entry in entries:
+        bundle.append(entry)
+        is_last = zlib.crc32(os.fsencode(entry.path)) % _BUNDLE_FILES == 0 or entry is entries[-1]
+        if is_last or len(entries) <= _MOST_SINGLE_FILES or entry.size >= _SMALL_FILE_BYTES:
+            yield bundle
+            bundle = []
 
 
 @contextmanager
-def open_source(source: Source, paths: list[Path] | None, scratch: Path, reading_version: int) -> Iterator[OpenSource]:
+def open_source(source: Source, paths: list[Path] | None, scratch: Path) -> Iterator[OpenSource]:
     """Open the local files at `paths`, or without them the hub dataset. `scratch` outlives a killed job."""
-    ledger = Ledger(source.skip_broken)
-    context = ReadContext(source, ledger, Bookmark(), scratch, reading_version=reading_version)
+    context = ReadContext(source, Tally(source.skip_broken), scratch)
     with ExitStack() as stack:
-        if paths is None:
-            opened = _open_hub(context, stack)
-        else:
-            opened = OpenSource(split_files(_local_entries(paths, ledger, stack), ledger), context)
+        opened = _open_hub(context, stack) if paths is None else _open_local(paths, context, stack)
         if source.file_seed is not None:
-            shuffled = (_shuffled(side, source.file_seed) for side in opened.entries)
-            opened = replace(opened, entries=SplitFiles(*shuffled))
+            train, validation = (_shuffled(entries, source.file_seed) for entries in opened.entries[:2])
+            opened = replace(opened, entries=opened.entries._replace(train=train, validation=validation))
         yield opened
 
 
-def _local_entries(paths: list[Path], ledger: Ledger, stack: ExitStack) -> list[Entry]:
-    entries = [disk_entry(path) for path in paths]
+def _open_local(paths: list[Path], context: ReadContext, stack: ExitStack) -> OpenSource:
+    entries, location = [disk_entry(path) for path in paths], Path(context.source.absolute_source())
     if len(entries) > 1 or not is_archive(entries[0]):
-        return entries
+        return OpenSource(split_files(entries, context.tally, location if location.is_dir() else None), context)
     try:  # the archive is the folder, so its members may name the splits
-        return stack.enter_context(open_archive(entries[0], ledger))
+        members = stack.enter_context(open_archive(entries[0], context.tally))
     except BrokenFileError as error:
         raise FzError(f"{error.problem}. {error.remedy}.") from error
+    return OpenSource(split_files(members, context.tally, entries[0].path), context, is_archive=True)
 
 
 def _open_hub(context: ReadContext, stack: ExitStack) -> OpenSource:
@@ -122,7 +146,7 @@ def _open_hub(context: ReadContext, stack: ExitStack) -> OpenSource:
     separator = context.source.separator or ("line" if format_name == "text" else None)  # as `datasets` reads text
     source = replace(context.source, column=dataset.column, separator=separator)
     context = replace(context, source=source, may_lack_columns=True, path_suffix=dataset.path_suffix)
-    return OpenSource(files, context, dataset.rows_are_lines)
+    return OpenSource(files, context, is_hub=True, rows_are_lines=dataset.rows_are_lines)
 
 
 def _shuffled(entries: list[Entry], seed: int) -> list[Entry]:
@@ -132,26 +156,20 @@ def _shuffled(entries: list[Entry], seed: int) -> list[Entry]:
     return sorted(entries, key=lambda entry: draw.random())
 
 
-def _read_file(entry: Entry, context: ReadContext, is_only_file: bool) -> Iterator[Document]:
+def _read_file(entry: Entry, context: ReadContext, is_only_file: bool) -> Generator[Document, None, None]:
     """Yield a document for each row of a table, or one or more for any other text file."""
-    if is_archive(entry) and entry.is_seekable:
-        return _read_archive(entry, context)
-    return _read_or_skip(entry, context, is_only_file=is_only_file)
-
-
-def _read_archive(archive: Entry, context: ReadContext) -> Iterator[Document]:
-    bookmark = context.bookmark
+    if not (is_archive(entry) and entry.is_seekable):
+        yield from _read_or_skip(entry, context, is_only_file=is_only_file)
+        return
     try:
-        with open_archive(archive, context.ledger) as listed:
-            members = without_metadata(listed)
+        with open_archive(entry, context.tally) as listed:
+            members = without_tests(without_metadata(listed), entry.path, context.tally)
             stray_suffixes = _stray_suffixes(members)
-            for member in members[bookmark.member :]:
+            for member in members:
                 is_stray = context.is_stray or member.suffix in stray_suffixes
                 yield from _read_or_skip(member, replace(context, is_stray=is_stray), is_only_file=False)
-                bookmark.member += 1
-                bookmark.move_to({})
     except BrokenFileError as error:
-        context.ledger.broken("file", error.problem, error.remedy)
+        context.tally.broken("file", error.problem, error.remedy)
 
 
 def _stray_suffixes(entries: list[Entry]) -> set[str]:
@@ -163,31 +181,34 @@ def _stray_suffixes(entries: list[Entry]) -> set[str]:
 
 
 def _read_or_skip(entry: Entry, context: ReadContext, *, is_only_file: bool) -> Iterator[Document]:
-    ledger = context.ledger
+    tally = context.tally
     try:
         if is_archive(entry):
-            ledger.count("Skipped archives within archives", entry)
-        elif read_texts := _ROW_READERS.get(entry.suffix):
+            tally.count("Skipped archives within archives", entry)
+        elif entry.suffix in _READERS or entry.suffix in TEXT_READERS:
             if context.source.separator and not context.is_stray:
-                ledger.count("Tables and notebooks, which the separator does not cut", entry)
-            yield from (Document([text]) for text in read_texts(entry, context))
-        elif entry.suffix in WARC_SUFFIXES and not context.reads_as_0_2:
-            yield from (Document([text]) for text in read_wet_texts(entry, context))
+                tally.count("Tables and notebooks, which the separator does not cut", entry)
+            if entry.suffix in _READERS:
+                yield from _READERS[entry.suffix](entry, context)
+            else:
+                yield from row_documents(entry, TEXT_READERS[entry.suffix](entry, context), context)
+        elif entry.suffix in WARC_SUFFIXES:
+            yield from read_wet(entry, context)
         else:
             yield from read_plain_documents(entry, context)
     except BinaryFileError:
         if is_only_file:
             raise FzError(
                 f"{entry} is a binary file, not text. Save it as text, JSONL, JSON, CSV, TSV, Parquet or Arrow. "
-                "If it is an archive, give it the suffix .zip or .tar. If it is UTF-16 text, set encoding to utf-16-le."
+                "If it is an archive, give it the suffix .zip or .tar. If it is UTF-16 text, give --encoding utf-16-le."
             ) from None
-        ledger.count("Skipped binary files", entry)
+        tally.count("Skipped binary files", entry)
     except NoTextColumnError:
         if not context.is_stray:  # the package.json of a source tree is not what the user meant
             raise
-        ledger.count("Skipped tables with no clear text column", entry)
+        tally.count("Skipped tables with no clear text column", entry)
     except BrokenFileError as error:
-        ledger.broken("file", error.problem, error.remedy)
+        tally.broken("file", error.problem, error.remedy)
 
 
 def join_articles(rows: Iterable[str]) -> Iterator[str]:

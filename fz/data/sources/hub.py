@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import shutil
 import subprocess
@@ -20,7 +21,7 @@ from huggingface_hub.utils import build_hf_headers
 from fz.data.sources.context import Entry, InterruptedReadingError
 from fz.data.sources.decoding import BlockFile
 from fz.data.sources.hub_client import PatientClient, httpx
-from fz.data.sources.listing import SplitFiles, choose_splits
+from fz.data.sources.listing import SplitFiles, choose_splits, is_test_name
 from fz.data.sources.source import DOWNLOAD_BYTES_PER_CHAR, HUB_DATASETS, PYTHON_STDLIB, HubDataset
 from fz.errors import FzError
 from fz.runtime.formatting import size
@@ -51,17 +52,20 @@ def open_hub_files(dataset: HubDataset, listing_path: Path) -> Iterator[tuple[Sp
         train, validation = choose_splits(dataset.repository, list(listing["splits"]))
         entries = partial(_entries, client, dataset, listing)
         has_validation = validation is not None and not dataset.train_only
-        yield SplitFiles(entries(train), entries(str(validation)) if has_validation else []), listing["builder"]
+        yield (
+            SplitFiles(entries(train), entries(str(validation)) if has_validation else [], is_test_name(train)),
+            listing["builder"],
+        )
 
 
-def check_cost(dataset: HubDataset, files: SplitFiles, max_chars: int | None, num_staged: int, folder: Path) -> None:
+def check_cost(dataset: HubDataset, files: SplitFiles, max_chars: float, num_staged: int, folder: Path) -> None:
     """Say how much will be downloaded, and refuse if the rest of the text cannot fit in `folder`."""
     entries = files.train + files.validation
     total = sum(entry.size for entry in entries)
     if not total:
         return
     message = f"{dataset.repository} has {size(total)} in {len(entries):,} file{'s' * (len(entries) != 1)}."
-    if max_chars is None:
+    if max_chars == math.inf:
         note(f"{message} They are downloaded only as far as max_documents needs.")
         return
     bytes_per_char = DOWNLOAD_BYTES_PER_CHAR.get(dataset.repository, 1.0)
@@ -115,7 +119,7 @@ def _entries(client: PatientClient, dataset: HubDataset, listing: dict[str, Any]
 
     root, files = PurePosixPath(dataset.repository), listing["splits"][split]
     if files is None:
-        return [Entry(root / f"{split}.jsonl", 0, open_rows, is_seekable=False)]
+        return [Entry(root / f"{split}.jsonl", 0, open_rows, is_seekable=False, stamp=listing["revision"])]
     return [
         Entry(root / name, num_bytes, partial(open_file, name, num_bytes), is_remote=True, stamp=blob)
         for name, num_bytes, blob in files

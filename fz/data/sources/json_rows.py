@@ -13,10 +13,10 @@ from itertools import chain, islice
 from typing import Any
 
 from fz.data.sources.columns import TEXT_NAMES, count_left_out
-from fz.data.sources.context import MAX_NESTING, MAX_ROW_CHARS, BrokenFileError, Entry, ReadContext
-from fz.data.sources.decoding import ENCODING_REMEDY, TextFile, first_invalid, row_too_long, split_lines
-from fz.data.sources.rows import MISSING, BrokenRowError, Column, follow, is_conversation, plain_name, row_text
-from fz.data.sources.text_rows import Row, fault_as_row, row_texts
+from fz.data.sources.context import MAX_NESTING, MAX_ROW_CHARS, BrokenFileError, Document, Entry, ReadContext
+from fz.data.sources.decoding import ENCODING_REMEDY, first_invalid, read_text, row_too_long, split_lines
+from fz.data.sources.rows import MISSING, BrokenRowError, Column, follow, is_conversation, plain_name, row_document
+from fz.data.sources.text_rows import Row, fault_as_row
 
 _SNIFFED_LINES = 20
 DECODER = json.JSONDecoder(strict=False, parse_int=Decimal)  # `int` refuses very long numbers
@@ -92,29 +92,20 @@ class JsonScanner:
         return num_chars > 0
 
 
-def read_json_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
-    """Yield the text of each row."""
-    file = TextFile(entry, context.source.encoding, context.ledger)
-    return row_texts(file, json_rows(file, context), context)
-
-
-def json_rows(file: TextFile, context: ReadContext) -> Iterator[Row]:
+def json_rows(entry: Entry, context: ReadContext) -> Iterator[Row]:
     """Yield each row. The content, not the suffix, tells JSON lines from JSON."""
-    entry = file.entry
-    if anchor := context.bookmark.anchor:  # only lines have anchors
-        return _line_rows(entry, file.chunks(anchor), anchor["line"], anchor["chars"])
-    chunks = file.chunks()
-    head = next(chunks, "")
+    chunks = read_text(entry, context.source.encoding)
+    head = next(chunks)
     chunks = chain([head], chunks)
-    rows = _line_rows(entry, chunks, 1, 0) if _is_line_delimited(head) else _streamed_rows(JsonScanner(entry, chunks))
+    rows = _line_rows(entry, chunks) if _is_line_delimited(head) else _streamed_rows(JsonScanner(entry, chunks))
     rows = fault_as_row(rows)
     first_rows = list(islice(rows, 2))
     if len(first_rows) == 1 and entry.suffix == ".json":
-        line, _, value = first_rows[0]
+        line, value = first_rows[0]
         key, inner_rows = _unwrap(value, context.source.column)
         if key is not None:
-            count_left_out(value | {key: None}, "", [], context.ledger)
-        first_rows = [Row(line, None, row) for row in inner_rows]
+            count_left_out(value | {key: None}, "", [], context.tally)
+        first_rows = [Row(line, row) for row in inner_rows]
     return chain(first_rows, rows)
 
 
@@ -162,11 +153,10 @@ def _as_list(value: Any) -> list[Any] | None:
     return value if isinstance(value, list) else None
 
 
-def _line_rows(entry: Entry, chunks: Iterable[str], first_line: int, start: int) -> Iterator[Row]:
-    for number, line in enumerate(split_lines(entry, chunks, first_line - 1), first_line):
+def _line_rows(entry: Entry, chunks: Iterable[str]) -> Iterator[Row]:
+    for number, line in enumerate(split_lines(entry, chunks), 1):
         if content := CONTENT.search(line):
-            yield Row(number, start, _line_value(line[content.start() :].rstrip()))
-        start += len(line)
+            yield Row(number, _line_value(line[content.start() :].rstrip()))
 
 
 def _line_value(line: str) -> Any:
@@ -182,16 +172,12 @@ def _line_value(line: str) -> Any:
 
 
 def _streamed_rows(scanner: JsonScanner) -> Iterator[Row]:
-    def next_row() -> Row:
-        line, value = scanner.value()
-        return Row(line, None, value)
-
     while scanner.peek():
         if not scanner.take("["):
-            yield next_row()
+            yield Row(*scanner.value())
             continue
         while not scanner.take("]"):
-            yield next_row()
+            yield Row(*scanner.value())
             if not scanner.take(",") and scanner.peek() != "]":
                 raise scanner.error("not valid JSON (Expecting ',' or ']')")
 
@@ -207,20 +193,20 @@ def is_too_deep(value: Any) -> bool:
     return True
 
 
-def read_notebook_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
-    """Yield one text: every cell's source, with a blank line between cells."""
-    scanner = JsonScanner(entry, TextFile(entry, context.source.encoding, context.ledger).chunks())
+def read_notebook(entry: Entry, context: ReadContext) -> Iterator[Document]:
+    """Yield one document: every cell's source, with a blank line between cells."""
+    scanner = JsonScanner(entry, read_text(entry, context.source.encoding))
     if not scanner.peek():  # as Jupyter leaves a notebook that was never saved
-        yield ""
+        yield Document([])
         return
     _, notebook = scanner.value()
     cells = _cells(entry, notebook)
     sources = [_cell_source(entry, cell) for cell in cells]
-    context.ledger.read_as("the source of a notebook's cells")
+    context.tally.read_as("the source of a notebook's cells")
     joined = "\n\n".join(source.rstrip("\n") for source in sources if source.strip())
-    if (text := row_text(joined, [Column(())], str(entry), context)) is not None:
-        count_left_out({"outputs": follow(cells, ["outputs"])}, text, [], context.ledger)
-        yield text
+    if document := row_document(joined, [Column(())], str(entry), context):
+        count_left_out({"outputs": follow(cells, ["outputs"])}, joined, [], context.tally)
+        yield document
 
 
 def _cells(entry: Entry, notebook: Any) -> list[Any]:

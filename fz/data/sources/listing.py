@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from fz.data.sources.context import Entry, Ledger
+from fz.data.sources.context import Entry, Tally
 from fz.data.sources.source import HUB_PREFIX, NAMES, PYTHON_STDLIB, Source, is_pattern
 from fz.errors import FzError
 
@@ -20,6 +20,9 @@ _NOT_STDLIB = {"test", "tests", "idle_test", "site-packages", "dist-packages"}
 VALIDATION_NAMES = ("validation", "valid", "val", "dev")
 _CLUTTER = {"__pycache__", "__MACOSX", "desktop.ini", "Thumbs.db"}
 _SPLIT_NAME = re.compile(r"(?:\w+[._-])?(train|validation|valid|val|dev|test)(?:[._-]?\d[\w-]*)?(?:\..*)?")
+_TEST_NAME = re.compile(r"(?:.*[._ -])?test(?:ing|set)?\d*(?:[._ -].*)?")
+_TABLE_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".tab", ".parquet", ".arrow", ".arrows", ".feather")
+_SKIPPED = "Skipped files outside the train and validation splits"
 _MAX_STATE_BYTES = 10_000_000
 
 
@@ -98,10 +101,14 @@ def _not_found(source: Source) -> FzError:
 
 
 class SplitFiles(NamedTuple):
-    """The files of a source. Without any for validation, some of the training text is held out."""
+    """The files of a source. Without any for validation, some of the training text is held out.
+
+    If it `is_test`, its only split is a test split, which can be scored but not trained on.
+    """
 
     train: list[Entry]
     validation: list[Entry]
+    is_test: bool = False
 
 
 def is_clutter(name: str) -> bool:
@@ -109,16 +116,46 @@ def is_clutter(name: str) -> bool:
     return name.startswith((".", "~$")) or name in _CLUTTER
 
 
-def split_files(entries: list[Entry], ledger: Ledger) -> SplitFiles:
-    """Return the files to read, in their given order, and count those that belong to other splits."""
+def split_files(entries: list[Entry], tally: Tally, root: PurePath | None) -> SplitFiles:
+    """Return the files to read, in their given order, and count those that belong to other splits.
+
+    `root` is the folder or archive that the user gave. Without one they named the files themselves.
+    """
     dictionaries = [entry.path.parent for entry in entries if entry.path.name == "dataset_dict.json"]
-    entries = without_metadata(entries)
-    splits = _saved_splits(entries, dictionaries) or _named_splits(entries) or SplitFiles(entries, [])
+    if not (entries := without_metadata(entries)):
+        return SplitFiles([], [])
+    top = root or PurePath(os.path.commonpath([entry.path.parent for entry in entries]))
+    others = without_tests(entries, top, Tally(skip_broken=False))
+    if all(_is_description(entry.path.name) for entry in others) and len(others) < len(entries):
+        return SplitFiles([entry for entry in entries if entry not in others], [], is_test=root is not None)
+    splits = _saved_splits(others, dictionaries) or _named_splits(others, top) or SplitFiles(others, [])
     wanted = {entry.path for entry in splits.train + splits.validation}
     for entry in entries:
         if entry.path not in wanted:
-            ledger.count("Skipped files outside the train and validation splits", entry)
+            tally.count(_SKIPPED, entry)
     return splits
+
+
+def is_test_name(name: str) -> bool:
+    """Tell whether a dataset's split or a table has the name of a test split, such as `test_matched`."""
+    return bool(_TEST_NAME.fullmatch(name.lower())) and "train" not in name.lower()
+
+
+def without_tests(entries: list[Entry], root: PurePath, tally: Tally) -> list[Entry]:
+    """Leave out what is named as a test split. Code and prose, such as `test/a.py` or `blood_test.txt`, are not,
+    unless other files of their format are named as splits too.
+    """
+    names = {entry.path: _split_name(entry, root) for entry in entries}
+    formats = {*_TABLE_SUFFIXES, *(entry.suffix for entry in entries if names[entry.path] not in (None, "test"))}
+    kept = []
+    for entry in entries:
+        has_test_name = names[entry.path] == "test" or (entry.suffix != ".py" and is_test_name(entry.path.name))
+        is_plainly_named = {"test", "test.txt"} & set(entry.path.relative_to(root).parts) and entry.suffix == ".txt"
+        if is_plainly_named or (has_test_name and entry.suffix in formats):
+            tally.count(_SKIPPED, entry)
+        else:
+            kept.append(entry)
+    return kept
 
 
 def without_metadata(entries: list[Entry]) -> list[Entry]:
@@ -175,27 +212,32 @@ def _saved_splits(entries: list[Entry], dictionaries: list[PurePath]) -> SplitFi
     for entry in entries:
         side = split_of.get(entry.path.parent, 0)
         if side is not None and not _is_description(entry.path.name):
-            splits[side].append(entry)
+            (splits.validation if side else splits.train).append(entry)
     return splits
 
 
-def _named_splits(entries: list[Entry]) -> SplitFiles | None:
-    """Divide files that are all named, or whose folders are named, train and validation, and maybe test."""
+def _split_name(entry: Entry, root: PurePath) -> str | None:
+    """Return the split that the outermost of a file's folders names, or else the file itself."""
+    parts = [part.lower() for part in entry.path.relative_to(root).parts]
+    names = parts[:-1] if entry.suffix == ".py" else parts
+    return next((match[1] for part in names if (match := _SPLIT_NAME.fullmatch(part))), None)
+
+
+def _named_splits(entries: list[Entry], root: PurePath) -> SplitFiles | None:
+    """Divide files that are named, or are in folders named, train and validation. Any other is for training."""
+    entries = [entry for entry in entries if not _is_description(entry.path.name) or _split_name(entry, root)]
     if not entries:
         return None
-    root = os.path.commonpath([entry.path for entry in entries])
-    splits = SplitFiles([], [])
-    for entry in entries:
-        parts = [part.lower() for part in entry.path.relative_to(root).parts]
-        if len(parts) == 1 and _is_description(parts[0]):
-            continue
-        names = parts[:-1] if entry.suffix == ".py" else parts
-        name = next((match[1] for part in names if (match := _SPLIT_NAME.fullmatch(part))), None)
-        if name is None:
-            return None
-        if name != "test":
-            (splits.train if name == "train" else splits.validation).append(entry)
-    return splits if all(splits) else None
+    root = PurePath(os.path.commonpath([entry.path.parent for entry in entries]))
+    named = [(entry, _split_name(entry, root)) for entry in entries]
+    validation = [entry for entry, name in named if name in VALIDATION_NAMES]
+    train = [entry for entry, name in named if name not in VALIDATION_NAMES]
+    is_mostly_named = 2 * sum(entry.size for entry, name in named if name) >= sum(entry.size for entry in entries)
+    are_tables = all(entry.suffix in _TABLE_SUFFIXES for entry in entries)
+    has_train = any(name == "train" for _, name in named)
+    if are_tables and train and validation:
+        return SplitFiles(train, validation)
+    return SplitFiles(train, validation) if has_train and is_mostly_named else None
 
 
 def _is_description(name: str) -> bool:

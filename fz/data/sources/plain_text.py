@@ -5,11 +5,13 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, groupby
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from fz.data.sources.context import BrokenFileError, Document, Entry, Ledger, ReadContext
-from fz.data.sources.decoding import ENCODING_REMEDY, TextFile, first_invalid
-from fz.data.sources.wet_records import WARC_START, read_wet_texts
+from fz.data.sources.context import BrokenFileError, Document, Entry, ReadContext, Tally
+from fz.data.sources.decoding import ENCODING_REMEDY, first_invalid, read_text
+from fz.data.sources.rows import WITHOUT_GROUP
+from fz.data.sources.wet_records import WARC_START, read_wet
+from fz.errors import FzError
 
 _MARKER = re.compile(r"<\|(?:end|start)oftext\|>", re.IGNORECASE)
 _MARKER_LINE = re.compile(rf"^[ \t]*{_MARKER.pattern}[ \t]*$", re.IGNORECASE | re.MULTILINE)
@@ -35,36 +37,37 @@ _NAMED = {
 
 def read_plain_documents(entry: Entry, context: ReadContext) -> Iterator[Document]:
     """Yield the documents of a text file. Each must be read, or dropped, before the next is taken."""
-    source, ledger, anchor = context.source, context.ledger, context.bookmark.anchor
-    if source.skip_broken and not ledger.is_muted:  # find out before any of it is staged
-        deque(_valid(TextFile(entry, source.encoding, Ledger(skip_broken=True)), {}), maxlen=0)
-    file = TextFile(entry, source.encoding, ledger)
-    chunks = _valid(file, anchor)
+    source, tally = context.source, context.tally
+    if source.skip_broken:  # find out before any of it is staged
+        deque(_valid(entry, source.encoding), maxlen=0)
+    chunks = _valid(entry, source.encoding)
     head = next(chunks)
-    if WARC_START.match(head) and not anchor and not context.reads_as_0_2:  # whatever its name
-        yield from (Document([text]) for text in read_wet_texts(entry, context))
+    if WARC_START.match(head):  # whatever its name
+        yield from read_wet(entry, context)
         return
-    chunks = chain([head], _reported(chunks, ledger))
-    is_python = entry.suffix == ".py"
+    chunks, is_python = chain([head], _reported(chunks, tally)), entry.suffix == ".py"
+    if context.group_column:
+        if not context.is_stray:
+            raise FzError(
+                f"{entry} is plain text, so it has no column {source.group!r}. For folders, use --group folder."
+            )
+        tally.count(WITHOUT_GROUP, entry)
 
     if source.separator is not None:
         separator = _given_separator(source.separator)
     else:
-        separator = _END_OF_TEXT if anchor or _may_hold_markers(entry, head) else None
-    if separator is None or not (head or anchor):
-        ledger.read_as("a document in each file")
+        separator = _END_OF_TEXT if _may_hold_markers(entry, head) else None
+    if separator is None or not head:
+        tally.read_as("a document in each file")
         yield Document(chunks, is_python)
         return
 
-    pieces = _pieces(chunks, separator, anchor.get("chars", 0), keeps_uncut_text=not anchor)
-    is_cut = bool(anchor) or source.separator is not None or _MARKER.search(head) is not None
-    ledger.read_as(separator.description if is_cut else "a document in each file")
-    for start, document in groupby(pieces, itemgetter(0)):
+    is_cut = source.separator is not None or _MARKER.search(head) is not None
+    tally.read_as(separator.description if is_cut else "a document in each file")
+    for start, document in groupby(_pieces(chunks, separator), itemgetter(0)):
         if start and not is_cut:
             is_cut = True
-            ledger.count("Files cut at an <|endoftext|> far from their start", entry)
-        if start and (place := file.new_anchor(start)):
-            context.bookmark.move_to(place)
+            tally.count("Files cut at an <|endoftext|> far from their start", entry)
         yield Document(map(itemgetter(1), document), is_python)
 
 
@@ -85,14 +88,12 @@ def _may_hold_markers(entry: Entry, head: str) -> bool:
     return is_full_of_them or 2 * num_mentions <= num_markers
 
 
-def _pieces(
-    chunks: Iterable[str], separator: _Separator, position: int, *, keeps_uncut_text: bool
-) -> Iterator[tuple[int, str]]:
+def _pieces(chunks: Iterable[str], separator: _Separator) -> Iterator[tuple[int, str]]:
     """Yield the text between separators in pieces, each with the position at which its document starts.
 
     A file without any separator stays as it is, with the white space at its ends.
     """
-    document_start, has_begun, held = position, keeps_uncut_text, ""
+    position, document_start, has_begun, held = 0, 0, True, ""
     for chunk in chain(chunks, [None]):
         text, done = held + (chunk or ""), 0
         # The end of a chunk may be half a separator, or the white space before one.
@@ -105,7 +106,7 @@ def _pieces(
             done = match.end()
         end = max(safe_end, done)
         for body, next_start in chain(bodies, [(text[done:end], None)]):
-            is_last_of_cut_file = chunk is None and not (keeps_uncut_text and document_start == 0)
+            is_last_of_cut_file = chunk is None and document_start > 0
             if separator.trims and not has_begun:
                 body = _without_blank_start(body)
             if separator.trims and (next_start is not None or is_last_of_cut_file):
@@ -133,22 +134,21 @@ def _without_blank_start(text: str) -> str:
     return text[1:] if not line_start and num_blank == 1 else text[line_start:]
 
 
-def _valid(file: TextFile, anchor: dict[str, Any]) -> Iterator[str]:
+def _valid(entry: Entry, encoding: str | None) -> Iterator[str]:
     line = 1
-    for chunk in file.chunks(anchor):
+    for chunk in read_text(entry, encoding):
         position = first_invalid(chunk)
         line += chunk.count("\n", 0, position)
         if position is not None:
-            where = f"line {line} after character {anchor['chars']:,}" if anchor else f"line {line}"
             raise BrokenFileError(
-                f"{file.entry}, {where}: some bytes are not valid {file.encoding or 'UTF-8'}", ENCODING_REMEDY
+                f"{entry}, line {line}: some bytes are not valid {encoding or 'UTF-8'}", ENCODING_REMEDY
             )
         yield chunk
 
 
-def _reported(chunks: Iterator[str], ledger: Ledger) -> Iterator[str]:
+def _reported(chunks: Iterator[str], tally: Tally) -> Iterator[str]:
     """Report a fault in chunks that are read after their document has been handed over."""
     try:
         yield from chunks
     except BrokenFileError as error:
-        ledger.broken("file", error.problem, error.remedy)
+        tally.broken("file", error.problem, error.remedy)

@@ -8,10 +8,11 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import Any, NamedTuple
 
-from fz.data.sources.context import MAX_ROW_CHARS, ReadContext
+from fz.data.sources.context import MAX_ROW_CHARS, Document, ReadContext
 from fz.data.sources.decoding import ENCODING_REMEDY, first_invalid
 
 MISSING = object()
+WITHOUT_GROUP = "Documents without a group, each split by itself"
 _MAX_LITERAL_CHARS = 1_000_000
 _ROLE_KEYS = ("role", "from", "speaker")
 _CONTENT_KEYS = ("content", "value", "text", "parts")
@@ -82,14 +83,14 @@ def is_conversation(value: Any) -> bool:
     return any(isinstance(_first(turn, _CONTENT_KEYS), str | list | dict) for turn in turns)
 
 
-def conversation_text(value: Any, *, reads_as_0_2: bool = False) -> str:
+def conversation_text(value: Any) -> str:
     """Return the turns that hold text, reasoning or tool calls. Pictures are left out."""
     written = []
     for turn in _turns(value):
         role = _first(turn, _ROLE_KEYS)
         if not isinstance(role, str):
             raise BrokenRowError("a turn of the conversation has no role")
-        if (content := _bare_content(turn) if reads_as_0_2 else _content(turn)).strip():
+        if (content := _content(turn)).strip():
             role = role.strip().lower()
             written.append(f"{_ROLES.get(role, role)}: {content}")
     return "\n\n".join(written)
@@ -164,15 +165,6 @@ def _as_json(value: Any) -> int | str:
     return int(value) if is_whole else str(value)
 
 
-def _bare_content(value: Any) -> str:
-    """Write a turn as release 0.2 did."""
-    if isinstance(value, list):
-        return "\n".join(text for text in map(_bare_content, value) if text)
-    if isinstance(value, dict):
-        return _bare_content(_first(value, _CONTENT_KEYS))
-    return "" if value is None else str(float(value) if isinstance(value, Decimal) else value)
-
-
 class Column(NamedTuple):
     """A path of keys into a row. With none, it is the row itself.
 
@@ -206,13 +198,25 @@ def describe(shape: Shape) -> str:
     return f"the column {names}" if len(shape) == 1 else f"the columns {names}, joined"
 
 
-def row_text(row: Any, shape: Shape, where: str, context: ReadContext) -> str | None:
-    """Return a row's text, which is empty for a null. Return None if the row is broken and skipped."""
+def row_document(row: Any, shape: Shape, where: str, context: ReadContext) -> Document | None:
+    """Return a row's document, in one chunk that is empty for a null. Return None if the row is broken and skipped."""
     try:
-        return _checked(_joined(row, shape, context))
+        text = _checked(_joined(row, shape, context))
+        return Document([text], group=_group(row, where, context) if context.group_column and text else None)
     except BrokenRowError as error:
-        context.ledger.broken("row", f"{where}: {error.problem}", error.remedy)
+        context.tally.broken("row", f"{where}: {error.problem}", error.remedy)
         return None
+
+
+def _group(row: Any, where: str, context: ReadContext) -> str | None:
+    name = context.group_column or ""
+    value = follow(row, [name])
+    if value is MISSING and (value := follow(row, name.split("."))) is MISSING and not context.is_stray:
+        raise BrokenRowError(f"the row has no group {name!r}", "Give --group a column that every row has")
+    if value in (MISSING, None) or not (group := str(value).strip()):
+        context.tally.count(WITHOUT_GROUP, where)
+        return None
+    return group
 
 
 def _joined(row: Any, shape: Shape, context: ReadContext) -> str:
@@ -229,7 +233,7 @@ def _joined(row: Any, shape: Shape, context: ReadContext) -> str:
         elif column.is_answer and (turns := _answer_turns(value)):
             texts = _with_answer(texts, conversation_text(turns))
         else:
-            text = _text(unpacked(value) if column.is_conversation else value, context.reads_as_0_2)
+            text = _text(unpacked(value) if column.is_conversation else value)
             text = column.prefix + text if text.strip() else text
             texts = _with_answer(texts, text) if column.is_answer and column.prefix else [*texts, text]
     if not texts and not context.may_lack_columns:
@@ -250,13 +254,13 @@ def _with_answer(before: list[str], answer: str) -> list[str]:
     return [*(text for text in before if text not in answer), answer]
 
 
-def _text(value: Any, reads_as_0_2: bool) -> str:
+def _text(value: Any) -> str:
     if value is None or isinstance(value, str):
         return value or ""
     if is_conversation(value):
-        return conversation_text(value, reads_as_0_2=reads_as_0_2)
+        return conversation_text(value)
     if isinstance(value, list) and all(isinstance(item, str | list | None) for item in value):
-        return "\n".join(_text(item, reads_as_0_2) for item in value if item is not None)
+        return "\n".join(_text(item) for item in value if item is not None)
     kind = "int" if isinstance(value, Decimal) else type(value).__name__
     raise BrokenRowError(f"the value is of type {kind}, not text", "Choose another column")
 

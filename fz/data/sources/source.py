@@ -79,9 +79,11 @@ class Source:
         subset: The configuration of a hub dataset, such as wikitext-103-raw-v1.
         column: The column or JSON key that holds the text: a name, a path such as page.text, or several to join,
             such as title,body. Found by its name and content if not set.
+        group: Keep each group of documents in one split, and count groups in intervals: a column, or folder for
+            the first level of a folder.
         separator: Cut text files into documents at each line, at blank lines (blank), at any other text that you
             give, or nowhere (none). If not set, they are cut at <|endoftext|>.
-        encoding: The encoding of files that do not declare one, such as cp1251. Detected if not set.
+        encoding: The encoding of files that do not declare one, such as cp1251. UTF-8 if not set.
         max_documents: Stop after this many documents.
         max_chars: Stop after this many characters. A hub dataset with neither cap stops at five billion.
         file_seed: Read the files in an order drawn from this seed, so that a cap does not take only the first ones.
@@ -94,6 +96,7 @@ class Source:
     source: str = PYTHON_STDLIB
     subset: str | None = None
     column: str | None = None
+    group: str | None = None
     separator: str | None = None
     encoding: str | None = None
     max_documents: int | None = None
@@ -110,6 +113,8 @@ class Source:
                 raise FzError(f"{name} is {cap}. Set it to 1 or more, or leave it out.")
         if not 0 < self.validation_fraction < 1:
             raise FzError(f"validation_fraction is {self.validation_fraction}. Set it between 0 and 1, such as 0.05.")
+        if self.group is not None and not self.group.strip():
+            raise FzError("The group is empty. Set it to a column or to folder, or leave it out.")
         if self.separator == "":
             raise FzError("The separator is empty. Set it to line, blank or the text between documents.")
         if self.encoding is not None:

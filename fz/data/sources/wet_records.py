@@ -9,22 +9,22 @@ from typing import IO
 from warcio.exceptions import ArchiveLoadFailed
 from warcio.recordloader import ArcWarcRecordLoader
 
-from fz.data.sources.context import MAX_ROW_CHARS, BrokenFileError, Entry, ReadContext
+from fz.data.sources.context import MAX_ROW_CHARS, BrokenFileError, Document, Entry, ReadContext
 from fz.data.sources.decoding import MARK, SNIFF_BYTES, BlockFile, read_bytes, row_too_long
-from fz.data.sources.rows import Column, row_text
+from fz.data.sources.rows import Column, row_document
 
 WARC_SUFFIXES = (".wet", ".warc")
 WARC_START = re.compile(r"WARC/[01]\.\d+\n(?:[\w-]+:.*\n)*?WARC-Type:")
 _RAW_TYPES = ("request", "response", "revisit", "resource")
 
 
-def read_wet_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
+def read_wet(entry: Entry, context: ReadContext) -> Iterator[Document]:
     """Yield the text of each page, without its headers."""
     has_text = False
     with io.BufferedReader(BlockFile(read_bytes(entry))) as file:
         for where, kind, content in _records(entry, file):
             if kind in _RAW_TYPES and context.is_stray:
-                context.ledger.count("Skipped raw WARC files", entry)
+                context.tally.count("Skipped raw WARC files", entry)
                 return
             if kind in _RAW_TYPES:
                 raise BrokenFileError(
@@ -33,13 +33,13 @@ def read_wet_texts(entry: Entry, context: ReadContext) -> Iterator[str]:
                 )
             if kind == "conversion":
                 if not has_text:
-                    context.ledger.read_as("a page in each WET record")
+                    context.tally.read_as("a page in each WET record")
                 has_text = True
                 page = content.decode(context.source.encoding or "utf-8", MARK)
-                if (text := row_text(re.sub(r"\r\n?", "\n", page), [Column(())], where, context)) is not None:
-                    yield text
+                if document := row_document(re.sub(r"\r\n?", "\n", page), [Column(())], where, context):
+                    yield document
             elif kind != "warcinfo":
-                context.ledger.count("Skipped WARC records that are not pages", where)
+                context.tally.count("Skipped WARC records that are not pages", where)
 
 
 def _records(entry: Entry, file: IO[bytes]) -> Iterator[tuple[str, str, bytes]]:

@@ -1,9 +1,10 @@
 """Divide a staged corpus into train and validation, by hashes of the content.
 
 The unit is a document, or a segment where a document is too long to be held out whole. Units are
-taken for validation in the order of their hashes, and equal units always go to the same side.
+taken for validation in the order of their hashes, and equal units always stay together. If the source has groups,
+a document has the hash of its group, and is never divided.
 
-A part is a whole document, or a stretch of one between text that went to the other side.
+A part is a whole document, or a stretch of one between text that went to the other split.
 """
 
 import hashlib
@@ -11,45 +12,53 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
-from fz.data.staged.store import Store
-from fz.data.staged.tables import INDEX, RANGE, TableWriter, blocks, open_table, records, write_key_order
+from fz.data.sources.source import Source
+from fz.data.staged.index import RANGE, Index, blocks, open_table, records, write_key_order, write_table
+from fz.errors import FzError
 
 _MAX_UNIT_CHARS = 1_000_000
 _OVERSHOOT = 1.25  # how far past its target the validation split may grow
 _ROWS_AT_ONCE = 1 << 16
+_NAMES = ("train", "validation")
 
 
-def divided(ranges: np.ndarray, store: Store, which: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
+def divided(ranges: np.ndarray, index: Index, which: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
     """Yield a table of `RANGE` in blocks, with a range for each segment in place of those that `which` marks."""
     for block in blocks(ranges):
         done = 0
-        for index in np.flatnonzero(which(block)).tolist():
-            yield block[done:index]
-            done, (_, row, count, _) = index + 1, block[index].item()
-            for segments in blocks(store.segments[row : row + count]):
+        for at in np.flatnonzero(which(block)).tolist():
+            yield block[done:at]
+            done, (_, row, count, *_) = at + 1, block[at].item()
+            for segments in blocks(index.segments[row : row + count]):
                 units = np.ones(len(segments), RANGE)
-                units["key"], units["size"] = segments["key"], segments["size"]
+                units["key"], units["size"], units["chars"] = segments["key"], segments["size"], segments["chars"]
                 units["first"] = np.arange(row, row := row + len(segments))
                 yield units
         yield block[done:]
 
 
-def write_split(units: Iterable[np.ndarray], store: Store, tables: Path) -> tuple[int, int]:
-    """Write a split of these blocks of `RANGE`, which are in the store's order. Return its characters and its parts."""
-    parts_path, num_chars = tables.with_suffix(".parts.bin"), 0
-    with TableWriter(tables.with_suffix(".rows.bin"), INDEX) as row_table, TableWriter(parts_path, RANGE) as part_table:
-        for parts in _joined(units, store.segments["last"]):
-            part_table.extend(parts)
-            for rows in _rows_of(parts):
-                row_table.extend(rows)
-                num_chars += int(store.segments["chars"][rows].sum(dtype=np.int64))
-    written = open_table(parts_path, RANGE)
-    write_key_order(written, tables.with_suffix(".order.bin"))
-    return num_chars, len(written)
+def group_keys(units: np.ndarray, index: Index) -> np.ndarray:
+    """Return the hash that decides the split of each of some units: its group's, or else its own."""
+    if index.groups is None or not len(units):
+        return units["key"]
+    low, high = (index.document_of(int(row)) for row in units["first"][[0, -1]])
+    return index.groups[low + index.documents["first"][low : high + 1].searchsorted(units["first"])]
+
+
+def write_split(units: Iterable[np.ndarray], index: Index, tables: Path) -> dict[str, Any]:
+    """Write a split of these blocks of `RANGE`, which are in source order. Return its counts and its hash."""
+    write_table(path := tables.with_suffix(".parts.bin"), _joined(units, index.segments["last"]))
+    parts, rows_hash = open_table(path, RANGE), hashlib.sha256()
+    write_key_order(parts["key"], tables.with_suffix(".order.bin"))
+    for block in blocks(parts):
+        for rows in _rows_of(block):
+            rows_hash.update(rows.astype("<u8").tobytes())
+    return {"num_chars": int(parts["chars"].sum()), "num_documents": len(parts), "rows_hash": rows_hash.hexdigest()}
 
 
 def _joined(units: Iterable[np.ndarray], ends_document: np.ndarray) -> Iterator[np.ndarray]:
@@ -61,7 +70,7 @@ def _joined(units: Iterable[np.ndarray], ends_document: np.ndarray) -> Iterator[
         ends = (block["first"] + block["count"])[:-1]
         starts = np.flatnonzero(np.append(True, (block["first"][1:] != ends) | ends_document[ends - 1]))
         parts = block[starts]
-        for name in ("count", "size"):
+        for name in ("count", "size", "chars"):
             parts[name] = np.add.reduceat(block[name], starts)
     yield parts
 
@@ -74,54 +83,59 @@ def _rows_of(parts: np.ndarray) -> Iterator[np.ndarray]:
         yield positions + shifts[ends.searchsorted(positions, "right")]
 
 
-def write_splits(folder: Path, fraction: float, own_validation_from: int | None) -> dict[str, Any]:
-    """Write the tables of both splits beside the store in `folder`, and return their counts.
+def write_splits(index: Index, folder: Path, fraction: float, own_validation_from: int | None) -> dict[str, Any]:
+    """Write the tables of both splits into `folder`, and return their counts.
 
     `own_validation_from` is the first document of the source's own validation split, if it has one.
     """
-    store = Store(folder)
-    if own_validation_from is None:
-        return _write_hashed_splits(folder, store, fraction)
-    sides = {"train": store.documents[:own_validation_from], "validation": store.documents[own_validation_from:]}
-    return {name: _write_side(blocks(documents), store, folder / name) for name, documents in sides.items()}
+    if own_validation_from is not None:
+        own = zip(_NAMES, np.split(index.documents, [own_validation_from]), strict=True)
+        return {name: write_split(blocks(documents), index, folder / name) for name, documents in own}
+    total = int(index.documents["size"].sum())
+    with TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
+        max_size = min(total * fraction / 2, _MAX_UNIT_CHARS) if index.groups is None else total
+        write_table(Path(scratch, "units"), _units(index, max_size))
+        units = open_table(Path(scratch, "units"), RANGE)
+        keys = units["key"] if index.groups is None else index.groups
+        held = np.memmap(Path(scratch, "held"), bool, "w+", shape=len(units))
+        _hold_out(keys, units["size"], write_key_order(keys, Path(scratch, "order")), held, total, total * fraction)
+
+        def marked(is_held: int) -> Iterator[np.ndarray]:
+            return (block[marks == is_held] for block, marks in zip(blocks(units), blocks(held), strict=True))
+
+        return {name: write_split(marked(is_held), index, folder / name) for is_held, name in enumerate(_NAMES)}
 
 
-def _write_hashed_splits(folder: Path, store: Store, fraction: float) -> dict[str, Any]:
-    scratch = [folder / name for name in ("units.bin", "units.order.bin", "held.bin")]
-    units_path, order_path, held_path = scratch
-    total = int(store.documents["size"].sum())
-    with TableWriter(units_path, RANGE) as unit_table, TableWriter(held_path, np.dtype(bool)) as held_table:
-        for block in _units(store, min(total * fraction / 2, _MAX_UNIT_CHARS)):
-            unit_table.extend(block)
-            held_table.extend(np.zeros(len(block), bool))
-    units, held = open_table(units_path, RANGE), open_table(held_path, np.dtype(bool), writable=True)
-    write_key_order(units, order_path)
-    _hold_out(units, open_table(order_path, INDEX), held, total, total * fraction)
-    counts = {}
-    for name, is_held in (("train", False), ("validation", True)):
-        side = (block[marks == is_held] for block, marks in zip(blocks(units), blocks(held), strict=True))
-        counts[name] = _write_side(side, store, folder / name)
-    del units, held  # a mapped file cannot be deleted everywhere
-    for path in scratch:
-        path.unlink(missing_ok=True)
-    return counts
+def count_groups(index: Index, folder: Path, source: Source) -> list[int]:
+    """Return the number of groups in each split, if there are groups. Refuse a split that parts one."""
+    if index.groups is None:
+        return []
+    tables = (open_table(folder / f"{name}.parts.bin", RANGE) for name in _NAMES)
+    train, validation = (np.unique(group_keys(parts, index)) for parts in tables)
+    if not len(validation):
+        raise FzError(f"With the group {source.group!r}, all of {source.source} is one group. Choose another, or none.")
+    if num_parted := len(np.intersect1d(train, validation)):
+        raise FzError(
+            f"{num_parted:,} group(s) of {source.group!r} are in both the train and the validation split of "
+            f"{source.source}. Give the training files alone, so that fz holds out whole groups, or leave group out."
+        )
+    return [len(train), len(validation)]
 
 
-def _units(store: Store, max_size: float) -> Iterator[np.ndarray]:
+def _units(index: Index, max_size: float) -> Iterator[np.ndarray]:
     """Yield each document, or its segments if it is longer than `max_size`."""
     # Copies that are equal only under NFC are cut at different places. They stay whole, or they would part.
     ways_to_cut = defaultdict(set)
-    for block in blocks(store.documents):
-        for key, first, count, _ in block[block["size"] > max_size].tolist():
-            ways_to_cut[key].add(hashlib.sha256(store.segments["key"][first : first + count].tobytes()).digest())
-    to_divide = {key for key, ways in ways_to_cut.items() if len(ways) == 1}
-    return divided(store.documents, store, lambda block: np.array([key in to_divide for key in block["key"].tolist()]))
+    for block in blocks(index.documents):
+        for key, first, count, *_ in block[block["size"] > max_size].tolist():
+            ways_to_cut[key].add(hashlib.sha256(index.segments["key"][first : first + count].tobytes()).digest())
+    to_divide = np.array([key for key, ways in ways_to_cut.items() if len(ways) == 1], np.uint64)
+    return divided(index.documents, index, lambda block: np.isin(block["key"], to_divide))
 
 
-def _equal_units(units: np.ndarray, order: np.ndarray) -> Iterator[tuple[slice, int]]:
+def _equal_units(keys: np.ndarray, sizes: np.ndarray, order: np.ndarray) -> Iterator[tuple[slice, int]]:
     """Yield each run of units with the same hash, as its place in `order` and its total size."""
-    keys, sizes = units["key"], units["size"]
-    unsorted_bits = len(units).bit_length()  # `write_key_order` sorts by the bits above these
+    unsorted_bits = len(keys).bit_length()  # `write_key_order` sorts by the bits above these
 
     def sorted_key(index: int) -> int:
         return int(keys[index]) >> unsorted_bits
@@ -136,11 +150,13 @@ def _equal_units(units: np.ndarray, order: np.ndarray) -> Iterator[tuple[slice, 
         start += count
 
 
-def _hold_out(units: np.ndarray, order: np.ndarray, held: np.ndarray, total: int, target: float) -> None:
+def _hold_out(
+    keys: np.ndarray, sizes: np.ndarray, order: np.ndarray, held: np.ndarray, total: int, target: float
+) -> None:
     """Mark units in `held`, in the order of their hashes, until they hold `target` characters."""
     taken = 0
     smallest_left, smallest_size = slice(0), total
-    for group, size in _equal_units(units, order):
+    for group, size in _equal_units(keys, sizes, order):
         fits = taken + size <= target * _OVERSHOOT
         leaves_training_text = taken + size < total
         if fits and leaves_training_text:
@@ -154,10 +170,3 @@ def _hold_out(units: np.ndarray, order: np.ndarray, held: np.ndarray, total: int
     is_a_scrap = taken < target / 2
     if not taken or (is_a_scrap and taken + smallest_size <= total / 2):
         held[order[smallest_left]] = True
-
-
-def _write_side(units: Iterable[np.ndarray], store: Store, tables: Path) -> dict[str, Any]:
-    num_chars, num_parts = write_split(units, store, tables)
-    with tables.with_suffix(".rows.bin").open("rb") as file:
-        rows_hash = hashlib.file_digest(file, "sha256").hexdigest()
-    return {"num_chars": num_chars, "num_documents": num_parts, "rows_hash": rows_hash}

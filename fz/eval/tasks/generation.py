@@ -8,7 +8,7 @@ from dataclasses import asdict
 from typing import Any
 
 from fz.codec.split import llama_split
-from fz.codec.unicode import normalized, words
+from fz.codec.unicode import normalized
 from fz.eval.interface import HeldOutText, Task, in_batches
 from fz.eval.metrics import METRICS, parses
 from fz.eval.results import PER_TOKEN, Evaluation
@@ -61,9 +61,7 @@ class GenerationTask(Task):
         if reasons["context"]:
             ranks.note_once(f"{reasons['context']} generation(s) stopped at the end of the model's context.")
         result.figures.setdefault("repetition_matched_count", 0)
-        # Release 0.2 found no repetition in a script without spaces, so its figures on those must not be compared.
-        is_spaced = all(words(prompt) == prompt.split() for prompt in prompts)
-        facts = {"stop_reasons": dict(reasons), "prompts_digest": digest(prompts if is_spaced else [prompts])[:16]}
+        facts = {"stop_reasons": dict(reasons), "prompts_digest": digest(prompts)[:16]}
         if settings.max_new_chars:
             facts["length_independent"] = _length_independent(result.figures)
         lines = [json.dumps(asdict(generation)) + "\n" for generation in generations]

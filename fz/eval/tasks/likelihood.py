@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from fz.codec.unicode import without_accents
+from fz.codec.codec import idle_rules
+from fz.codec.unicode import normalized, without_accents
 from fz.data.mixture import Mixture
 from fz.data.spans import EvaluationSpan, document_batches
-from fz.errors import FzError
+from fz.errors import DivergedError, FzError
 from fz.eval.breakdown import KINDS
 from fz.eval.interface import HeldOutText, Task
 from fz.eval.likelihood import SPAN_COLUMNS, Likelihood, bits_per_byte, cluster_moments, score_documents
@@ -55,13 +56,18 @@ class LikelihoodTask(Task):
         if not split_chars:
             raise FzError(f"{corpus.name} is too small to have a validation split. Score it whole with --split all.")
         num_chars = min(split_chars, text.max_chars or split_chars)
-        scores = score_spans(model, tokenizer, text.spans, settings, num_chars, self._known)
+        num_scored = text.unseen.num_chars if text.unseen else num_chars
+        scores = score_spans(model, tokenizer, text.spans, settings, num_scored, self._known)
         facts = {
             "source": corpus.name,
             "split": "tuning" if corpus.is_tuning and text.split == "validation" else text.split,
+            "left_out_pct": text.unseen.left_out_pct if text.unseen else 0.0,
             "vocab_size": tokenizer.vocab_size,
             "parameters": model.num_parameters(),
         }
+        if tokenizer.codec.rules:
+            texts = (normalized(span.text, nfc=tokenizer.normalize) for span in text.spans())
+            facts["idle_rules"] = idle_rules(tokenizer.codec, texts)
         if num_chars < split_chars and not isinstance(corpus, Mixture):  # that has no one split to speak of
             facts["uncapped_interval"] = uncapped_interval(np.asarray(scores.span_rows), num_chars / split_chars)
         return scores | Evaluation(facts=facts)
@@ -87,7 +93,7 @@ def score_spans(
                 progress.advance(sum(len(span.text) for span in batch))
         scores = metric.evaluation()
         if not scores.figures["token_loss"] < float("inf"):
-            raise FzError("The model's loss is not finite: its weights have diverged. Use an earlier checkpoint.")
+            raise DivergedError("The model's loss is not finite: its weights have diverged. Use an earlier checkpoint.")
         return scores
 
     hashed, num_spans, trip = sha256(), 0, RoundTrip(tokenizer)

@@ -2,6 +2,7 @@
 
 import base64
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -126,16 +127,17 @@ def _basis(condition: Condition, results: list[Result]) -> str:
     units = {"num_chars": "characters", "num_documents": "documents", "num_prompts": "prompts"}
     sizes = {unit: Side("all", results).mean(key) for key, unit in units.items()}
     scored = ", ".join(f"{size:,.0f} {unit}" for unit, size in sizes.items() if size)
-    bases = ", ".join(base.name for base in condition.bases)
-    basis = f"Source: {condition.location}. Base config: {bases}. Budget: {condition.budget} a run."
+    if left_out := Side("all", results).mean("left_out_pct"):
+        scored += f"; without the {left_out:.3g}% of the held-out text that the training text has too"
+    names = ", ".join(Path(source.source).name for source, _ in condition.settings.data.sources())
+    basis = f"Source: {names}. Budget: {condition.budget} a run."
     return f"{basis} Validation: {scored}." if scored else basis
 
 
 def _definition(arm: Arm) -> str:
     """Say what an arm is, unless its name does."""
     traits = [f"the tokenizer {arm.tokenizer}"] if arm.tokenizer not in (None, arm.name) else []
-    if arm.codec and arm.codec.name != arm.name:
-        setting = codec_setting(arm.codec)
+    if arm.codec and (setting := codec_setting(arm.codec)) != arm.name:
         traits.append(f"the codec {setting}" if isinstance(setting, str) else f"the flags {_flags(setting)}")
     if arm.vocab_size:
         traits.append(f"a vocabulary of {arm.vocab_size:,}")

@@ -23,24 +23,29 @@ def parquet(**columns):
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
 def test_encodings_and_line_ends_read_alike(load, encoding, newline):
-    corpus = load("a.txt", PROSE.replace("\n", newline).encode(encoding))
-    assert list(corpus.documents()) == [PROSE]
-    assert any("Windows-1252" in remark for remark in corpus.remarks) == (encoding == "cp1252")
+    stated = {"utf-8": None, "utf-8-sig": "cp1251", "utf-16": None}.get(encoding, encoding)  # a mark comes first
+    assert list(load("a.txt", PROSE.replace("\n", newline).encode(encoding), encoding=stated).documents()) == [PROSE]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
-def test_the_first_accent_may_come_megabytes_in(load, encoding):
-    text = "plain line\n" * 250_000 + PROSE
-    assert list(load("a.txt", text.replace("\n", "\r\n").encode(encoding)).documents()) == [text]
-
-
-@pytest.mark.parametrize(("text", "encoding"), [("Привет", "cp1251"), ("롤은닷", "cp949"), ("było", "cp1250")])
-def test_other_code_pages_are_asked_for_not_guessed(load, text, encoding):
-    with pytest.raises(FzError, match=r"a\.txt, line 2.*encoding"):
-        load("a.txt", f"x\n{text}".encode(encoding))
-    assert list(load("a.txt", text.encode(encoding), encoding=encoding).documents()) == [text]
+@pytest.mark.parametrize(("name", "layout"), [("a.txt", "{}"), ("a.csv", "text\n{}"), ("a.jsonl", '{{"text": "{}"}}')])
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        ("Привет", "cp1251"),
+        ("롤은닷", "cp949"),
+        ("řeka", "cp1250"),
+        ("dışarı", "cp1254"),
+        ("Café", "cp1252"),
+        ("Café", "utf-16-le"),
+    ],
+)
+def test_no_encoding_is_guessed(load, name, layout, text, encoding):
+    content = layout.format(text).encode(encoding)
+    with pytest.raises(FzError, match=f"{name}.*--encoding"):
+        load(name, content)
+    assert list(load(name, content, encoding=encoding).documents()) == [text]
 
 
 def test_a_python_coding_line_is_obeyed(load):
@@ -89,6 +94,23 @@ def test_cells_stay_text(load):
 
 def test_quotes_in_an_unquoted_tsv_are_text(load):
     assert list(load("a.tsv", 'id\ttext\n1\t"No," he said\n2\t"x\n').documents()) == ['"No," he said', '"x']
+
+
+@pytest.mark.parametrize("end", ["", "\n"])
+@pytest.mark.parametrize("first", ["Plain", '"A ""quoted"" word"'])
+def test_a_quoted_tsv_may_end_in_a_cell_of_several_lines(load, first, end):
+    documents = load("a.tsv", f'text\tid\n{first}\t1\n"Two\nlines"\t2{end}').documents()
+    assert list(documents) == [first.replace('""', "'").strip('"').replace("'", '"'), "Two\nlines"]
+
+
+def test_one_broken_row_does_not_leave_the_quoting_in_the_others(load):
+    with pytest.raises(FzError, match="line 3: a quote"):
+        load("a.tsv", 'text\tid\n"A ""quoted"" word"\t1\n"No," he said\t2\n')
+
+
+def test_a_column_that_no_file_can_have_is_refused(load):
+    with pytest.raises(FzError, match="holds no table, so it has no column 'body'"):
+        load("a.txt", PROSE, column="body")
 
 
 def test_a_json_array_is_read_across_blocks(load):

@@ -93,7 +93,7 @@ REPOSITORIES = {
         "a.csv": b"1,first row\n2,second row\n",
     },
     "someone/pages": {
-        **{f"data/train-{n}.parquet": as_parquet(PAGES[n * 600 : n * 600 + 600], 30) for n in range(2)},
+        **{f"data/train-{n}.parquet": as_parquet(PAGES[n * 150 : n * 150 + 150], 30) for n in range(8)},
         "data/validation-0.parquet": as_parquet(PAGES[1200:]),
     },
     "someone/poems": {"README.md": b"Poems", "train.parquet": parquet(title=["A"], verse=["Roses"])},
@@ -275,7 +275,7 @@ def test_three_kills_change_nothing_and_little_is_downloaded_twice(hub):
     assert hub.num_bytes < 1.75 * total  # starting anew would make it 2.5
 
 
-def test_a_lasting_outage_heeds_retry_after_and_keeps_what_was_staged(hub, monkeypatch, capsys):
+def test_a_lasting_outage_heeds_retry_after_and_keeps_what_was_staged(hub, monkeypatch, tmp_path):
     waits = []
     monkeypatch.setattr("fz.data.sources.hub_client.time", SimpleNamespace(sleep=waits.append))
     hub.retry_after, hub.fault = 7, lambda number: 429 if hub.num_bytes > 1_000_000 else None
@@ -284,7 +284,13 @@ def test_a_lasting_outage_heeds_retry_after_and_keeps_what_was_staged(hub, monke
     assert waits == [7, 7, 7, 7, 8, 16, 32, 60, 60, 60, 60]
     hub.fault = lambda number: None
     assert_has_the_pages(stage(Source(source="someone/pages")))
-    assert "Going on with pages" in capsys.readouterr().err
+    in_two_jobs, hub.num_bytes = hub.num_bytes, 0
+    stage(Source(source="someone/pages", cache_dir=str(tmp_path / "other")))
+    assert in_two_jobs < hub.num_bytes + 500_000  # one file; starting anew would add a million
+
+
+def test_workers_share_a_dataset(hub):
+    assert_has_the_pages(stage(Source(source="someone/pages"), workers=2))
 
 
 def test_a_wait_may_be_asked_for_by_date_or_by_rate_limit():

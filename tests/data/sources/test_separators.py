@@ -5,7 +5,7 @@ import pytest
 STORIES = ["Once, é.\n  And again.", "    def indented(): pass", "The end."]
 
 
-@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n"), ("cp1252", "\r")])
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8", "\n"), ("utf-16", "\r\n"), ("utf-8-sig", "\r")])
 @pytest.mark.parametrize(
     ("between", "separator"),
     [
