@@ -1,8 +1,8 @@
 # The best model found for a few minutes on two cores, with no network and no GPU.
 data:
   source: python-stdlib
-  codec: dense
-  vocab_size: 16000
+  codec: compound
+  vocab_size: 8000
   context_length: 128
   global_batch_size: 8
   max_validation_chars: 200000
@@ -18,8 +18,8 @@ model:
   learning_rate: 0.002
   warmup_steps: 20
 trainer:
-  max_steps: 600
-  val_check_interval: 300
+  max_steps: 800
+  val_check_interval: 400
   log_every_n_steps: 20
 checkpoint:
   every_steps: 100

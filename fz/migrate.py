@@ -115,9 +115,19 @@ def update_checkpoint(stored: Any, what: str) -> None:
             own |= {"corpus": data["corpus"], "order": data.get("order", "segments")}
             own |= {"precision": own["config"]["trainer"]["precision"], "seed": own["config"]["seed_everything"]}
         own |= _origin(own) | {"format_version": CHECKPOINT_VERSION, "course": own.get("course", {})}
+        own["network"] = current_network(own["network"])
         own["inherited"] = current_inheritance(own.get("inherited", {}))
         if "Supervisor" in stored.get("callbacks", {}):  # its best score counted text that is now left out
             stored["callbacks"]["Supervisor"]["best_bits_per_byte"] = math.inf
+
+
+def current_network(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a model's config. Release 0.3 knew one layout of parts, that of `compound`, and stored its sizes alone."""
+    own = dict(config)
+    if sizes := own.pop("part_sizes", None):
+        prefixes, bases, cases = sizes
+        own["part_layout"] = [[prefixes, cases * bases, bases], [bases, 1, 0], [cases, bases, bases + prefixes]]
+    return own
 
 
 def current_position(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -142,13 +152,17 @@ def current_export_record(stored: Mapping[str, Any], what: str) -> dict[str, Any
 
 
 def current_inheritance(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """Return what an export hands on. Release 0.1 set `split_special_tokens`, which would hide added tokens."""
-    files = stored.get("wrapper_files", {})
+    """Return what an export hands on. Up to release 0.3 its code named the two special tokens `[PAD]` and `[SEP]`."""
+    files = dict(stored.get("wrapper_files", {}))
     with _unless_damaged("The export's tokenizer_config.json"):
-        if not (settings := json.loads(files.get("tokenizer_config.json", "{}"))).get("split_special_tokens"):
+        settings = json.loads(files.get("tokenizer_config.json", "{}"))
+        if settings.get("added_tokens_decoder", {}).get("1", {}).get("content") != "[SEP]":
             return dict(stored)
-    changed = json.dumps(settings | {"split_special_tokens": None}).encode()
-    return {**stored, "wrapper_files": files | {"tokenizer_config.json": changed}}
+    settings.pop("split_special_tokens", None)  # it kept those names as text, and would hide added tokens
+    files["tokenizer_config.json"] = json.dumps(settings).encode()
+    for name, content in files.items():
+        files[name] = content.replace(b"[PAD]", b"<|fz_pad|>").replace(b"[SEP]", b"<|fz_sep|>")
+    return {**stored, "wrapper_files": files}
 
 
 def current_study_record(stored: Mapping[str, Any], what: str) -> dict[str, Any]:

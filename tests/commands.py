@@ -34,8 +34,10 @@ def fit_arguments(source, run_dir, **changes):
     settings |= {name.replace("__", "."): value for name, value in changes.items()}
     if any(name.startswith("budget.") for name in settings):
         del settings["trainer.max_steps"]
-    if settings.get("data.tokenizer") and "data__vocab_size" not in changes:
-        del settings["data.vocab_size"]
+    learns_nothing = settings.get("data.tokenizer") or settings.get("data.codec") == "bytes"
+    unused = ["data.vocab_size"] if learns_nothing or ("init_from" in settings and "data.codec" not in settings) else []
+    unused += ["model.num_layers", "model.width", "model.num_heads"] * ("init_from" in settings)
+    settings |= {name: None for name in unused if name.replace(".", "__") not in changes}
     return ["fit", *(f"--{name}={value}" for name, value in settings.items() if value is not None)]
 
 

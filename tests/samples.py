@@ -4,8 +4,10 @@ import random
 
 from hypothesis import strategies as st
 
-FIRST_PRESETS = ["baseline", "paper", "fused", "compact", "hybrid"]
-PRESETS = [*FIRST_PRESETS, "phrases", "dense"]
+from fz.codec import codec
+
+PRESETS = list(codec.PRESETS)
+FLAT_PRESETS = [name for name in PRESETS if not codec.Codec.preset(name).prefixes]
 HARD_TEXTS = [
     "Héllo WÖRLD, ế ệ ẩ ǘ Ǖ e\u0301",
     "İstanbul ıI ẞß ǅǄǆ \u212aelvin \u212b ΣΊΣΥΦΟΣ σς ŉ ǰ ᾈ ﬁ Ⅻ Ⓐ",

@@ -17,9 +17,11 @@ from transformers import (
     PreTrainedTokenizerFast,
 )
 
+from fz.models.architectures import untrained_model
+from fz.models.settings import ModelSettings
 from fz.tokenizers.hugging_face import HuggingFaceTokenizer
 
-OUTSIDE = {"bytes": ByteLevelBPETokenizer, "sentencepiece": SentencePieceBPETokenizer}
+OUTSIDE = {"byte-level": ByteLevelBPETokenizer, "sentencepiece": SentencePieceBPETokenizer}
 
 
 @cache
@@ -30,6 +32,13 @@ def outside_tokenizer(name):
 
 
 @cache
+def random_model_for(tokenizer):
+    if len(tokenizer.part_sizes) == 1:
+        return random_model(tokenizer.vocab_size)
+    torch.manual_seed(0)
+    return untrained_model(ModelSettings(num_layers=1, width=8, num_heads=1), tokenizer, 48).eval()
+
+
 def random_model(vocab_size):
     torch.manual_seed(0)
     config = GPT2Config(vocab_size=vocab_size, n_positions=48, n_layer=1, n_embd=8, n_head=1, initializer_range=1.0)

@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -47,6 +48,16 @@ def test_imports_go_one_way():
         own = package_of(path.relative_to(PACKAGE).with_suffix(""))
         for other in {package_of(Path(*name.split(".")[1:])) for name in imports(path) if name.startswith("fz.")}:
             assert other == own or LEVELS[other] < LEVELS[own], f"{path} imports from fz/{other}"
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    paths = {".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path for path in PACKAGE.rglob("*.py")}
+    graph = {
+        module: {part for name in imports(path) for part in (name, name.rpartition(".")[0]) if part in paths}
+        for module, path in paths.items()
+    }
+    assert graph["fz.tokenizers.bpe"] >= {"fz.tokenizers.flat", "fz.tokenizers.compound"}
+    TopologicalSorter(graph).prepare()  # raises CycleError
 
 
 def test_each_folder_is_a_known_package():

@@ -9,9 +9,10 @@ from commands import checkpoint, logged
 
 import fz as package
 from fz.codec import Codec, Tokenizer
+from fz.models import load_model
 
 FIXTURES = Path(__file__).parent / "fixtures"
-V1, V2, V3 = (FIXTURES / name for name in ("v1", "v2", "v3"))
+V1, V2, V3, V4 = (FIXTURES / name for name in ("v1", "v2", "v3", "v4"))
 SOURCE, SCRIPTS = V1 / "modules.jsonl", V3 / "scripts.jsonl"
 MIXTURE = [{"source": str(SOURCE), "weight": 3}, {"source": str(V2 / "sums.txt"), "separator": "line"}]
 pytestmark = pytest.mark.filterwarnings("ignore:.*was learned under Unicode")
@@ -64,13 +65,14 @@ def test_a_stored_model_gives_its_scores_and_generations(model, fz, tmp_path):
     [
         ("v1/stopped", SOURCE, "segments"),
         ("v2/stopped", json.dumps(MIXTURE), "blocks"),
+        ("v2/llama", SOURCE, "blocks"),
         ("v3/stopped", SOURCE, "blocks"),
         ("v3/random-windows", SCRIPTS, "random windows"),
     ],
 )
 def test_an_unfinished_run_goes_on_from_its_weights_and_step_and_says_so(name, source, order, fz, tmp_path):
     run = shutil.copytree(FIXTURES / name, tmp_path / "run")
-    before, ids = checkpoint(run), Tokenizer.load(run / "tokenizer").encode(ON_SCRIPTS["text"])
+    before, ids = checkpoint(run), load_model(run)[1].encode(ON_SCRIPTS["text"])
     options = ["--data.source", source, "--trainer.max_time=null"]
     said = fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
     assert f"Resuming from step {before['global_step']}" in said
@@ -79,8 +81,16 @@ def test_an_unfinished_run_goes_on_from_its_weights_and_step_and_says_so(name, s
     assert step > before["global_step"]
     assert dict(logged(FIXTURES / name, "train/loss")).items() <= losses.items()
     assert sorted(losses) == list(range(1, step + 1))
-    assert Tokenizer.load(run / "tokenizer").encode(ON_SCRIPTS["text"]) == ids
+    assert load_model(run)[1].encode(ON_SCRIPTS["text"]) == ids
     assert read(run / "evaluation.json")["trained_on"]["order"] == f"{order}, then interleaved"
+
+
+def test_a_run_in_todays_order_resumes_to_its_result(fz, tmp_path):
+    run = shutil.copytree(V4 / "stopped", tmp_path / "run")
+    options = ["--data.source", SCRIPTS, "--trainer.max_time=null"]
+    assert "Resuming from step 1" in fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
+    assert dict(logged(run, "train/loss")) == pytest.approx(dict(logged(V4 / "finished", "train/loss")), abs=1e-3)
+    assert read(run / "evaluation.json")["text_digest"] == read(V4 / "finished" / "evaluation.json")["text_digest"]
 
 
 @pytest.mark.parametrize(
@@ -109,10 +119,13 @@ def test_a_stored_export_gives_the_score_of_its_run(fz, tmp_path):
     assert found["bits_per_byte"] == pytest.approx(ON_SCRIPTS["bits_per_byte"]["v3/compound"], rel=1e-4)
 
 
-@pytest.mark.parametrize(("name", "config"), [("study", ["--config", "study/study.yaml"]), ("study", []), ("fair", [])])
+@pytest.mark.parametrize(
+    ("name", "config"),
+    [("v3/study", ["--config=study/study.yaml"]), ("v3/study", []), ("v3/fair", []), ("v4/study", [])],
+)
 def test_a_stored_study_gives_its_verdict(name, config, fz, tmp_path):
-    study = shutil.copytree(V3 / name, tmp_path / name)
+    study = shutil.copytree(FIXTURES / name, tmp_path / "study")
     assert fz("compare", *config, "--run_dir", study, "--report_only").status == 0
-    (found,), (stored,) = (read(folder / "verdicts.json")["verdicts"] for folder in (study, V3 / name))
+    (found,), (stored,) = (read(folder / "verdicts.json")["verdicts"] for folder in (study, FIXTURES / name))
     for key in ("verdict", "change_pct", "interval_pct", "vocab_size", "control_vocab_size", "passes"):
         assert found[key] == pytest.approx(stored[key])

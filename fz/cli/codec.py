@@ -3,7 +3,6 @@
 import argparse
 import os
 import sys
-from functools import partial
 from typing import NoReturn
 
 from fz.codec.codec import PRESETS, Codec
@@ -36,9 +35,9 @@ def explain(argv: list[str]) -> None:
     if arguments.tokenizer is None:
         list_lines = read_codec(arguments.codec).explain
     else:
-        from fz.tokenizers.bpe import Tokenizer, explain_tokens
+        from fz.tokenizers.bpe import Tokenizer
 
-        list_lines = partial(explain_tokens, Tokenizer.load(os.path.expanduser(arguments.tokenizer)))
+        list_lines = Tokenizer.load(os.path.expanduser(arguments.tokenizer)).explain
     for line in list_lines(_read() if arguments.text is None else arguments.text):
         print(printable(line))
 

@@ -26,7 +26,7 @@ ORDER = "interleaved"  # what results call it
 _LANE_CHARS_PER_POSITION = 64  # about ten windows, so that little is read twice where two lanes meet
 _MOST_LANES = 1 << 16  # of one source; a checkpoint has a number for each
 _SPARE_TOKENS = 6  # the last tokens before a cut may not be those of the whole text
-_SPARE_SHARE = 1.15
+_SPARE_SHARE = 1.1
 _LONGEST_WORD = 24
 _MOST_MARKS = 1 << 20  # positions that a ring keeps in memory; with more parts, it keeps those of every so many
 _SAMPLES, _SAMPLE_CHARS = 32, 500
@@ -55,11 +55,12 @@ class Ring:
     seed: int
 
     @cached_property
-    def chars_per_token(self) -> float:
-        """An estimate, which is the same in every process."""
+    def chars_per_token(self) -> tuple[float, float]:
+        """Estimates of the mean, and of what most windows stay below. They are the same in every process."""
         places = (self._locate(self.split.num_chars * number // _SAMPLES) for number in range(_SAMPLES))
         texts = [self.split.read_part(self._part(entry), start, start + _SAMPLE_CHARS) for entry, start in places]
-        return sum(map(len, texts)) / sum(len(self.tokenizer.encode(text)) + 1 for text in texts)
+        chars, tokens = np.array([(len(text), len(self.tokenizer.encode(text)) + 1) for text in texts]).T
+        return float(chars.sum() / tokens.sum()), float(np.quantile(chars / tokens, 0.8))
 
     def window(self, position: int, length: int) -> tuple[list[int], int]:
         """Return `length` + 1 ids from the word at `position` on, and how far it is to the last of them."""
@@ -71,7 +72,7 @@ class Ring:
             part, wanted = self._part(entry), length + 1 - len(ids)
             text, own = self._encode(part, start, wanted)
             if len(own) >= wanted:
-                unread = len(tokenizer.decode(own[wanted - 1 :], errors="ignore"))
+                unread = tokenizer.count_chars(own[wanted - 1 :])
                 unread = unread * len(text) // len(normalized(text, nfc=tokenizer.normalize))
                 return ids + own[:wanted], max(passed + start + len(text) - max(unread, 1), 1)
             ids += [*own, *dict.fromkeys([tokenizer.sep_id, tokenizer.start_id])]
@@ -80,7 +81,7 @@ class Ring:
 
     def _encode(self, part: int, start: int, num_tokens: int) -> tuple[str, list[int]]:
         """Return a part's text from `start` and its ids: enough for `num_tokens`, or else all the rest."""
-        needed, chars_per_token = num_tokens + _SPARE_TOKENS, self.chars_per_token
+        needed, chars_per_token = num_tokens + _SPARE_TOKENS, self.chars_per_token[1]
         while True:
             num_chars = math.ceil(needed * chars_per_token * _SPARE_SHARE)
             text = self.split.read_part(part, start, start + num_chars)
@@ -151,7 +152,7 @@ class DataStream:
         draw = random.Random(f"{seed} {index}")  # `random()` is the one method whose results Python promises to keep
         for source, ring in enumerate(rings):
             count, first = lanes_per_stream(ring.split, length, num_streams), len(self._starts)
-            turn, window_chars = random.Random(f"{seed} turn").random(), length * ring.chars_per_token
+            turn, window_chars = random.Random(f"{seed} turn").random(), length * ring.chars_per_token[0]
             self._lanes.append(slice(first, first + count))
             self._starts += [
                 int((turn + (lane + index / num_streams) / count) * ring.split.num_chars) for lane in range(count)

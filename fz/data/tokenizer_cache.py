@@ -12,14 +12,15 @@ from fz.migrate import TOKENIZER_VERSION
 from fz.runtime.locks import Lock
 from fz.runtime.storage import digest
 from fz.runtime.terminal import Progress, note
-from fz.tokenizers.bpe import Tokenizer
+from fz.tokenizers.bpe import Tokenizer, tokenizer_of
+from fz.tokenizers.codec_tokenizer import CodecTokenizer
 from fz.tokenizers.interface import FILE_NAME, TokenizerProtocol
-from fz.tokenizers.learning import TrainingText, learn_vocabulary, read_training_text
+from fz.tokenizers.learning.vocabulary import TrainingText, learn_vocabulary, read_training_text
 from fz.tokenizers.loading import open_tokenizer
 from fz.tokenizers.round_trip import SAMPLE_CHARS, describe_losses
 
 
-def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> Tokenizer:
+def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> CodecTokenizer:
     """Return the tokenizer of the corpus's training split, from the cache if it is there."""
     codec, vocab_size, normalize = Codec.parse(settings.codec), settings.vocab_size, settings.normalize
     max_chars = min(settings.max_tokenizer_chars, corpus.train.num_chars)
@@ -35,7 +36,7 @@ def learn_tokenizer(corpus: AnyCorpus, settings: TokenizerSettings) -> Tokenizer
                 if not (folder / FILE_NAME).is_file():
                     text = read_training_split(corpus.train, codec, max_chars, normalize)
                     note(f"Learning up to {vocab_size:,} tokens from {len(text.matches):,} distinct pieces")
-                    Tokenizer(codec, learn_vocabulary(text, codec, vocab_size), normalize).save(folder)
+                    tokenizer_of(codec, learn_vocabulary(text, codec, vocab_size), normalize).save(folder)
         except OSError as error:
             raise FzError(f"Cannot write to {folder}: {error.strerror}. Choose another cache_dir.") from error
     return Tokenizer.load(folder)

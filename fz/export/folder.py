@@ -16,8 +16,6 @@ from fz.export.tokenizer_files import copy_source, write_hugging_face_tokenizer,
 from fz.migrate import CONFIG_VERSION, EXPORT_VERSION
 from fz.models.loading import EXPORT_RECORD, LoadedModel, open_model
 from fz.runtime.storage import read_json, write_json, write_text
-from fz.tokenizers.bpe import Tokenizer
-from fz.tokenizers.hugging_face import HuggingFaceTokenizer
 
 _SECTIONS = ("seed_everything", "init_from", "data", "model", "budget", "trainer")
 _TRAINER_SETTINGS = ("max_steps", "precision")
@@ -44,9 +42,9 @@ def export(origin: str, folder: Path) -> None:
 
 def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
     model, tokenizer = loaded.model, loaded.tokenizer
-    if isinstance(tokenizer, Tokenizer):
+    if tokenizer.has_codec:
         wrapper = write_own_tokenizer(tokenizer, folder, context_length(model), loaded.inherited.get("wrapper_files"))
-    elif isinstance(tokenizer, HuggingFaceTokenizer):
+    elif tokenizer.wrapped is not None:
         is_continued = bool(loaded.inherited or loaded.record.get("config", {}).get("init_from"))
         wrapper = write_hugging_face_tokenizer(tokenizer, folder, context_length(model), is_continued=is_continued)
     else:
@@ -76,7 +74,7 @@ def generation_config(loaded: LoadedModel, wrapper: Any) -> GenerationConfig:
     """Return greedy settings or, if the model had settings, those. It stops where training ended a document, too."""
     tokenizer = loaded.tokenizer
     settings = {"bos_token_id": tokenizer.start_id, "pad_token_id": wrapper.pad_token_id, "do_sample": False}
-    if isinstance(tokenizer, Tokenizer) and not tokenizer.codec.prefixes:
+    if tokenizer.has_codec and len(tokenizer.part_sizes) == 1:
         settings["suppress_tokens"] = [tokenizer.pad_id]
     earlier = loaded.inherited.get("generation_config")
     stated = (earlier or loaded.model.generation_config.to_dict()).get("eos_token_id")

@@ -9,7 +9,7 @@ import secrets
 from collections.abc import Iterable, Iterator
 from itertools import accumulate
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from fz.codec.codec import PRESETS, Codec, operators_of
 from fz.codec.unicode import normalized
 from fz.errors import FzError
 from fz.eval.scored_text import TextChoice
-from fz.export.tokenizer.stock import STOCK_NAMES
+from fz.export.tokenizer.encoding import SPECIAL_NAMES
 from fz.models.loading import LoadedModel, open_model
-from fz.tokenizers.bpe import Tokenizer, token_names
+from fz.tokenizers.codec_tokenizer import CodecTokenizer
 from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID
 
 _SPACE = "▁"
@@ -59,9 +59,9 @@ def export_gguf(origin: str, path: Path) -> str:
     return statement
 
 
-def _exportable_tokenizer(loaded: LoadedModel) -> Tokenizer:
-    tokenizer, config = loaded.tokenizer, loaded.model.config
-    if not isinstance(tokenizer, Tokenizer) or config.model_type not in ("gpt2", "qwen3"):
+def _exportable_tokenizer(loaded: LoadedModel) -> CodecTokenizer:
+    tokenizer, config = cast(CodecTokenizer, loaded.tokenizer), loaded.model.config
+    if not tokenizer.has_codec or config.model_type not in ("gpt2", "qwen3"):
         raise FzError(
             "fz writes GGUF only for its own tokenizers and architectures. Export with --format hf, and give that "
             "folder to llama.cpp's convert_hf_to_gguf.py."
@@ -74,25 +74,25 @@ def _exportable_tokenizer(loaded: LoadedModel) -> Tokenizer:
         )
     if config.vocab_size != tokenizer.vocab_size:
         raise FzError("This model has tokens that were added to its export, and GGUF would lose them. Use --format hf.")
-    if any(_SPACE in name for name in token_names(tokenizer)):
+    if any(_SPACE in name for name in tokenizer.names):
         raise FzError(
             f"This vocabulary has the character {_SPACE}, which llama.cpp writes as a space. Use --format hf."
         )
     return tokenizer
 
 
-def token_scores(tokenizer: Tokenizer) -> list[float]:
+def token_scores(tokenizer: CodecTokenizer) -> list[float]:
     """Return minus each token's rank. Under a split a word takes its space before the indentation does."""
-    names, is_late = token_names(tokenizer), not tokenizer.codec.phrases  # phrases have learned that order
+    names, is_late = tokenizer.names, not tokenizer.codec.phrases  # phrases have learned that order
     return [
         -float(rank + len(names) * (is_late and name[0] in " \t" and name.isspace())) for rank, name in enumerate(names)
     ]
 
 
-def _add_vocabulary(gguf: Any, writer: Any, tokenizer: Tokenizer) -> None:
+def _add_vocabulary(gguf: Any, writer: Any, tokenizer: CodecTokenizer) -> None:
     kinds = gguf.TokenType
     writer.add_tokenizer_model("llama")
-    names = [STOCK_NAMES.get(name, name).replace(" ", _SPACE) for name in token_names(tokenizer)]
+    names = [*SPECIAL_NAMES, *(name.replace(" ", _SPACE) for name in tokenizer.names[FIRST_BYTE_ID:])]
     types = [kinds.CONTROL] * FIRST_BYTE_ID + [kinds.BYTE] * 256 + [kinds.NORMAL] * (len(names) - FIRST_TEXT_ID)
     if _SPACE not in names:  # llama.cpp would fall back to the bytes of that character, and not of a space
         names[FIRST_BYTE_ID + ord(" ")], types[FIRST_BYTE_ID + ord(" ")] = _SPACE, kinds.NORMAL
@@ -131,7 +131,7 @@ def _add_model(gguf: Any, writer: Any, model: Any) -> None:
         writer.add_tensor(names.get_name(name, (".weight", ".bias")), np.ascontiguousarray(values))
 
 
-def _measured_agreement(loaded: LoadedModel, tokenizer: Tokenizer) -> str:
+def _measured_agreement(loaded: LoadedModel, tokenizer: CodecTokenizer) -> str:
     try:
         if not loaded.record:
             raise FzError("its training text is not known")
@@ -143,7 +143,7 @@ def _measured_agreement(loaded: LoadedModel, tokenizer: Tokenizer) -> str:
     return f"On {text}, llama.cpp's rule gives {np.floor(1e4 * share) / 100:g}% of fz's tokens.{warning}"
 
 
-def agreement(tokenizer: Tokenizer, documents: Iterable[str]) -> float:
+def agreement(tokenizer: CodecTokenizer, documents: Iterable[str]) -> float:
     """Return the share of fz's tokens that llama.cpp's rule gives too, at the same place in the text."""
     lengths, rule, same, total = tokenizer.byte_lengths(), LlamaCppRule(tokenizer), 0, 0
     for text in (normalized(document, nfc=tokenizer.normalize) for document in documents):
@@ -158,8 +158,8 @@ def agreement(tokenizer: Tokenizer, documents: Iterable[str]) -> float:
 class LlamaCppRule:
     """Encodes as llama.cpp does with this vocabulary."""
 
-    def __init__(self, tokenizer: Tokenizer) -> None:
-        self._ids = {name: index for index, name in enumerate(token_names(tokenizer)) if index >= FIRST_TEXT_ID}
+    def __init__(self, tokenizer: CodecTokenizer) -> None:
+        self._ids = {name: index for index, name in enumerate(tokenizer.names) if index >= FIRST_TEXT_ID}
         self._scores = token_scores(tokenizer)
 
     def encode(self, text: str) -> Iterator[int]:

@@ -8,9 +8,9 @@ import yaml
 from fz import __version__
 from fz.codec.codec import operators_of
 from fz.eval.summary import figure_rows, scored_on
-from fz.export.tokenizer.stock import STOCK_NAMES, has_stock_form
+from fz.export.tokenizer.encoding import SPECIAL_NAMES
+from fz.export.tokenizer.stock import has_stock_form
 from fz.runtime.formatting import markdown_text
-from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.hugging_face import added_to_prompts
 from fz.tokenizers.interface import TokenizerProtocol
 from fz.tokenizers.round_trip import RoundTrip, loss_remark
@@ -32,11 +32,11 @@ _WITH_CODE = _WITHOUT_CODE | {
     "trust": ", trust_remote_code=True",
     "constraint": ", logits_processor=[tokenizer.grammar_constraint(length)]",
 }
-_CODE_NOTES = """The tokenizer is the Python code in this folder, so it needs `trust_remote_code=True`, but not fz.
+_USE_NOTES = f"""
 
-- It adds no special token. In training, `[SEP]` came between documents. A chat template or `text + tokenizer.eos_token`
-  gives that token; a literal `[SEP]` stays text.
-- It pads on the left, for generation. To fine-tune, load it with `padding_side="right"`.
+- It adds no special token. In training, `{SPECIAL_NAMES[1]}` came between documents.
+- It pads on the right, for fine-tuning. To generate in batches, load it with `padding_side="left"`."""
+_CODE_NOTES = f"""The tokenizer is this folder's Python code, so it needs `trust_remote_code=True`, not fz.{_USE_NOTES}
 - To stop at a text, pass `stopping_criteria=tokenizer.stopping_criteria(["User:"])` to `generate`."""
 _WINDOW_NOTES = """
 - **Decode a reply whole.** An operator changes the tokens after it, so a server that decodes a few tokens at a time, as
@@ -46,10 +46,7 @@ _COMPOUND_NOTES = """
 - The model is Python code too. An id is a prefix, a base and a case, which it chooses in turn, so it has no `logits`.
   A call gives `loss` and `log_probabilities`. Beam search and penalties on repetition raise an error."""
 _STOCK_NOTES = f"""The tokenizer is a stock `tokenizer.json`. The Python files are optional: with
-`trust_remote_code=True` they add `tokenizer.grammar_constraint()`.
-
-- It adds no special token. In training, `{STOCK_NAMES["[SEP]"]}` came between documents.
-- It pads on the right, for fine-tuning. To generate in batches, load it with `padding_side="left"`."""
+`trust_remote_code=True` they add `tokenizer.grammar_constraint()`.{_USE_NOTES}"""
 _HUGGING_FACE_NOTES = "In training, text was put in NFC, and the tokenizer's end-of-text token came between documents."
 _APPENDS = " This tokenizer appends that token to a prompt, unless it is called with `add_special_tokens=False`."
 _LOSSES = """**The tokenizer {}.** The model can neither read nor write what is lost, and was never asked to predict it.
@@ -68,17 +65,17 @@ def model_card(name: str, model: Any, tokenizer: TokenizerProtocol, record: dict
     context = f" and a context of {limit:,} tokens" if limit else ""
     length = f"min({_LENGTH}, {limit})" if limit else _LENGTH
     tags, code = [model.config.model_type], _WITHOUT_CODE
-    if isinstance(tokenizer, Tokenizer):
+    if tokenizer.has_codec:
         tags.append("functionalizer")
         kind = f"the `{tokenizer.codec.name}` setting of fz's Functionalizer codec (Makowski and Guter, 2026)"
         notes, code = (_STOCK_NOTES, _WITHOUT_CODE) if has_stock_form(tokenizer) else (_CODE_NOTES, _WITH_CODE)
-        if tokenizer.codec.prefixes:
+        if len(tokenizer.part_sizes) > 1:
             notes, code = notes + _COMPOUND_NOTES, code | {"model_trust": code["trust"]}
         elif operators_of(tokenizer.codec):
             notes += _WINDOW_NOTES
     else:
         kind, notes = "a Hugging Face tokenizer that fz did not learn", _HUGGING_FACE_NOTES
-        wrapped = getattr(tokenizer, "wrapped", None)
+        wrapped = tokenizer.wrapped
         if wrapped is not None and not wrapped.is_fast and added_to_prompts(wrapped)[1]:  # its code cannot be changed
             notes, code = notes + _APPENDS, code | {"reading": ", add_special_tokens=False"}
     stock = "" if code["model_trust"] else "stock "

@@ -12,20 +12,22 @@ from typing import Any
 from tokenizers.processors import TemplateProcessing
 
 from fz.export.tokenizer.compound import FzCompoundTokenizer
-from fz.export.tokenizer.hf_tokenizer import FzTokenizer
+from fz.export.tokenizer.flat import FzTokenizer
+from fz.export.tokenizer.hf_tokenizer import ExportedTokenizer
 from fz.export.tokenizer.stock import MODEL_INPUTS, stock_config
 from fz.runtime.storage import read_json, write_json, write_text
-from fz.tokenizers.bpe import Tokenizer
-from fz.tokenizers.hugging_face import HuggingFaceTokenizer, added_to_prompts, write_files
+from fz.tokenizers.hugging_face import added_to_prompts, write_files
+from fz.tokenizers.interface import FILE_NAME, TokenizerProtocol
 
+_EXPORTED = {exported.kind.kind: exported for exported in (FzTokenizer, FzCompoundTokenizer)}
 _FZ_IMPORT = re.compile(r"^( *)from (fz\.[\w.]+) import", re.MULTILINE)
 
 
 def write_own_tokenizer(
-    tokenizer: Tokenizer, folder: Path, max_length: int | None, earlier: Mapping[str, bytes] | None = None
-) -> FzTokenizer:
+    tokenizer: TokenizerProtocol, folder: Path, max_length: int | None, earlier: Mapping[str, bytes] | None = None
+) -> ExportedTokenizer:
     """Write a tokenizer of fz with its code. `earlier` are the files of an export, whose additions it keeps."""
-    kind = FzCompoundTokenizer if tokenizer.codec.prefixes else FzTokenizer
+    kind = _EXPORTED[tokenizer.kind]
     auto_map = {"AutoTokenizer": [f"{copy_source(kind.__module__, folder)}.{kind.__name__}", None]}
     with TemporaryDirectory() as scratch:
         write_files(earlier or {}, Path(scratch))
@@ -33,7 +35,7 @@ def write_own_tokenizer(
         if earlier:
             wrapper = kind.from_pretrained(scratch, auto_map=auto_map)
         else:
-            wrapper = kind(scratch, auto_map=auto_map, model_max_length=max_length)
+            wrapper = kind(f"{scratch}/{FILE_NAME}", auto_map=auto_map, model_max_length=max_length)
     wrapper.save_pretrained(folder)
     return wrapper
 
@@ -46,7 +48,6 @@ def copy_source(module: str, folder: Path) -> str:
     name = module.replace(".", "_")
     path = folder / f"{name}.py"
     if not path.exists():
-        path.touch()  # two modules may import each other
         source = inspect.getsource(importlib.import_module(module))
         write_text(
             path, _FZ_IMPORT.sub(lambda match: f"{match[1]}from .{copy_source(match[2], folder)} import", source)
@@ -55,7 +56,7 @@ def copy_source(module: str, folder: Path) -> str:
 
 
 def write_hugging_face_tokenizer(
-    tokenizer: HuggingFaceTokenizer, folder: Path, max_length: int | None, *, is_continued: bool
+    tokenizer: TokenizerProtocol, folder: Path, max_length: int | None, *, is_continued: bool
 ) -> Any:
     """Write somebody else's tokenizer. It adds nothing to a prompt but the start token, and gives no type ids.
 

@@ -10,8 +10,8 @@ from transformers import LogitsProcessor
 from fz.codec.codec import operators_of
 from fz.codec.instructions import parse_operators
 from fz.errors import FzError
-from fz.tokenizers.bpe import Tokenizer
-from fz.tokenizers.token_grammar import UNLIMITED
+from fz.tokenizers.codec_tokenizer import CodecTokenizer
+from fz.tokenizers.interface import UNLIMITED
 
 
 class GrammarConstraint(LogitsProcessor):
@@ -25,9 +25,9 @@ class GrammarConstraint(LogitsProcessor):
     """
 
     def __init__(
-        self, tokenizer: Tokenizer, max_length: int | None = None, mask_operators: str | Sequence[str] = ()
+        self, tokenizer: CodecTokenizer, max_length: int | None = None, mask_operators: str | Sequence[str] = ()
     ) -> None:
-        if not isinstance(tokenizer, Tokenizer):
+        if not getattr(tokenizer, "has_codec", False):
             raise FzError(
                 "GrammarConstraint takes an fz Tokenizer. With an export, call tokenizer.grammar_constraint()."
             )

@@ -50,9 +50,7 @@ class Generator:
             raise FzError("mask_operators needs a model that fz trained: this one has no operators.")
         self._grammar = rules if decoding.constraint == "grammar" else None
         self._banned = dict(enumerate(rules.banned if rules else ()))
-        self.heals = (
-            bool(tokenizer.codec.phrases or tokenizer.codec.prefixes) if decoding.heal is None else decoding.heal
-        )
+        self.heals = tokenizer.joins_words if decoding.heal is None else decoding.heal
         self._healer = TokenHealer(self._model, tokenizer, masked) if self.heals else None
 
     @property

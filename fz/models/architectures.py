@@ -64,7 +64,7 @@ def plain_config(model: Any) -> dict[str, Any]:
 
 def stock_model(config: Mapping[str, Any]) -> Any:
     """Return the causal model of `config` in float32, with the weights that `transformers` starts from."""
-    if "part_sizes" in config:
+    if "part_layout" in config:
         kind, body = factored_kind(dict(config))
         return kind(body)
     return AutoModelForCausalLM.from_config(AutoConfig.for_model(**config), dtype=torch.float32)
@@ -84,15 +84,14 @@ def untrained_model(settings: ModelSettings, tokenizer: TokenizerProtocol, conte
     """Return a stock model with weights from torch's seed."""
     special_ids: dict[str, Any] = {"sep_id": tokenizer.sep_id, "pad_id": tokenizer.pad_id}
     config = network_config(settings, tokenizer.vocab_size, context_length, **special_ids)
-    return stock_model(config | ({"part_sizes": list(tokenizer.part_sizes)} if len(tokenizer.part_sizes) > 1 else {}))
+    return stock_model(config | ({"part_layout": list(map(list, tokenizer.layout))} if tokenizer.layout[1:] else {}))
 
 
 def shared_vectors(model: Any, tokenizer: TokenizerProtocol) -> SharedVectors | None:
     """Return the vectors that the tokens share, if any. They start at zero, so they change no trained model."""
     num_rows, width = model.get_input_embeddings().weight.shape
-    spellings = tokenizer.spellings()
-    first_prefix = tokenizer.part_sizes[1] if len(tokenizer.part_sizes) > 1 else len(spellings)
-    traits = [*map(token_traits, spellings[:first_prefix]), *map(prefix_traits, spellings[first_prefix:])]
+    spelled, prefixes = enumerate(tokenizer.spellings()), tokenizer.prefix_entries
+    traits = [prefix_traits(text) if entry in prefixes else token_traits(text) for entry, text in spelled]
     return SharedVectors.of(traits + [set()] * (num_rows - len(traits)), width) if any(traits) else None
 
 

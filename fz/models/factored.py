@@ -31,17 +31,17 @@ class FactoredOutput(ModelOutput):
     @property
     def logits(self) -> NoReturn:
         raise FzError(
-            "A compound model has no logits over its ids: it chooses a prefix, a base and a case in turn. "
+            "A compound model has no logits over its ids: it chooses an id's parts in turn. "
             "Use the `loss` or the `log_probabilities` of this output, or `generate`."
         )
 
 
 class _Factored:
-    """What the two architectures share. Their config has `part_sizes`."""
+    """What the two architectures share. Their config has `part_layout`."""
 
     def __init__(self: Any, config: Any) -> None:
         super().__init__(config)  # type: ignore[call-arg]
-        self.head = FactoredHead(config.hidden_size, config.part_sizes)
+        self.head = FactoredHead(config.hidden_size, config.part_layout)
         self.post_init()
 
     def tables(self: Any) -> list[torch.Tensor]:
@@ -172,7 +172,7 @@ class FactoredQwen3(_Factored, Qwen3ForCausalLM):
 
 
 def factored_kind(config: dict[str, Any]) -> tuple[Any, Any]:
-    """Return the class of the model whose plain config has `part_sizes`, and that config as its body's."""
+    """Return the class of the model whose plain config has `part_layout`, and that config as its body's."""
     body = config["model_type"].removeprefix(_OWN_TYPE)
     own = {name: value for name, value in config.items() if name not in ("model_type", "auto_map")}
     return {"gpt2": FactoredGPT2, "qwen3": FactoredQwen3}[body], transformers.AutoConfig.for_model(body, **own)

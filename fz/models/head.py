@@ -1,10 +1,11 @@
-"""The factored head, for ids that are a prefix, a base and a case.
+"""The factored head, for ids that have several parts, such as a prefix, a base and a case.
 
-One table holds the vectors of all three parts. A position is read as the sum of its three. The next one is chosen a
+One table holds the vectors of all parts. A position is read as the sum of its parts'. The next one is chosen a
 part at a time: each part's logits come from its rows of that table, and then the chosen vector is added to the state,
 which passes a small MLP. So an id's probability is the product of its parts', and no logit depends on a later part.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ import torch
 import torch.nn.functional as F
 
 from fz.models.interface import Pick
-from fz.models.settings import HEAD_STEP_WIDTHS
+from fz.models.settings import head_step_widths
 
 
 class _Step(torch.nn.Module):
@@ -31,27 +32,28 @@ class _Step(torch.nn.Module):
 
 
 class FactoredHead(torch.nn.Module):
-    """The steps between the parts. `table` is the model's embeddings, whose rows are bases, prefixes and cases."""
+    """The steps between the parts. `layout` is the tokenizer's: each part's size, stride and first entry."""
 
-    def __init__(self, width: int, sizes: Sequence[int]) -> None:
+    def __init__(self, width: int, layout: Sequence[Sequence[int]]) -> None:
         super().__init__()
-        self.num_prefixes, self.num_bases, self.num_cases = sizes
-        self.num_ids = self.num_prefixes * self.num_bases * self.num_cases
-        self.steps = torch.nn.ModuleList(_Step(width, max(int(width * share), 1)) for share in HEAD_STEP_WIDTHS)
+        self.layout, self.num_ids = layout, math.prod(size for size, _, _ in layout)
+        shares = head_step_widths(len(layout))
+        self.steps = torch.nn.ModuleList(_Step(width, max(int(width * share), 1)) for share in shares)
 
     def parts(self, ids: torch.Tensor) -> list[torch.Tensor]:
-        """Return the prefix, base and case of each id."""
-        return [ids // (self.num_bases * self.num_cases), ids % self.num_bases, ids // self.num_bases % self.num_cases]
+        """Return each part of each id."""
+        return [ids // stride % size for size, stride, _ in self.layout]
 
     def tables(self, table: torch.Tensor) -> list[torch.Tensor]:
-        """Return the vectors of the prefixes, of the bases and of the cases."""
-        bases, prefixes, cases = table.split([self.num_bases, self.num_prefixes, self.num_cases])
-        return [prefixes, bases, cases]
+        """Return the vectors of each part, from the model's embeddings."""
+        sizes = dict(sorted((first, size) for size, _, first in self.layout))
+        pieces = dict(zip(sizes, table.split(list(sizes.values())), strict=True))
+        return [pieces[first] for _, _, first in self.layout]
 
     def embed(self, ids: torch.Tensor, tables: Sequence[torch.Tensor]) -> torch.Tensor:
         """Return what the model reads for each id."""
-        prefix, base, case = map(F.embedding, self.parts(ids), tables)
-        return prefix + base + case
+        first, *others = map(F.embedding, self.parts(ids), tables)
+        return sum(others, first)
 
     def forward(self, hidden: torch.Tensor, parts: Sequence[torch.Tensor], tables: Sequence[torch.Tensor]) -> list[Any]:
         """Return the state from which each of the `parts` of some targets is predicted."""
@@ -83,19 +85,20 @@ class PartPrediction:
             entries = pick(F.linear(state, table).float(), chosen)
             chosen = [(*earlier, entry) for earlier, entry in zip(chosen, entries, strict=True)]
             state = step(state, table[entries]) if step else state
-        return [(prefix * head.num_cases + case) * head.num_bases + base for prefix, base, case in chosen]
+        return [sum(value * part[1] for value, part in zip(own, head.layout, strict=True)) for own in chosen]
 
     def log_probabilities(self, position: int, ids: np.ndarray) -> np.ndarray:
-        """Ids with the same prefix share the logits of their bases. An open id has the probability of its prefix."""
-        head, (prefixes, bases, cases), state = self._head, self._tables, self._hidden[position]
-        wanted = torch.as_tensor(ids, dtype=torch.int64, device=state.device)
+        """Ids that begin with the same parts share the next one's logits. An open id has only its first part."""
+        head, tables, states = self._head, self._tables, self._hidden[position][None]
+        wanted = torch.as_tensor(ids, dtype=torch.int64, device=states.device)
         is_whole = wanted < head.num_ids
-        prefix, base, case = head.parts(wanted[is_whole])
-        distinct, which = prefix.unique(return_inverse=True)
-        after_prefix = head.steps[0](state, prefixes[distinct])
-        after_base = head.steps[1](after_prefix[which], bases[base])
-        totals = F.linear(state, prefixes).log_softmax(-1)
+        totals = F.linear(states[0], tables[0]).log_softmax(-1)
         totals = totals[torch.where(is_whole, head.parts(wanted)[0], wanted - head.num_ids)]
-        totals[is_whole] += F.linear(after_prefix, bases).log_softmax(-1)[which, base]
-        totals[is_whole] += F.linear(after_base, cases).log_softmax(-1).gather(1, case[:, None])[:, 0]
+        parts = head.parts(wanted[is_whole])
+        rows = torch.zeros_like(parts[0])  # of `states`, for each whole id
+        for at, step in enumerate(head.steps):
+            size = len(tables[at])
+            distinct, rows = (rows * size + parts[at]).unique(return_inverse=True)
+            states = step(states[distinct // size], tables[at][distinct % size])
+            totals[is_whole] += F.linear(states, tables[at + 1]).log_softmax(-1)[rows, parts[at + 1]]
         return totals.cpu().numpy()

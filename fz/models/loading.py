@@ -12,7 +12,7 @@ import torch
 from transformers import AutoModelForCausalLM, PreTrainedModel
 
 from fz.errors import FzError
-from fz.migrate import current_export_record, current_inheritance
+from fz.migrate import current_export_record, current_inheritance, current_network
 from fz.models.architectures import check_context, stored_parts
 from fz.models.checkpoints import read_checkpoint
 from fz.models.cpu_kernels import speed_up_linear_layers
@@ -141,7 +141,7 @@ def pretrained_model(name: str) -> Any:
     """Return the model in float32, with each of its weights read from its files."""
     options: dict[str, Any] = {"trust_remote_code": False, "dtype": torch.float32, "output_loading_info": True}
     kind, path = AutoModelForCausalLM, Path(name, "config.json")
-    if path.is_file() and "part_sizes" in (config := read_json(path, "model's config")):
+    if path.is_file() and "part_layout" in (config := current_network(read_json(path, "model's config"))):
         kind, options["config"] = factored_kind(config)
     model, loading = _load(partial(kind.from_pretrained, **options), name)
     if missing := sorted(loading["missing_keys"]):

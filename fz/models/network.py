@@ -168,7 +168,7 @@ class FactoredNetwork(Network):
 
 def network_of(model: Any, tokenizer: TokenizerProtocol, shared: SharedVectors | None = None) -> Network:
     """Return a `transformers` causal model behind the Model interface."""
-    is_factored = hasattr(model.config, "part_sizes")
+    is_factored = hasattr(model.config, "part_layout")
     if is_factored != (len(tokenizer.part_sizes) > 1):
         raise FzError("Only a model that fz made for a compound tokenizer can be used with one, and only with one.")
     return (FactoredNetwork if is_factored else Network)(model, shared, tokenizer.vocab_size)

@@ -13,7 +13,11 @@ SIZES = {  # layers, width, heads
     "medium": (24, 1024, 16),
 }
 DEFAULT_DROPOUT = 0.1
-HEAD_STEP_WIDTHS = (2.0, 0.5)  # of the two MLPs of a factored head, as multiples of the model's width
+
+
+def head_step_widths(num_parts: int) -> list[float]:
+    """Return the width of the MLP between each two parts of an id, as a multiple of the model's."""
+    return [0.5 if index else 2.0 for index in range(num_parts - 1)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,8 +90,8 @@ class ModelSettings:
         num_layers, width, num_heads = SIZES[self.size]
         return self.num_layers or num_layers, self.width or width, self.num_heads or num_heads
 
-    def estimated_flops(self, part_sizes: Sequence[int], context_length: int) -> int:
-        """Return about what training spends on a position, taking a layer as 12 × width² weights."""
-        num_layers, width, _ = self.dimensions()
-        squares = 12 * num_layers + 3 * sum(HEAD_STEP_WIDTHS) * (len(part_sizes) > 1)
-        return round(6 * (squares * width + sum(part_sizes)) * width + 12 * num_layers * width * context_length)
+
+def estimated_flops(num_layers: int, width: int, part_sizes: Sequence[int], context_length: int) -> int:
+    """Return about what training spends on a position, taking a layer as 12 × width² weights."""
+    squares = 12 * num_layers + 3 * sum(head_step_widths(len(part_sizes)))
+    return round(6 * (squares * width + sum(part_sizes)) * width + 12 * num_layers * width * context_length)

@@ -53,8 +53,7 @@ def _seconds(settings: RunSettings, devices: int) -> tuple[float, float]:
 
     from fz.runtime.devices import choose_accelerator, choose_precision, training_on
     from fz.runtime.launch import quiet_job
-    from fz.train.check_trial import run_trial, stage_sample
-    from fz.train.step_cost import StepShape, flops_per_second, forecast
+    from fz.train.trial import estimate_run, stage_sample
 
     data, threads = settings.data, torch.get_num_threads()
     if not all(source.is_local() for source, _ in data.sources()):
@@ -64,19 +63,13 @@ def _seconds(settings: RunSettings, devices: int) -> tuple[float, float]:
     with TemporaryDirectory() as scratch, quiet_job(), training_on(device.type), redirect_stderr(io.StringIO()):
         try:
             torch.set_num_threads(max(threads // devices, 1))
-            full = StepShape.of(settings, 1, device)
-            tried = full.within(
-                _STEP_SECONDS * flops_per_second(device, precision), may_drop_layers=not settings.init_from
-            )
-            alone = replace(settings.trainer, devices=1, num_nodes=1, strategy="auto")
-            sample = replace(settings, data=stage_sample(data, Path(scratch)).settings, trainer=alone)
-            measured = run_trial(tried.applied_to(sample, 1), Path(scratch, "run"))
+            alone = replace(settings, trainer=replace(settings.trainer, devices=1, num_nodes=1, strategy="auto"))
+            sample = stage_sample(data, Path(scratch))
+            cost = estimate_run(alone, sample, Path(scratch, "run"), device, precision, _STEP_SECONDS)
         finally:
             torch.set_num_threads(threads)
-    full, tried = (replace(shape, vocab_size=measured.vocab_size) for shape in (full, tried))
-    cost, spent, evaluation = forecast(settings, full, tried, measured), measured.spent, settings.evaluation
-    token_seconds = _FORWARD_SHARE * measured.pass_seconds * full.pass_flops / tried.pass_flops / full.tokens
-    char_seconds = token_seconds * spent.tokens_seen / spent.chars_seen
+    token_seconds, evaluation = _FORWARD_SHARE * cost.token_seconds, settings.evaluation
+    char_seconds = token_seconds / cost.chars_per_token
     scoring = char_seconds * (data.max_validation_chars or 0)
     trial = _START_SECONDS + cost.steps * cost.step_seconds + scoring
     validations = cost.steps // settings.trainer.val_check_interval * (settings.trainer.limit_val_batches != 0)

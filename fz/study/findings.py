@@ -221,11 +221,14 @@ def _trained_on(key: str) -> Callable[[Result], Any]:
 
 _LEARNING_RATE: _Fact = ("learning rate", lambda result: result.values.get("learning_rate"), _RETRAIN)
 _VOCAB_SIZE: _Fact = ("size of vocabulary", lambda result: result.values.get("vocab_size"), _RETRAIN)
+_ORDERS: tuple[_Fact, ...] = (
+    ("order of the training text", lambda result: result.order, _RETRAIN),
+    ("order of the training text", _trained_on("order"), _RETRAIN),  # a run may have begun in another
+)
 _PRECISION: _Fact = ("precision", _trained_on("precision"), f"Set trainer.precision. {_RETRAIN}")
 _LIKELIHOOD_FACTS: tuple[_Fact, ...] = (
     ("scoring rules", lambda result: result.evaluation["scoring_version"], _RESCORE),
     ("training text", _trained_on("corpus"), _RETRAIN),
-    ("order of the training text", lambda result: result.order, _RETRAIN),
     ("share of the training text", _trained_on("tuning"), _RETRAIN),
     ("validation text", lambda result: result.evaluation.get("text_digest"), _RETRAIN),
     ("stride", lambda result: result.evaluation.get("stride"), _RESCORE),
@@ -247,6 +250,8 @@ def likelihood_mismatch(results: Sequence[Result]) -> str | None:
     checks += [
         (of_arm, [_LEARNING_RATE, _VOCAB_SIZE]) for of_arm in _grouped(results, lambda result: result.run.arm.name)
     ]
+    of_seeds = _grouped(results, lambda result: result.run.seed - result.run.arm.seed_offset)
+    checks += [(of_seed, _ORDERS) for of_seed in of_seeds]  # the order varies with the seed anyway
     return next(filter(None, (_mismatch(*check) for check in checks)), None)
 
 

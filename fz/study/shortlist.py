@@ -19,14 +19,14 @@ from fz.codec.unicode import normalized, without_accents
 from fz.data.staged.corpus import Corpus
 from fz.data.tokenizer_cache import read_training_split
 from fz.errors import FzError
-from fz.models.settings import ModelSettings
+from fz.models.settings import ModelSettings, estimated_flops
 from fz.runtime.child_process import end_with_parent, num_cores
 from fz.runtime.terminal import Progress
-from fz.tokenizers.bpe import Tokenizer, dropped_flags
+from fz.tokenizers.bpe import tokenizer_of
 from fz.tokenizers.interface import TokenizerProtocol
-from fz.tokenizers.learning import TrainingText, learn_vocabulary, way_of_reading
+from fz.tokenizers.learning.merges import MergeLearner, alphabet_limit, first_merges
+from fz.tokenizers.learning.vocabulary import TrainingText, learn_vocabulary, way_of_reading
 from fz.tokenizers.loading import open_tokenizer
-from fz.tokenizers.merges import MergeLearner, alphabet_limit, first_merges
 from fz.tokenizers.round_trip import RoundTrip
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID
 
@@ -188,8 +188,8 @@ class Shortlist:
             self._texts[way] = read_training_split(self._corpus.train, codec, self._corpus.train.num_chars, True)
         return self._texts[way]
 
-    def _learn(self, codec: Codec, size: int, learner: MergeLearner) -> Tokenizer:
-        return Tokenizer(codec, learn_vocabulary(self._text(codec), codec, size, learner))
+    def _learn(self, codec: Codec, size: int, learner: MergeLearner) -> TokenizerProtocol:
+        return tokenizer_of(codec, learn_vocabulary(self._text(codec), codec, size, learner))
 
     def _compare(self) -> None:
         """Set each against `baseline` at its own size, or at the nearest."""
@@ -234,10 +234,11 @@ def measure_tokenizer(
     )
     for document in held_out():
         trip.add(document)
-    counts, own = usage.counts, tokenizer if isinstance(tokenizer, Tokenizer) else None
+    counts = usage.counts
     num_operators = sum(count for entry, count in counts.items() if _ONLY_OPERATORS(names[entry]))
     training_counts = _usage(tokenizer, training()).counts
-    uses = [training_counts[token] for token in range(FIRST_TEXT_ID if own else 0, tokenizer.vocab_size)]
+    uses = [training_counts[token] for token in range(FIRST_TEXT_ID * tokenizer.has_codec, tokenizer.vocab_size)]
+    flops = estimated_flops(*model.dimensions()[:2], tokenizer.part_sizes, CONTEXT_LENGTH)
     return VocabularyRow(
         vocab_size=tokenizer.vocab_size,
         chars_per_token=usage.chars_per_token,
@@ -248,10 +249,10 @@ def measure_tokenizer(
         variant_entries_pct=100 * count_variants(names, codec) / tokenizer.vocab_size,
         rare_entries=sum(0 < count < RARE_USES for count in uses),
         unused_entries=uses.count(0),
-        dropped_flags=dropped_flags(own) if own else (),
+        dropped_flags=tokenizer.dropped_flags,
         idle_rules=idle_rules(codec, (normalized(text, nfc=True) for text in held_out())),
         lossless=not trip.num_lost,
-        flops_per_byte=model.estimated_flops(tokenizer.part_sizes, CONTEXT_LENGTH) / usage.bytes_per_token,
+        flops_per_byte=flops / usage.bytes_per_token,
     )
 
 
@@ -260,17 +261,17 @@ def measure_exhaustion(text: TrainingText, held_out: Documents, codec: Codec, *,
     runs_out = not codec.phrases and not codec.prefixes and codec.algorithm == "bpe"
     whole = learn_vocabulary(text, codec, EXHAUSTION_BUDGET) if runs_out else None
 
-    def at_size(size: int) -> Tokenizer:
+    def at_size(size: int) -> TokenizerProtocol:
         # BPE is greedy, so a smaller vocabulary is the start of a larger one that has the same alphabet.
         if whole and not codec.choose_operators and len(whole.alphabet) <= alphabet_limit(codec, size):
             merges = first_merges(whole.merges, whole.alphabet, size - FIRST_TEXT_ID)
-            return Tokenizer(codec, replace(whole, merges=tuple(merges)))
-        return Tokenizer(codec, learn_vocabulary(text, codec, size))
+            return tokenizer_of(codec, replace(whole, merges=tuple(merges)))
+        return tokenizer_of(codec, learn_vocabulary(text, codec, size))
 
     points = _curve(at_size, held_out) if curve else {}
     if whole is None:
         return {"curve": points}
-    exhausted = Tokenizer(codec, whole)
+    exhausted = tokenizer_of(codec, whole)
     size, length = exhausted.vocab_size, _usage(exhausted, held_out()).chars_per_token
     return {"exhaustion_vocab": size, "exhaustion_chars_per_token": length, "curve": points and points | {size: length}}
 
@@ -287,7 +288,7 @@ def count_variants(tokens: Iterable[str], codec: Codec) -> int:
     return forms.total() - len(forms)
 
 
-def _curve(at_size: Callable[[int], Tokenizer], held_out: Documents) -> dict[int, float]:
+def _curve(at_size: Callable[[int], TokenizerProtocol], held_out: Documents) -> dict[int, float]:
     """Return the characters per token at each size that the text can fill."""
     points = {}
     for size in _CURVE_SIZES:
@@ -311,7 +312,7 @@ def _usage(tokenizer: TokenizerProtocol, documents: Iterable[str]) -> _Usage:
     usage, texts = _Usage(Counter()), (normalized(document, nfc=True) for document in documents)
     while batch := list(islice(texts, _BATCH_DOCUMENTS)):
         ids = np.fromiter(chain.from_iterable(tokenizer.encode_batch(batch)), np.int64)
-        counts = np.bincount(tokenizer.entries(ids) if isinstance(tokenizer, Tokenizer) else ids)
+        counts = np.bincount(tokenizer.entries(ids))
         usage.counts.update(dict(zip(counts.nonzero()[0].tolist(), counts[counts > 0].tolist(), strict=True)))
         usage.num_tokens += len(ids)
         usage.num_chars += sum(map(len, batch))

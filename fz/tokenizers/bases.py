@@ -1,7 +1,6 @@
 """The first stage of `compound`: text to units, each a token of a BPE over lower-cased pieces, with its case."""
 
 import re
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -27,23 +26,16 @@ def with_case(base: str, case: int) -> str:
     return "".join([add_capital(char) or char for char in base[:count]]) + base[count:]
 
 
-def count_pieces(matches: Counter[str]) -> Counter[str]:
-    """Return the counts of the lower-cased pieces within which BPE may merge."""
-    pieces: Counter[str] = Counter()
-    for match, count in matches.items():
-        for piece in _pieces(match):
-            pieces[_lowered(piece)] += count
-    return pieces
-
-
-def _pieces(text: str) -> list[str]:
+def cut_pieces(text: str) -> list[str]:
+    """Return the pieces within which BPE may merge."""
     runs = _find_ascii_runs(text) if text.isascii() else _find_runs(text)
     if text.isascii() and text.lower() == text and len(text) <= MAX_PIECE_CHARS:
         return runs
     return [piece for run in runs for piece in cut(run, split_case=True)]
 
 
-def _lowered(piece: str) -> str:
+def lowered(piece: str) -> str:
+    """Return a piece without the capitals that a case can give back."""
     return piece.lower() if piece.isascii() else "".join([remove_capital(char) or char for char in piece])
 
 
@@ -69,13 +61,13 @@ class Bases:
         return with_case(self.names[base], case) if base >= FIRST_TEXT_ID else ""
 
     def _encode_chunk(self, chunk: str) -> bytes:
-        pieces = _pieces(chunk)
+        pieces = cut_pieces(chunk)
         if len(pieces) != 1:
             return b"".join(map(self._cache.look_up, map(str.encode, pieces)))
         return b"".join([unit.to_bytes(PACKED_ID.itemsize, "little") for unit in self._encode_piece(chunk)])
 
     def _encode_piece(self, piece: str) -> list[int]:
-        lower = _lowered(piece)
+        lower = lowered(piece)
         if not self._alphabet.issuperset(lower):
             return self._with_bytes(piece, lower)
         names = [lower] if lower in self._ids else [token.value for token in self._bpe.tokenize(lower)]

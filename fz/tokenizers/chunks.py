@@ -25,6 +25,7 @@ PACKED_ID = np.dtype("<u4")  # ids are passed around as bytes, which join faster
 _MAX_ENTRIES = 1 << 17
 _MAX_CHUNK_BYTES = 96
 _MAX_BYTES = 1 << 23
+_FEW_CHUNKS = 256  # up to here, the table costs more than it saves
 _SLOT_BITS = 17
 _KEY_BYTES = 16  # a chunk, then zeros, then its size; longer chunks are never found in the table
 _MASKS = np.tril(np.full((_KEY_BYTES + 1, _KEY_BYTES), 0xFF, np.uint8), -1)  # row n keeps the first n bytes
@@ -131,6 +132,8 @@ class ChunkCache:
     def look_up_block(self, data: bytes, edges: np.ndarray) -> np.ndarray:
         """Return the ids of `data` from the first of its chunks' `edges` to the last."""
         starts, ends = edges[:-1], edges[1:]
+        if len(starts) <= _FEW_CHUNKS:
+            return np.frombuffer(b"".join(map(self.look_up, slices(data, starts, ends))), PACKED_ID)
         sizes = np.minimum(ends - starts, _KEY_BYTES)
         low, high = _keys(data[starts[0] : ends[-1]], starts - starts[0], sizes)
         slots = _slot_of(low, high)

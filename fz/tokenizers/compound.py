@@ -12,45 +12,44 @@ from fz.codec.instructions import Operator
 from fz.codec.unicode import normalized
 from fz.errors import FzError
 from fz.tokenizers.bases import Bases
-from fz.tokenizers.bpe import Tokenizer, stream_text
-from fz.tokenizers.interface import Aligned, Constraint, TokenizerProtocol
+from fz.tokenizers.codec_tokenizer import CodecTokenizer, stream_text
+from fz.tokenizers.interface import Aligned, Constraint, Part
 from fz.tokenizers.prefixes import Joiner
 from fz.tokenizers.vocabulary import CASES, FIRST_BYTE_ID, FIRST_TEXT_ID, PAD_ID
 
 _LAST_CHAR = "\U0010ffff"
+_ANY_BASE = "a"  # stands for the base that follows a prefix, which is nearly always a word
 
 
-class CompoundTokenizer(Tokenizer):
+class CompoundTokenizer(CodecTokenizer):
     """What `Tokenizer.train` and `Tokenizer.load` give for a codec with `prefixes`.
 
     An id is `(prefix × 3 + case) × num_bases + base`, so it can be far above `vocab_size`, which counts the entries of
     the three parts. Those are numbered in the order bases, prefixes, cases. Prefix 0 is empty, and case 0 is lower.
     """
 
-    def _build(self) -> None:
-        self._bases, self._prefixes = Bases(self._vocabulary), ["", *self._vocabulary.prefixes]
-        self._joiner = Joiner(self._bases, self._vocabulary)
+    kind = "compound"
+    has_open_ids = True
+
+    def _build(self) -> list[str]:
+        self._bases, self._prefixes = Bases(self.vocabulary), ["", *self.vocabulary.prefixes]
+        self._joiner = Joiner(self._bases, self.vocabulary)
         self._num_bases = len(self._bases.names)
         self._num_units = len(CASES) * self._num_bases
-        self._tokens = [*self._bases.names, *self._prefixes, *CASES]
         self._bytes_of = lru_cache(maxsize=1 << 16)(self._spell)
+        self.prefix_entries = range(self._num_bases, self._num_bases + len(self._prefixes))
+        return [*self._bases.names, *self._prefixes, *CASES]
 
     @property
     def part_sizes(self) -> tuple[int, ...]:
         """How many prefixes, bases and cases there are."""
         return len(self._prefixes), self._num_bases, len(CASES)
 
-    @property
-    def num_ids(self) -> int:
-        """What all ids are below."""
-        return len(self._prefixes) * self._num_units
-
-    def parts(self, token: int) -> tuple[int, ...]:
-        """Return the prefix, base and case of an id, or the prefix alone of an open one."""
-        if token >= self.num_ids:
-            return (token - self.num_ids,)
-        prefix, unit = divmod(token, self._num_units)
-        return prefix, unit % self._num_bases, unit // self._num_bases
+    @cached_property
+    def layout(self) -> tuple[Part, ...]:
+        """Where the prefix, the base and the case stand in an id, and among the entries."""
+        prefixes = Part(len(self._prefixes), self._num_units, self.prefix_entries.start)
+        return prefixes, Part(self._num_bases, 1, 0), Part(len(CASES), self._num_bases, self.prefix_entries.stop)
 
     def encode(self, text: str) -> list[int]:
         """Return an id for each position of `text`, with no special token added."""
@@ -68,13 +67,19 @@ class CompoundTokenizer(Tokenizer):
     def align(self, text: str) -> Aligned:
         """Encode `text`, which is normalised already, and say which of its characters each id stands for."""
         ids = self.encode(text)
-        prefixes, units = np.divmod(np.array(ids, np.int64), self._num_units)
-        widths = self._widths[self._num_bases + prefixes] + self._widths[units % self._num_bases]
-        return Aligned.from_ends(ids, widths.cumsum().tolist())
+        return Aligned.from_ends(ids, self._widths_of(ids).cumsum().tolist())
+
+    def count_chars(self, ids: list[int]) -> int:
+        """Return how many characters `ids` begin."""
+        return int(self._widths_of(ids).sum())
 
     def spellings(self) -> list[str]:
         """Return the text of each base and prefix. Special tokens, bytes and cases have none."""
-        return [""] * FIRST_TEXT_ID + self._tokens[FIRST_TEXT_ID : -len(CASES)] + [""] * len(CASES)
+        return [""] * FIRST_TEXT_ID + self.names[FIRST_TEXT_ID : -len(CASES)] + [""] * len(CASES)
+
+    def id_spellings(self) -> dict[int, str]:
+        """Return each open id with its prefix and a word. Whole ids are too many to list."""
+        return {self.num_ids + index: prefix + _ANY_BASE for index, prefix in enumerate(self._prefixes)}
 
     def byte_lengths(self) -> np.ndarray:
         """Return the UTF-8 bytes of each id's text."""
@@ -112,21 +117,15 @@ class CompoundTokenizer(Tokenizer):
         ]
         return CompoundGrammar(self, [banned, [], [index for index, case in enumerate(CASES) if case in names]])
 
-    def has_same_ids(self, other: TokenizerProtocol) -> bool:
-        """Tell whether each id means the same in `other`."""
-        return super().has_same_ids(other) and self.part_sizes == other.part_sizes
-
     def name_of(self, token: int) -> str:
         """Return an id's parts on one line, such as `,␣and␣the␣ + TITLE queen`."""
         prefix, base, case = self.parts(token)
-        word = f"{CASES[case]} {visible(self._tokens[base])}".removeprefix(" ")
+        word = f"{CASES[case]} {visible(self.names[base])}".removeprefix(" ")
         return f"{visible(self._prefixes[prefix])} + {word}" if prefix else word
 
-    def entries(self, ids: np.ndarray) -> np.ndarray:
-        """Return the entries of the vocabulary that the ids of a text are made of, in any order."""
-        prefixes, units = np.divmod(ids, self._num_units)
-        cases, bases = np.divmod(units, self._num_bases)
-        return np.concatenate([self._num_bases + prefixes, bases, self.vocab_size - len(CASES) + cases])
+    def _widths_of(self, ids: list[int]) -> np.ndarray:
+        prefixes, units = np.divmod(np.array(ids, np.int64), self._num_units)
+        return self._widths[self._num_bases + prefixes] + self._widths[units % self._num_bases]
 
     def _spell(self, token: int) -> bytes:
         prefix, *rest = self.parts(token)

@@ -20,7 +20,6 @@ from fz.tokenizers.interface import TokenizerProtocol
 _LETTER, _SIGN = rf"(?![{UNSPACED}])\p{{L}}", rf"[^\p{{L}}\p{{M}}\p{{N}}\s{RESERVED_CLASS}]"
 _is_one_run = regex.compile(rf"(?s).\p{{M}}|(?:{_LETTER}|\p{{M}}){_LETTER}|\p{{N}}{{2}}|\s\s|{_SIGN}{{2}}").fullmatch
 _MOST_CHARS = 128  # of the text within its last token
-_ANY_BASE = "a"  # stands for the base that follows a prefix, which is nearly always a word
 
 
 def is_within_run(before: str, after: str) -> bool:
@@ -39,11 +38,7 @@ class EndingFinder:
     """Finds the endings of texts for one tokenizer."""
 
     def __init__(self, tokenizer: TokenizerProtocol) -> None:
-        self._tokenizer, self._has_parts = tokenizer, len(tokenizer.part_sizes) > 1
-        spelled = dict(enumerate(tokenizer.spellings()))
-        if self._has_parts:
-            num_prefixes, num_bases, _ = tokenizer.part_sizes
-            spelled = {tokenizer.num_ids + at: spelled[num_bases + at] + _ANY_BASE for at in range(num_prefixes)}
+        self._tokenizer, spelled = tokenizer, tokenizer.id_spellings()
         self._sorted = sorted((text, token) for token, text in spelled.items())
         self._longest = min(max(map(len, spelled.values())), _MOST_CHARS)
         self._running_on = lru_cache(maxsize=1 << 14)(self._find_running_on)
@@ -70,10 +65,11 @@ class EndingFinder:
         return found
 
     def _spell(self, ids: tuple[int, ...]) -> str:
-        return self._tokenizer.decode(ids, errors="ignore") if self._has_parts else self._tokenizer.stream(ids)
+        tokenizer = self._tokenizer
+        return tokenizer.decode(ids, errors="ignore") if tokenizer.has_open_ids else tokenizer.stream(ids)
 
     def _find_running_on(self, rest: str, within_run: bool) -> np.ndarray:
-        if self._has_parts and within_run:
+        if self._tokenizer.has_open_ids and within_run:
             return self._tokenizer.candidates(rest, shorter=False)
         first, stop = (bisect_left(self._sorted, (rest + edge,)) for edge in ("\0", "\U0010ffff"))
         longer = self._sorted[first:stop]

@@ -5,17 +5,20 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from tokenizers.models import BPE
+from tokenizers.models import BPE, Unigram
 
 from fz.codec.codec import Codec, is_custom, is_plain_bpe, parts_of, pieces_of, stands_alone
 from fz.codec.encoder import capitalised_word_test, small_word_test
 from fz.codec.split import llama_split
-from fz.tokenizers.chunks import PACKED_ID, ChunkCache, chunk_edges, slices
-from fz.tokenizers.unigram import unigram_model
-from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, Vocabulary, without_flags
+from fz.tokenizers.chunks import PACKED_ID, ChunkCache, chunk_edges
+from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, PAD_ID, RESERVED_NAMES, Vocabulary, without_flags
 
 _SHORT_TEXT_BYTES = 96  # up to here, NumPy's set-up costs more than it saves
-_MEDIUM_TEXT_BYTES = 2048  # and up to here, its table does
+
+
+def unigram_model(vocabulary: Vocabulary, reserved: Sequence[str] = RESERVED_NAMES) -> Unigram:
+    """Return what spells a piece. The split cuts each reserved name, and bytes stand in for the unknown token."""
+    return Unigram([*((name, 0.0) for name in reserved), *vocabulary.scores], PAD_ID, True)
 
 
 class FirstStage:
@@ -50,10 +53,7 @@ class FirstStage:
             yield np.frombuffer(self._cache.look_up(data), PACKED_ID)
             return
         for edges in chunk_edges(data, for_merges=self._is_plain_bpe):
-            if len(data) <= _MEDIUM_TEXT_BYTES:
-                yield np.frombuffer(b"".join(map(self._cache.look_up, slices(data, edges[:-1], edges[1:]))), PACKED_ID)
-            else:
-                yield self._cache.look_up_block(data, edges)
+            yield self._cache.look_up_block(data, edges)
 
     def count_tokens(self, match: str) -> int:
         """Return how many ids one match of the split takes."""

@@ -1,5 +1,6 @@
 """The Tokenizer interface: all that training, scoring and generation know of a tokenizer."""
 
+import math
 from abc import abstractmethod
 from bisect import bisect_left
 from collections import defaultdict
@@ -14,9 +15,10 @@ import numpy as np
 from fz.codec.codec import Codec
 from fz.codec.instructions import RESERVED, Operator
 from fz.codec.unicode import without_accents
-from fz.migrate import TOKENIZER_VERSION
 from fz.runtime.storage import write_json
 
+FORMAT_VERSION = 4
+UNLIMITED = np.iinfo(np.int16).max  # as `tokens_left` of a constraint; as a cost, that of a token never allowed
 FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries would read without the codec
 
 _WITHOUT_OPERATORS = dict.fromkeys(RESERVED)
@@ -40,12 +42,20 @@ class Aligned(NamedTuple):
         return cls(ids, np.minimum(edges[:-1], edges[1:] - 1).clip(min=0), edges[1:])
 
 
+class Part(NamedTuple):
+    """One part of an id: its value is `id // stride % size`, and its entries begin at `first_entry`."""
+
+    size: int
+    stride: int
+    first_entry: int
+
+
 class TokenIndex:
     """Finds the entries that might spell some text, by their letters alone: without case, accents or operators."""
 
-    def __init__(self, spellings: Sequence[str]) -> None:
+    def __init__(self, spellings: Mapping[int, str]) -> None:
         self._entries: dict[str, list[int]] = defaultdict(list)
-        for entry, spelling in enumerate(spellings):
+        for entry, spelling in spellings.items():
             if spelling:
                 self._entries[_letters(spelling)].append(entry)
         self._keys = sorted(self._entries)
@@ -88,6 +98,7 @@ class TokenizerProtocol(Protocol):
     A new kind is a subclass in a module of `fz/tokenizers/`, which `--data.tokenizer KIND` then finds. It sets `kind`,
     `vocab_size` and `sep_id`, and defines `encode` and `decode`. All else has a default. One that learns from the
     corpus also defines `learn`, `state` and `from_state`. It must pickle, and give the same ids in every process.
+    One whose ids a model chooses in several parts also states `part_sizes`, whose sum is its `vocab_size`.
 
     Attributes:
         kind: Its name in settings and in stored files.
@@ -96,6 +107,12 @@ class TokenizerProtocol(Protocol):
         pad_id: Fills a row, if there is such an id.
         normalize: Whether it is given, and gives back, text in NFC.
         codec: The codec whose operators its tokens may hold.
+        has_codec: Whether it was learned under `codec`, so that `data.codec` and `data.vocab_size` describe it.
+        dropped_flags: The flags of the codec whose operators did not pay on the training text.
+        joins_words: Whether an id may span words, so that a prompt often ends inside one.
+        has_open_ids: Whether `candidates` gives open ids.
+        wrapped: The `transformers` tokenizer that it stands for, if any.
+        prefix_entries: The entries that are a run of signs and small words, and not a piece of a word.
     """
 
     kind: ClassVar[str]
@@ -104,6 +121,12 @@ class TokenizerProtocol(Protocol):
     pad_id: int | None = None
     normalize: bool = True
     codec: Codec = Codec.preset("baseline")
+    has_codec: ClassVar[bool] = False
+    dropped_flags: tuple[str, ...] = ()
+    joins_words: bool = False
+    has_open_ids: ClassVar[bool] = False
+    wrapped: Any = None
+    prefix_entries: range = range(0)
 
     @abstractmethod
     def encode(self, text: str) -> list[int]:
@@ -124,16 +147,28 @@ class TokenizerProtocol(Protocol):
     @property
     def num_ids(self) -> int:
         """What all ids are below. It passes `vocab_size` where an id is made of several entries."""
-        return self.vocab_size
+        return math.prod(self.part_sizes)
 
     @property
     def part_sizes(self) -> tuple[int, ...]:
         """The number of entries in each part of an id, in the order in which a model chooses them."""
         return (self.vocab_size,)
 
+    @cached_property
+    def layout(self) -> tuple[Part, ...]:
+        """Where each part stands in an id. By default the last part changes fastest, as in a number."""
+        sizes = self.part_sizes
+        return tuple(Part(size, math.prod(sizes[at + 1 :]), sum(sizes[:at])) for at, size in enumerate(sizes))
+
     def parts(self, token: int) -> tuple[int, ...]:
-        """Return the entry of each part of an id. An open id (see `candidates`) has only its first parts."""
-        return (token,)
+        """Return the value of each part of an id. An open id (see `candidates`) has only its first."""
+        if token >= (num_ids := self.num_ids):
+            return (token - num_ids,)
+        return tuple([token // stride % size for size, stride, _ in self.layout])
+
+    def entries(self, ids: np.ndarray) -> np.ndarray:
+        """Return the entries of the vocabulary that the ids of a text are made of, in any order."""
+        return np.concatenate([first + ids // stride % size for size, stride, first in self.layout])
 
     @property
     def description(self) -> str:
@@ -153,16 +188,21 @@ class TokenizerProtocol(Protocol):
             ends.append(num_chars + (not piece))
         return Aligned.from_ends(ids, np.minimum(ends, len(text)).astype(int))
 
+    def count_chars(self, ids: list[int]) -> int:
+        """Return how many characters the last `ids` of a text stand for."""
+        return len(self.decode(ids, errors="ignore"))
+
     def spellings(self) -> list[str]:
         """Return each entry's text, with its operators. A special token, or a part of a character, spells nothing."""
-        before = self.encode("a")  # some tokenizers drop the space that begins a text
-        start = len(self.decode(before))
-        texts = (self.decode([*before, token], errors="ignore")[start:] for token in range(self.vocab_size))
-        return ["" if "\ufffd" in text else text for text in texts]
+        return self._decoded_alone() if len(self.part_sizes) == 1 else [""] * self.vocab_size
+
+    def id_spellings(self) -> dict[int, str]:
+        """Return the ids in which a text can end, with what `stream` gives for each."""
+        return dict(enumerate(self.spellings() if len(self.part_sizes) == 1 else self._decoded_alone()))
 
     def byte_lengths(self) -> np.ndarray:
         """Return the UTF-8 bytes of each id's text."""
-        return np.array([len(spelling.encode()) for spelling in self.spellings()])
+        return np.array([len(spelling.encode()) for spelling in self.id_spellings().values()])
 
     def stream(self, ids: Iterable[int]) -> str:
         """Return what `ids` spell before any operator is applied."""
@@ -171,7 +211,7 @@ class TokenizerProtocol(Protocol):
     def candidates(self, text: str, *, shorter: bool) -> np.ndarray:
         """Return the ids that may spell `text` and go on or, if `shorter`, spell its start. Only decoding can tell.
 
-        Where ids have parts, all those whose first part spells `text` already are given as one *open* id, from
+        With `has_open_ids`, all those whose first part spells `text` already are given as one *open* id, from
         `num_ids` up. It decodes to that part, and a `Prediction` gives it the sum of their probabilities. It can only
         end a sequence: no model reads it.
         """
@@ -192,7 +232,7 @@ class TokenizerProtocol(Protocol):
 
     def state(self) -> dict[str, Any]:
         """Return what a checkpoint stores of it, in the values of JSON. A subclass adds keys of its own."""
-        return {"format_version": TOKENIZER_VERSION, "kind": self.kind}
+        return {"format_version": FORMAT_VERSION, "kind": self.kind}
 
     @classmethod
     def from_state(cls, state: Mapping[str, Any]) -> Self:
@@ -203,6 +243,12 @@ class TokenizerProtocol(Protocol):
         """Write the tokenizer into `folder`."""
         write_json(Path(folder) / FILE_NAME, self.state())
 
+    def _decoded_alone(self) -> list[str]:
+        before = self.encode("a")  # some tokenizers drop the space that begins a text
+        start = len(self.decode(before))
+        texts = (self.decode([*before, token], errors="ignore")[start:] for token in range(self.num_ids))
+        return ["" if "\ufffd" in text else text for text in texts]
+
     @cached_property
     def _index(self) -> TokenIndex:
-        return TokenIndex(self.spellings())
+        return TokenIndex(self.id_spellings())

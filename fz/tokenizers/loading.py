@@ -16,6 +16,7 @@ from fz.errors import FzError
 from fz.migrate import current_tokenizer
 from fz.runtime.storage import read_json
 from fz.tokenizers.bpe import Tokenizer, restore_tokenizer
+from fz.tokenizers.codec_tokenizer import CodecTokenizer
 from fz.tokenizers.hugging_face import (
     FILES_KEY,
     HuggingFaceTokenizer,
@@ -170,4 +171,4 @@ def added_kinds() -> dict[str, type[TokenizerProtocol]]:
     ]
     names = {module.__name__ for module in modules}
     kinds = [kind for kind in TokenizerProtocol.__subclasses__() if kind.__module__ in names]
-    return {kind.kind: kind for kind in kinds if kind not in (Tokenizer, HuggingFaceTokenizer)}
+    return {kind.kind: kind for kind in kinds if kind not in (CodecTokenizer, HuggingFaceTokenizer)}

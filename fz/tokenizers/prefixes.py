@@ -1,4 +1,4 @@
-"""The second stage of `compound`: learn the prefixes, and join units into positions.
+"""The second stage of `compound`: join units into positions.
 
 White space, signs and the commonest words are *light*, and a run of light units is a *gap*. A gap is spelled in the
 fewest positions. Nearly always that is none, because all of it is the prefix of the unit that follows.
@@ -6,28 +6,21 @@ fewest positions. Nearly always that is none, because all of it is the prefix of
 
 import re
 import struct
-from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Collection
 from functools import lru_cache
-from itertools import accumulate, groupby, pairwise
+from itertools import accumulate, groupby
 
 import numpy as np
 
-from fz.codec.codec import Codec
-from fz.tokenizers.bases import Bases, count_pieces, is_word
+from fz.tokenizers.bases import Bases, is_word
 from fz.tokenizers.chunks import PACKED_ID
-from fz.tokenizers.merges import MergeLearner, learn_units, most_frequent
 from fz.tokenizers.vocabulary import CASES, FIRST_TEXT_ID, Vocabulary
 
 MAX_IDS = 1 << 31
 _AWAITS_UNIT = MAX_IDS  # the bit of a packed id that is only a prefix as yet
 _MOST_LIGHT_UNITS = 0xD7FF  # a gap is handled as a string, with a code point for each kind of light unit
-_MOST_GAP_UNITS = 256  # a longer gap is spelled a stretch at a time
-_MOST_PREFIX_CHARS = 96
+MOST_GAP_UNITS = 256  # a longer gap is spelled a stretch at a time
 _MOST_CACHED = 1 << 17
-_ROUNDS = 3
-_MOST_LEARNED_GAPS = 50_000
 
 Position = tuple[str, str]  # a prefix, and the code of the light unit that is its base, if it has one yet
 
@@ -128,16 +121,16 @@ class Joiner(dict[str, bytes]):
 
     def __missing__(self, gap: str) -> bytes:
         packed = self._packed(gap, is_last=False)
-        if len(gap) <= _MOST_GAP_UNITS:
+        if len(gap) <= MOST_GAP_UNITS:
             if len(self) >= _MOST_CACHED:
                 self.clear()
             self[gap] = packed
         return packed
 
     def _packed(self, gap: str, *, is_last: bool) -> bytes:
-        if len(gap) <= _MOST_GAP_UNITS and not is_last:
+        if len(gap) <= MOST_GAP_UNITS and not is_last:
             return self._spell(gap, is_last=False)
-        *stretches, rest = [gap[at : at + _MOST_GAP_UNITS] for at in range(0, len(gap), _MOST_GAP_UNITS)] or [""]
+        *stretches, rest = [gap[at : at + MOST_GAP_UNITS] for at in range(0, len(gap), MOST_GAP_UNITS)] or [""]
         ending = self._spell_last(rest) if is_last else self._spell(rest, is_last=False)
         return b"".join([*map(self._spell_last, stretches), ending])
 
@@ -145,43 +138,3 @@ class Joiner(dict[str, bytes]):
         positions = self._speller.spell(gap, is_last=is_last)
         ids = [self._first_ids[prefix] + self._gaps.units.get(code, _AWAITS_UNIT) for prefix, code in positions]
         return struct.pack(f"<{len(ids)}I", *ids)
-
-
-def learn_compound(
-    matches: Counter[str], passages: Sequence[str], codec: Codec, vocab_size: int, learner: MergeLearner
-) -> Vocabulary:
-    """Return bases from the counts of the split's matches, and prefixes from `passages`."""
-    free = vocab_size - FIRST_TEXT_ID - len(CASES) - 1
-    num_prefixes = min(round(codec.prefixes * vocab_size), int(0.9 * free), MAX_IDS // (len(CASES) + 1) // vocab_size)
-    pieces = count_pieces(matches)
-    alphabet, merges = learn_units(pieces, codec, FIRST_TEXT_ID + free - num_prefixes, learner)
-    vocabulary = Vocabulary(alphabet, tuple(merges), frozenset())
-    bases = Bases(vocabulary)
-    words = Counter({name: pieces[name] for name in bases.names[FIRST_TEXT_ID:] if is_word(name)})
-    common = tuple(most_frequent(+words, codec.prefix_words))
-    gaps = Gaps(bases, common)
-    counts = _count_gaps(gaps.split(bases.encode(passage))[0][:-1] for passage in passages)
-    return replace(vocabulary, prefixes=_learn_prefixes(gaps, counts, num_prefixes), common=common)
-
-
-def _count_gaps(found: Iterable[list[str]]) -> Counter[str]:
-    counts: Counter[str] = Counter()
-    for some in found:
-        counts.update(some)
-    usable = Counter({gap: count for gap, count in counts.items() if 0 < len(gap) <= _MOST_GAP_UNITS})
-    return Counter({gap: usable[gap] for gap in most_frequent(usable, _MOST_LEARNED_GAPS)})
-
-
-def _learn_prefixes(gaps: Gaps, counts: Counter[str], size: int) -> tuple[str, ...]:
-    """Start from the commonest gaps. In each round a prefix competes with those that would join two positions."""
-    prefixes = [text for text in map(gaps.text_of, most_frequent(counts, size)) if len(text) <= _MOST_PREFIX_CHARS]
-    for _ in range(_ROUNDS):
-        speller = Speller(gaps, prefixes)
-        savings: Counter[str] = Counter()
-        for gap, count in counts.items():
-            positions = speller.spell(gap, is_last=False)
-            joined = [left + gaps.text_of(code) + right for (left, code), (right, _) in pairwise(positions)]
-            for prefix in [*(prefix for prefix, _ in positions), *joined]:
-                savings[prefix] += count * (0 < len(prefix) <= _MOST_PREFIX_CHARS)
-        prefixes = most_frequent(+savings, size)
-    return tuple(prefixes)

@@ -7,9 +7,9 @@ import numpy as np
 
 from fz.codec.instructions import RESERVED, Operator
 from fz.tokenizers.grammar import FREE, Grammar, State
+from fz.tokenizers.interface import UNLIMITED
 from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, PAD_ID, SEP_ID
 
-UNLIMITED = np.iinfo(np.int16).max  # as a cost, that of a token which is never allowed
 _CACHED_MASKS = 1024
 
 

@@ -7,7 +7,6 @@ import shutil
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
 from typing import NamedTuple
@@ -28,10 +27,10 @@ from fz.runtime.formatting import duration, size
 from fz.runtime.launch import join_layout
 from fz.runtime.locks import Lock
 from fz.runtime.signals import StopSignals
-from fz.train.check_trial import STEPS, TextSample, run_trial, stage_sample
 from fz.train.identity import folder_of
 from fz.train.settings import RunSettings
-from fz.train.step_cost import RunCost, StepShape, flops_per_second, forecast
+from fz.train.step_cost import RunCost
+from fz.train.trial import STEPS, TextSample, estimate_run, stage_sample
 
 _STEP_SECONDS = 3.0  # a step of the trial is cut to about this
 
@@ -107,7 +106,7 @@ class _Check:
         layout = join_layout(trainer.accelerator, trainer.devices, trainer.num_nodes, trainer.strategy)
         self._device, self._processes_on_node = layout.strategy.root_device, layout.num_devices
         self._precision = choose_precision(trainer.precision, self._device.type, layout.device_ids)
-        self._shape = StepShape.of(self._settings, ranks.world_size(), self._device)
+        self._settings.data.streams_per_process(ranks.world_size())  # refuses a batch that cannot be shared out
         self._cleanup.enter_context(training_on(self._device.type))
 
     def _devices(self) -> str:
@@ -130,22 +129,16 @@ class _Check:
         return sample
 
     def _trial(self, sample: TextSample) -> RunCost:
-        settings, full = self._settings, self._shape
-        slowest = min(ranks.gather(flops_per_second(self._device, self._precision)))
-        tried = full.within(_STEP_SECONDS * slowest, may_drop_layers=not settings.init_from)
-        trial = tried.applied_to(replace(settings, data=sample.settings), ranks.world_size())
-        measured = run_trial(trial, self._scratch[self._run_folder] / "run")
-        self._say("Trial", f"{STEPS} steps, saved, resumed and scored{_differences(full, tried)}")
+        settings, folder = self._settings, self._scratch[self._run_folder] / "run"
+        expected = estimate_run(settings, sample, folder, self._device, self._precision, _STEP_SECONDS)
+        self._say("Trial", f"{STEPS} steps, saved, resumed and scored")
+        if expected.cuts:
+            self._say("", f"To be quick it took {', '.join(expected.cuts)}. The figures below are scaled up from that.")
         if settings.model.compile:
             self._say("", "It ran without model.compile, which takes minutes to start.")
             if not any(map(shutil.which, ("c++", "g++", "clang++"))):
                 self._say("", "Warning: model.compile needs a C++ compiler, and none is on the PATH.")
-
-        tried = replace(tried, vocab_size=measured.vocab_size)
-        if sample.is_whole or settings.data.tokenizer or settings.init_from:  # else a sample may give too few tokens
-            full = replace(full, vocab_size=measured.vocab_size)
-        forecasts = ranks.gather(forecast(settings, full, tried, measured, sample.chars_in_a_pass))
-        return replace(forecasts[0], memory_bytes=max(each.memory_bytes for each in forecasts))
+        return expected
 
     def _time(self, expected: RunCost) -> None:
         steps = f"{expected.steps:,.0f} steps of {duration(expected.step_seconds)}"
@@ -171,16 +164,6 @@ class _Check:
         self._say("Disk", f"about {size(expected.checkpoint_bytes)} for checkpoints; {text}")
         if sample.cache_bytes > free_bytes(self._cache):
             self._say("", "Warning: the cache has less free than that. Set data.max_chars, or move the cache.")
-
-
-def _differences(full: StepShape, tried: StepShape) -> str:
-    units = {"windows": "windows a step", "layers": "layers", "context": "tokens a window"}
-    cuts = [
-        f"{getattr(tried, name):,} of {getattr(full, name):,} {unit}"
-        for name, unit in units.items()
-        if getattr(tried, name) != getattr(full, name)
-    ]
-    return f"\nTo be quick it took {', '.join(cuts)}. The figures below are scaled up from that." if cuts else ""
 
 
 def versions() -> str:

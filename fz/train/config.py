@@ -141,7 +141,6 @@ def with_inherited(config: dict[str, Any], precedence: Precedence) -> dict[str, 
     from fz.models.architectures import ARCHITECTURES, check_context
     from fz.models.loading import open_model
     from fz.runtime.launch import quiet_libraries
-    from fz.tokenizers.bpe import Tokenizer
 
     origin = absolute_location(config["init_from"])
     own = RunFiles(Path(config["run_dir"] or "").expanduser()).last  # has the same, should the origin be gone
@@ -163,7 +162,7 @@ def with_inherited(config: dict[str, Any], precedence: Precedence) -> dict[str, 
         pass
     elif earlier.get("tokenizer") and (not states_codec or data["codec"] == earlier["codec"]):
         inherited["data"] = {"tokenizer": earlier["tokenizer"]}
-    elif isinstance(tokenizer, Tokenizer):
+    elif tokenizer.has_codec:
         vocab_size = earlier.get("vocab_size", tokenizer.vocab_size)
         inherited["data"] = {
             "codec": codec_setting(tokenizer.codec),

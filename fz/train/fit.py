@@ -34,7 +34,6 @@ from fz.runtime.launch import join_processes, quiet_job, starts_processes
 from fz.runtime.run_files import RunFiles
 from fz.runtime.signals import Stopped, StopSignals, requeue
 from fz.runtime.terminal import note
-from fz.tokenizers.bpe import Tokenizer
 from fz.tokenizers.loading import restored_tokenizer
 from fz.train.config import Layer, describe_run
 from fz.train.identity import folder_of
@@ -166,7 +165,7 @@ class _Job:
             raise FzError(f"{folder.path} has no checkpoint to train further. Choose another --run_dir.")
         if settings.init_from and not settings.data.tokenizer:
             inherited = open_model(settings.init_from).tokenizer
-            if isinstance(inherited, Tokenizer):  # from any other model, a run that states a codec learns its own
+            if inherited.has_codec:  # from any other model, a run that states a codec learns its own
                 self._data.tokenizer = inherited
         return False
 

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from fz.codec.codec import SCRIPT_FLAGS, Codec, codec_setting
+from fz.codec.codec import Codec, codec_setting
 from fz.runtime.storage import digest
 from fz.train.settings import BUDGET_SETTINGS, RunSettings
 
@@ -50,9 +50,9 @@ def describe_change(name: str, before: Any, now: Any) -> str:
     """Say how a deciding setting differs; of a codec, in which flags."""
     if name == "data.codec":
         old, new = (asdict(Codec.parse(setting)) for setting in (before, now))
-        changed = [flag for flag in old if old[flag] != new[flag]]
-        if len(changed) <= len(SCRIPT_FLAGS) or not isinstance(before, str) or not isinstance(now, str):
-            return "; ".join(describe_change(f"the codec flag {flag}", old[flag], new[flag]) for flag in changed)
+        if not isinstance(before, str) or not isinstance(now, str):
+            changed = [flag for flag in old if old[flag] != new[flag]]
+            return "; ".join(describe_change(f"data.codec's {flag}", old[flag], new[flag]) for flag in changed)
     was, is_now = ("not set" if value is None else repr(value) for value in (before, now))
     return f"{name} was {was} and is now {is_now}"
 

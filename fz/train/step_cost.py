@@ -9,6 +9,7 @@ import torch
 
 from fz.models.module import default_micro_batch_size
 from fz.models.schedule import Spent
+from fz.models.settings import estimated_flops
 from fz.train.settings import RunSettings
 
 _SHORTEST_CONTEXT = 16
@@ -52,7 +53,7 @@ class StepShape:
     @property
     def pass_flops(self) -> int:
         """The operations of a step's forward and backward passes."""
-        return self.tokens * (6 * self.weights + 12 * self.layers * self.width * self.context)
+        return self.tokens * estimated_flops(self.layers, self.width, [self.vocab_size], self.context)
 
     @property
     def optimizer_flops(self) -> int:
@@ -126,6 +127,9 @@ class RunCost:
     steps: float
     memory_bytes: float
     checkpoint_bytes: float
+    token_seconds: float  # of the forward and backward passes
+    chars_per_token: float
+    cuts: list[str]  # how the trial was smaller
 
 
 def forecast(
@@ -144,9 +148,14 @@ def forecast(
     memory += measured.activation_bytes * (full.activations / tried.activations - 1)
 
     checkpoints = 3 + (settings.checkpoint.keep or 0)  # the last, the best, and one that is being written
+    units = {"windows": "windows a step", "layers": "layers", "context": "tokens a window"}
+    sizes = {unit: (getattr(tried, name), getattr(full, name)) for name, unit in units.items()}
     return RunCost(
         step_seconds=step_seconds,
         steps=settings.limit(chars_in_a_pass).expected_steps(as_if_full),
         memory_bytes=memory,
         checkpoint_bytes=checkpoints * measured.checkpoint_bytes * more_weights,
+        token_seconds=measured.pass_seconds * more_flops / full.tokens,
+        chars_per_token=spent.chars_seen / max(spent.tokens_seen, 1),
+        cuts=[f"{part:,} of {whole:,} {unit}" for unit, (part, whole) in sizes.items() if part != whole],
     )

@@ -63,7 +63,7 @@ def test_what_is_no_whole_checkpoint_is_refused(refused, finished_run, tmp_path)
 
 def test_generate_takes_an_empty_prompt_and_refuses_one_past_the_context(fz, refused, finished_run):
     result = fz("generate", finished_run, "--prompt", "", "--max_new_tokens", 5)
-    assert (result.status, result.out.startswith(("# ", "def"))) == (0, True)
+    assert (result.status, bool(result.out.strip())) == (0, True)
     assert "context of 48" in refused("generate", finished_run, "--prompt", "1" * 60)
     assert "end of the model's context" in fz("generate", finished_run, "--prompt", "1" * 45).err
 

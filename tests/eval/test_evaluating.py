@@ -34,7 +34,7 @@ def test_python_returns_what_the_command_prints_twice_in_one_process(fz, finishe
     for _ in range(2):
         found = evaluate(finished_run, prompts=2, max_new_chars=9, heal=True, output=tmp_path / "b")
         assert found == json.loads(printed) == json.loads((tmp_path / "b" / "evaluation.json").read_text())
-    assert (found["scoring_version"], found["settings"]["heal"]) == (2, True)
+    assert (found["scoring_version"], found["settings"]["heal"]) == (3, True)
 
 
 @pytest.mark.parametrize(
@@ -127,10 +127,10 @@ def test_a_run_of_release_0_1_is_scored_again_and_its_old_result_kept(tmp_path):
     run = shutil.copytree(V1 / "finished", tmp_path / "run")
     old = json.loads((run / "evaluation.json").read_text())
     new = score_again(run, source=str(V1 / "modules.jsonl"), robustness=True, both_constraints=True)
-    assert json.loads((run / "evaluations" / "constraint-none" / "evaluation.json").read_text())["scoring_version"] == 2
+    assert json.loads((run / "evaluations" / "constraint-none" / "evaluation.json").read_text())["scoring_version"] == 3
     assert new["trained_on"]["order"] == "segments"
     assert json.loads((run / "evaluations" / "scoring-1" / "evaluation.json").read_text()) == old
-    assert (new["scoring_version"], new["text_digest"], len(places(run))) == (2, old["text_digest"], 3)
+    assert (new["scoring_version"], new["text_digest"], len(places(run))) == (3, old["text_digest"], 3)
     assert new["intervals"]["bits_per_byte"] == pytest.approx(old["intervals"]["bits_per_byte"], rel=1e-5)
     assert new["robustness"]["upper"]["bits_ratio"] > 1
 

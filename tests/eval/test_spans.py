@@ -6,7 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from samples import HARD_TEXTS, PRESETS, python_documents, tricky_text
-from small_models import OUTSIDE, outside_tokenizer, random_model
+from small_models import OUTSIDE, outside_tokenizer, random_model, random_model_for
 
 from fz import FzError
 from fz.codec.unicode import normalized, without_accents
@@ -29,14 +29,14 @@ def cut_up(text, edges, **facts):
 
 
 def evaluated(tokenizer, spans, **settings):
-    model = random_model(tokenizer.vocab_size)
+    model = random_model_for(tokenizer)
     return score_spans(model, tokenizer, lambda: spans, EvaluationSettings(**settings)).record()
 
 
 @pytest.mark.parametrize("stride", [1, 7, 47, 48])
 def test_strided_scores_match_a_direct_computation(stride, tokenizers):
     tokenizer = tokenizers["paper"]
-    model, ids = random_model(tokenizer.vocab_size), torch.tensor([1, *tokenizer.encode(DOCUMENT[:350]), 1])
+    model, ids = random_model_for(tokenizer), torch.tensor([1, *tokenizer.encode(DOCUMENT[:350]), 1])
     nll = 0.0
     for at in range(1, len(ids)):
         start = next(start for start in range(0, at, stride) if at - start <= CONTEXT)
@@ -56,13 +56,13 @@ def test_a_stride_that_would_skip_text_is_refused(tokenizers):
 def test_the_places_of_a_document_add_up_to_its_score_wherever_it_is_cut(name, stride, tokenizers):
     tokenizer = tokenizers.get(name) or outside_tokenizer(name)
     spans = cut_up(DOCUMENT, range(1, len(DOCUMENT), 37))
-    whole, *pieces = score_documents(random_model(tokenizer.vocab_size), tokenizer, [DOCUMENT, *spans], stride=stride)
+    whole, *pieces = score_documents(random_model_for(tokenizer), tokenizer, [DOCUMENT, *spans], stride=stride)
     assert np.sum(pieces, axis=0) == pytest.approx(whole, rel=1e-6)
 
 
 def test_an_interval_takes_the_places_of_one_document_as_one_draw(tokenizers):
     tokenizer, documents = tokenizers["paper"], python_documents(4)
-    model, by_place, by_document = random_model(tokenizer.vocab_size), Likelihood(), Likelihood()
+    model, by_place, by_document = random_model_for(tokenizer), Likelihood(), Likelihood()
     spans = [span for at, text in enumerate(documents) for span in cut_up(text, range(50, 400, 50), cluster=at)]
     for batch in (spans[::2], [], spans[1::2]):
         by_place.update(score_documents(model, tokenizer, batch))
@@ -109,7 +109,7 @@ def test_a_phrase_is_shared_among_its_words_by_their_characters():
     assert shares == [6, 10, 0, 0, 0, 2, 0]
 
 
-@pytest.mark.parametrize("name", ["paper", "dense", "bytes"])
+@pytest.mark.parametrize("name", ["paper", "dense", "byte-level"])
 def test_the_kinds_add_up_and_hold_the_same_bytes_for_every_tokenizer(name, tokenizers):
     record = evaluated(tokenizers.get(name) or outside_tokenizer(name), cut_up(DOCUMENT, [100, 333]))
     parts = record["breakdown"]
@@ -123,7 +123,7 @@ def test_changed_text_scores_as_a_document_written_that_way(tokenizers):
     assert without_accents(text) == "Prilis zlutoucky kun, Straße, हिन्दी " * 3
     found = evaluated(tokenizer, cut_up(text, [20, 50]), robustness=True)["robustness"]
     written = {"upper": text.upper(), "lower": text.lower(), "unaccented": without_accents(text)}
-    original, *scores = score_documents(random_model(tokenizer.vocab_size), tokenizer, [text, *written.values()])
+    original, *scores = score_documents(random_model_for(tokenizer), tokenizer, [text, *written.values()])
     for name, score in zip(written, scores, strict=True):
         assert found[name]["bits_per_byte"] == pytest.approx(score.nll_nats / score.num_bytes / math.log(2))
         assert found[name]["bits_ratio"] == pytest.approx(score.nll_nats / original.nll_nats)

@@ -21,6 +21,7 @@ from fz.eval.tasks.built_in import misspelt
 from fz.models.architectures import untrained_model
 from fz.models.network import network_of
 from fz.models.settings import ModelSettings
+from fz.tokenizers.bpe import tokenizer_of
 from fz.tokenizers.endings import EndingFinder
 from fz.tokenizers.vocabulary import Vocabulary, codec_chars
 
@@ -34,10 +35,10 @@ FILES = {"pairs": PAIRS, "words": WORDS, "choices": CHOICES}
 _DENSE = Codec.parse({"preset": "dense", "choose_operators": False})
 _PHRASES = ((" a", " b"), (" b", ","), (" b", TITLE.char), (" b", " a"), (" a b", ","), (" b", "b"))
 TOYS = {
-    "dense": Tokenizer(
+    "dense": tokenizer_of(
         _DENSE, Vocabulary(" ,ab" + codec_chars(_DENSE), ((" ", "a"), (" ", "b")), frozenset(), _PHRASES)
     ),
-    "compound": Tokenizer(
+    "compound": tokenizer_of(
         Codec.preset("compound"),
         Vocabulary(" ,ab", (), frozenset(), prefixes=(" ", ", ", " b ", " b, ", " bb "), common=("b",)),
     ),
@@ -119,7 +120,7 @@ def test_plain_bpe_gets_what_lm_evals_own_model_gives_it():
     from lm_eval.api.instance import Instance
     from lm_eval.models.huggingface import HFLM
 
-    tokenizer, model = outside_tokenizer("bytes"), random_model(500)
+    tokenizer, model = outside_tokenizer("byte-level"), random_model(500)
     pairs = [
         ("", "Return the name."),
         ("x = ", "value + 1"),
@@ -204,7 +205,9 @@ def test_every_preset_finishes_every_kind_of_task_with_no_item_lost(codec, fz, c
 @pytest.mark.parametrize("codec", ["baseline", "dense", "{preset: compound, prefix_words: 3}"])
 def test_a_model_that_knows_a_text_writes_its_words_wherever_its_tokens_end(codec, fz, tmp_path):
     line = "The Queen of the north, and the king of the south, met in the hall.\n"
-    (tmp_path / "a.jsonl").write_bytes(jsonl([{"text": f"{line * 9}{number}"} for number in range(60)]))
+    (tmp_path / "a").mkdir()
+    (tmp_path / "a" / "train.jsonl").write_bytes(jsonl([{"text": f"{line * 9}{number}"} for number in range(60)]))
+    (tmp_path / "a" / "valid.jsonl").write_bytes(jsonl([{"text": "Another text altogether."}]))
     ends = [at for at in range(12, len(line) - 2) if line[at] == " "]
     items = [{"context": line + line[:at], "continuation": line[at:].split()[0].strip(",.")} for at in ends]
     (tmp_path / "right.jsonl").write_bytes(jsonl(items))
@@ -212,7 +215,7 @@ def test_a_model_that_knows_a_text_writes_its_words_wherever_its_tokens_end(code
     assert (
         fz(
             *fit_arguments(
-                "a.jsonl",
+                "a",
                 "run",
                 data__codec=codec,
                 model__architecture="modern",

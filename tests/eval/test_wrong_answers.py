@@ -45,19 +45,18 @@ def test_an_arm_that_loses_text_gets_no_verdict_however_well_it_scores(tmp_path)
 
 
 @pytest.mark.parametrize("kind", ["copies", "near-copies", "short near-copies", "others"])
-def test_a_leak_into_a_sources_own_validation_file_is_announced_before_training(kind, fz, tmp_path):
+def test_a_leak_into_a_sources_own_validation_file_is_left_out(kind, fz, tmp_path):
     draw, length = random.Random(0), 12 if "short" in kind else 150
     texts = [" ".join(draw.randbytes(3).hex() for _ in range(length)) for _ in range(70)]
-    held = texts[60:] if kind == "others" else texts[:10]
+    held = texts[60:65] if kind == "others" else texts[:5]
     if "near" in kind:
         held = [text.replace(text.split()[length // 2], "changed") for text in held]
     (tmp_path / "in").mkdir()
-    for name, own in (("train", texts[:60]), ("valid", held)):
+    for name, own in (("train", texts[:60]), ("valid", held + texts[65:])):
         (tmp_path / "in" / f"{name}.jsonl").write_bytes(jsonl([{"text": text} for text in own]))
-    before_training = fz(*fit_arguments("in", "run", trainer__max_steps=1)).err.partition("parameters")[0]
-    share = json.loads((tmp_path / "run" / "evaluation.json").read_text())["train_overlap_pct"]
-    assert ("is in the training text too" in before_training) == (kind != "others")
-    assert share == 0 if kind == "others" else share > 85
+    assert fz(*fit_arguments("in", "run", trainer__max_steps=1, data__max_validation_chars=50_000)).status == 0
+    scores = json.loads((tmp_path / "run" / "evaluation.json").read_text())
+    assert scores["left_out_pct"] == pytest.approx(0 if kind == "others" else 50, abs=1)
 
 
 def test_repetition_counts_characters_where_a_script_has_no_spaces():
@@ -66,19 +65,18 @@ def test_repetition_counts_characters_where_a_script_has_no_spaces():
     assert repetition_rate("今天下大雨，我们不出门。") == 0
 
 
-def test_a_wide_alphabet_that_fits_is_as_short_as_byte_level_bpe_and_a_capped_one_names_it():
+def test_a_wide_alphabet_that_fits_is_as_short_as_byte_level_bpe_and_a_capped_one_is_not():
     draw, chars = random.Random(0), [chr(0x4E00 + 7 * rank) for rank in range(1500)]
     texts = ["".join(draw.choices(chars, [1 / (rank + 20) for rank in range(1500)], k=20)) for _ in range(3000)]
     peer = ByteLevelBPETokenizer()
     peer.train_from_iterator(texts[200:], 2000, show_progress=False)
-    with pytest.warns(UserWarning, match="wide_alphabet"):
-        capped = Tokenizer.train(texts[200:], "baseline", 2000)
-    wide = Tokenizer.train(texts[200:], Codec.parse({"preset": "baseline", "wide_alphabet": True}), 2000)
+    wide = Tokenizer.train(texts[200:], "baseline", 2000)
+    capped = Tokenizer.train(texts[200:], Codec.parse({"preset": "baseline", "wide_alphabet": False}), 2000)
     counts = [sum(map(len, map(own.encode, texts[:200]))) for own in (wide, peer, capped)]
     assert counts[0] <= 1.01 * counts[1] < counts[2]
 
 
-@pytest.mark.parametrize("name", ["own", "bytes"])
+@pytest.mark.parametrize("name", ["own", "byte-level"])
 def test_ids_that_end_inside_a_character_lose_that_character_alone(name, tokenizers):
     tokenizer = tokenizers["baseline"] if name == "own" else outside_tokenizer(name)
     assert tokenizer.decode(tokenizer.encode("雨雪雷")[:-1], errors="ignore") == "雨雪"

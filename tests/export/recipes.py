@@ -86,8 +86,7 @@ def chat(question, answer=None):
 def check_ids_text_and_logits_are_those_of_the_run(export):
     texts, ids = export.expected["texts"], export.expected["ids"]
     for tokenizer in (saved_and_loaded(export.tokenizer()), pickle.loads(pickle.dumps(export.tokenizer()))):
-        with pytest.warns(UserWarning, match="split_special_tokens=False"):
-            assert tokenizer(texts).input_ids == ids
+        assert tokenizer(texts).input_ids == ids
         assert tokenizer.batch_decode(ids) == [unicodedata.normalize("NFC", text) for text in texts]
     assert export.model(torch.tensor([ids[0][:8]])).logits[0, -1].tolist() == export.expected["logits"]
     assert sorted(tokenizer.get_vocab().values()) == list(range(export.model.config.vocab_size))
@@ -117,12 +116,10 @@ def check_adding_a_known_word_keeps_its_capital(export):
 
 def check_sep_is_a_token_only_where_that_is_meant(export):
     tokenizer = export.tokenizer()
-    with pytest.warns(UserWarning, match="split_special_tokens=False"):
-        literal = tokenizer.encode("a [SEP]")
+    literal = tokenizer.encode("a [SEP]")
     assert SEP not in literal
-    assert tokenizer.encode("a [SEP]", split_special_tokens=False) == [*tokenizer.encode("a "), SEP]
-    assert tokenizer.encode(tokenizer.bos_token + "a [SEP]" + tokenizer.eos_token) == [SEP, *literal, SEP]
-    assert SEP in saved_and_loaded(export.load(split_special_tokens=False)).encode("[SEP]")
+    assert tokenizer.encode(f"{tokenizer.bos_token}a [SEP]{tokenizer.eos_token}") == [SEP, *literal, SEP]
+    assert SEP not in saved_and_loaded(export.load(split_special_tokens=True)).encode(tokenizer.eos_token)
     assert saved_and_loaded(export.load(add_eos_token=True)).encode("a") == [*tokenizer.encode("a"), SEP]
 
 
@@ -135,7 +132,7 @@ def check_a_chat_template_ends_with_the_token(export):
         assert each.apply_chat_template(messages)["input_ids"] == ids
         assert each.apply_chat_template([messages] * 2, return_tensors="pt")["input_ids"].tolist() == [ids] * 2
         text = each.apply_chat_template(messages, tokenize=False)
-        assert text == "Q: Why [SEP]?\nA: So[SEP]"
+        assert text == "Q: Why [SEP]?\nA: So<|fz_sep|>"
         assert each(text).input_ids == ids
 
 
@@ -184,14 +181,11 @@ def check_stop_strings_stop_or_name_what_does(export):
             assert export.say(prompt, ids, stop_strings=[stop], tokenizer=tokenizer) == stopped
 
 
-def check_token_healing_works_or_is_refused(export):
+def check_token_healing_works_on_a_small_word(export):
     tokenizer = export.tokenizer()
-    refusal = pytest.raises(ValueError, match="token_healing is not supported")
-    fuses = any(re.search("[\ue000-\uefff][^\ue000-\uefff]", name) for name in tokenizer.get_vocab())
-    with refusal if fuses else contextlib.nullcontext():
-        inputs = tokenizer("def get", return_tensors="pt")
-        output = export.model.generate(**inputs, token_healing=True, tokenizer=tokenizer, max_new_tokens=1)
-        assert tokenizer.decode(output[0]).startswith("def get")
+    inputs = tokenizer("def get", return_tensors="pt")
+    output = export.model.generate(**inputs, token_healing=True, tokenizer=tokenizer, max_new_tokens=1)
+    assert tokenizer.decode(output[0]).startswith("def get")
 
 
 def check_what_is_streamed_adds_up_to_the_whole(export):
@@ -223,7 +217,7 @@ def check_offsets_give_each_token_its_span(export):
         *range(8, 48)
     }
     assert spans[-1] == (48, 49)
-    assert encoded.offset_mapping[1].tolist() == [[0, 0]] * (len(spans) - 1) + [[0, 1]]
+    assert encoded.offset_mapping[1].tolist() == [[0, 1]] + [[0, 0]] * (len(spans) - 1)
 
 
 def check_long_texts_overflow_into_windows(export):
@@ -233,7 +227,7 @@ def check_long_texts_overflow_into_windows(export):
     assert windows.overflow_to_sample_mapping[-2:] == [0, 1]
 
 
-def check_the_stock_collators_give_the_unpadded_loss_or_warn(export):
+def check_the_stock_collators_give_the_unpadded_loss(export):
     tokenizer = export.tokenizer()
     rows = tokenizer(PROMPTS[1:]).input_ids
     language = DataCollatorForLanguageModeling(tokenizer, mlm=False)
@@ -244,15 +238,11 @@ def check_the_stock_collators_give_the_unpadded_loss_or_warn(export):
         lambda: DataCollatorForSeq2Seq(tokenizer)([{"input_ids": row, "labels": row} for row in rows]),
     ]
     for collate in ways:
-        with pytest.warns(UserWarning, match='padding_side="right"'):
-            collate()
-    tokenizer.padding_side = "right"
-    for collate in ways:
         assert export.model(**collate()).loss.item() == pytest.approx(export.unpadded_loss(rows), rel=1e-5)
 
 
 def check_a_batch_generates_what_each_prompt_does(export):
-    tokenizer = export.tokenizer()
+    tokenizer = export.load(padding_side="left")
     options = {"max_new_tokens": 3, "min_new_tokens": 3, "output_logits": True, "return_dict_in_generate": True}
     batch = export.model.generate(**tokenizer(PROMPTS, padding=True, return_tensors="pt"), **options)
     texts = []
@@ -284,8 +274,9 @@ def check_sampling_under_the_constraint_gives_a_whole_stream(export):
 
 def check_after_fine_tuning_it_ends_its_answer(export):
     for new_end in (None,) if "compound" in export.folder else (None, "<|End|>"):
-        model, tokenizer = copy.deepcopy(export.model), export.load(padding_side="right")
-        tokenizer.chat_template = TEMPLATE
+        model, tokenizer = copy.deepcopy(export.model), export.load()
+        # In `compound` a colon would be a part of the answer's first position, so there the prompt ends with a word.
+        tokenizer.chat_template = TEMPLATE.replace("A:", "Total") if "compound" in export.folder else TEMPLATE
         if new_end:
             tokenizer.add_special_tokens({"eos_token": new_end})
             model.resize_token_embeddings(len(tokenizer), mean_resizing=False)
@@ -302,7 +293,7 @@ def check_after_fine_tuning_it_ends_its_answer(export):
             tuned = pipeline("text-generation", f"{folder}/checkpoint-60", trust_remote_code=True, device="cpu")
         for question, answer in CHATS:
             [reply] = tuned(chat(question), max_new_tokens=24, do_sample=False, skip_special_tokens=False)
-            assert reply["generated_text"][-1]["content"] == f" {answer}{new_end or '[SEP]'}"
+            assert reply["generated_text"][-1]["content"] == f" {answer}{new_end or '<|fz_sep|>'}", reply
 
 
 def check_what_is_not_supported_says_so(export):
@@ -351,13 +342,14 @@ def check_decoding_in_a_window_is_right_or_the_card_warns(export):
 def check_compound_ids_scores_and_greedy_text_are_those_of_the_run(export):
     texts, ids = export.expected["texts"], export.expected["ids"]
     for tokenizer in (saved_and_loaded(export.tokenizer()), pickle.loads(pickle.dumps(export.tokenizer()))):
-        with pytest.warns(UserWarning, match="split_special_tokens=False"):
-            assert tokenizer(texts).input_ids == ids
+        assert tokenizer(texts).input_ids == ids
         assert tokenizer.batch_decode(ids) == [unicodedata.normalize("NFC", text) for text in texts]
         assert all(tokenizer.convert_tokens_to_ids(tokenizer.convert_ids_to_tokens(row)) == row for row in ids)
     scores = export.model(torch.tensor([ids[0][:8]])).log_probabilities[0].tolist()
     assert scores == pytest.approx(export.expected["scores"], abs=1e-4)
-    inputs = tokenizer([tokenizer.bos_token + prompt for prompt in PROMPTS], padding=True, return_tensors="pt")
+    inputs = tokenizer(
+        [tokenizer.bos_token + prompt for prompt in PROMPTS], padding=True, padding_side="left", return_tensors="pt"
+    )
     rows = export.model.generate(**inputs, max_new_tokens=3)[:, inputs.input_ids.shape[1] :]
     assert tokenizer.batch_decode(rows, skip_special_tokens=True) == export.expected["greedy"]
     streamer = TextIteratorStreamer(tokenizer)
@@ -396,9 +388,7 @@ def run_checks(plan):
         export = Export(folder, expected)
         for name in expected["checks"]:
             try:
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("error", "This batch is padded|A text holds")
-                    globals()[f"check_{name}"](export)
+                globals()[f"check_{name}"](export)
                 failures[f"{Path(folder).name} {name}"] = None
             except (Exception, pytest.fail.Exception):
                 failures[f"{Path(folder).name} {name}"] = traceback.format_exc()

@@ -52,20 +52,26 @@ def test_without_the_remote_code_the_tokenizer_fails_loudly(kind, options, expor
 
 
 def test_the_copied_source_differs_in_its_import_lines_only(exported):
-    for module in ("codec/encoder", "codec/decoder", "tokenizers/bpe", "generate/constraint"):
+    for module in ("codec/encoder", "codec/decoder", "tokenizers/flat", "generate/constraint"):
         original = (Path(package.__file__).parent / f"{module}.py").read_text()
         copy = (exported / f"fz_{module.replace('/', '_')}.py").read_text()
         assert re.sub(r"(?m)^ *from \S+", "", copy) == re.sub(r"(?m)^ *from \S+", "", original)
 
 
+def test_an_export_carries_nothing_that_learns_or_migrates(exported):
+    names = [path.stem for path in exported.glob("*.py")]
+    assert "fz_tokenizers_flat" in names
+    assert not [name for name in names if re.search("learning|migrate|compound|_data_|_train_", name)]
+
+
 def test_batches_pad_and_truncate(exported, finished_run):
     tokenizer, own = (AutoTokenizer.from_pretrained(exported, trust_remote_code=True), load_model(finished_run)[1])
     batch = tokenizer(["1", "def getName(value):"], padding=True, truncation=True, max_length=3, return_tensors="pt")
-    assert batch.input_ids.tolist() == [[0, 0, *own.encode("1")], own.encode("def getName(value):")[:3]]
-    assert batch.attention_mask.tolist() == [[0, 0, 1], [1, 1, 1]]
+    assert batch.input_ids.tolist() == [[*own.encode("1"), 0, 0], own.encode("def getName(value):")[:3]]
+    assert batch.attention_mask.tolist() == [[1, 0, 0], [1, 1, 1]]
     assert [tokenizer.decode([0, *own.encode("É"), 1], skip_special_tokens=skip) for skip in (True, False)] == [
         "É",
-        "[PAD]É[SEP]",
+        "<|fz_pad|>É<|fz_sep|>",
     ]
     assert len(tokenizer) == own.vocab_size
     assert pickle.loads(pickle.dumps(tokenizer)).encode("Café") == own.encode("Café")

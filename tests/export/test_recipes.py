@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import torch
 from commands import fit_arguments, run_process
-from samples import HARD_TEXTS, PRESETS
+from samples import FLAT_PRESETS, HARD_TEXTS
 
 from fz.cli import main
 from fz.generate.generator import Generator
@@ -28,7 +28,7 @@ FOR_COMPOUND = [
     name for name in NAMES if re.search("^compound|streamed|sampling|window|tuning|collators|^a_chat", name)
 ]
 PLAN = {
-    **{(codec, "gpt2"): FOR_EACH_PRESET for codec in PRESETS},
+    **{(codec, "gpt2"): FOR_EACH_PRESET for codec in FLAT_PRESETS},
     **{(codec, "gpt2"): [*FOR_EACH_PRESET, STOCK_CHECK] for codec in ("baseline", "phrases")},
     **{(codec, architecture): CHECKS for codec in ("paper", "dense") for architecture in ("gpt2", "modern")},
     **{("compound", architecture): FOR_COMPOUND for architecture in ("gpt2", "modern")},

@@ -19,7 +19,7 @@ from samples import HARD_TEXTS, python_documents
 from fz.cli import main
 from fz.codec import Tokenizer
 from fz.export.gguf_file import LlamaCppRule, agreement
-from fz.export.tokenizer.hf_tokenizer import FzTokenizer
+from fz.export.tokenizer.flat import FzTokenizer
 from fz.export.tokenizer.serving import Reply
 from fz.models import load_model
 
@@ -118,7 +118,7 @@ def test_the_agreement_falls_where_the_split_keeps_neighbours_apart():
 @pytest.mark.parametrize("name", ["paper", "compact", "dense"])
 def test_a_streamed_reply_is_the_whole_even_where_an_operator_spans_tokens(name, tokenizers, tmp_path):
     tokenizers[name].save(tmp_path)
-    tokenizer = FzTokenizer(str(tmp_path))
+    tokenizer = FzTokenizer(str(tmp_path / "fz_tokenizer.json"))
     rows = [tokenizers[name].encode(text[:200]) for text in ["a WONDERFULLY ŽLUŤ", *HARD_TEXTS]]
     for ids in rows:
         reply = Reply(tokenizer)

@@ -4,10 +4,9 @@ import struct
 import numpy as np
 import pytest
 from made_up_files import jsonl
-from samples import HARD_TEXTS, python_documents
+from samples import HARD_TEXTS, PRESETS, python_documents
 from small_models import outside_tokenizer
 
-from fz.codec.codec import PRESETS
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
 from fz.export import shards
@@ -37,7 +36,7 @@ def written(folder):
 
 @pytest.mark.parametrize("name", [*PRESETS, "outside"])
 def test_shards_decode_to_the_documents_and_count_their_bytes(name, tokenize, tmp_path):
-    outside_tokenizer("bytes").save(tmp_path / "outside")
+    outside_tokenizer("byte-level").save(tmp_path / "outside")
     assert tokenize("out", name).status == 0
     folder, corpus = tmp_path / "out", stage(Source(source="a.jsonl", validation_fraction=0.2))
     meta, tokenizer = json.loads((folder / "meta.json").read_text()), open_tokenizer(str(folder / "tokenizer"))

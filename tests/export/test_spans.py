@@ -5,13 +5,13 @@ from hypothesis import example, given
 from samples import HARD_TEXTS, PRESETS, tricky_text
 
 from fz.codec import Codec, Tokenizer
-from fz.export.tokenizer.offsets import SpanFinder
+from fz.export.tokenizer.offsets import locate
 
 
 def spanned(text, codec):
     """Return the text under each token, for a vocabulary in which each character of the stream is one."""
     tokenizer = Tokenizer.train(list("abchelo "), codec)
-    return [text[start:end] for start, end in SpanFinder(tokenizer).locate(text, tokenizer.encode(text))[0]]
+    return [text[start:end] for start, end in locate(tokenizer, text, tokenizer.encode(text))[0]]
 
 
 @pytest.mark.parametrize(
@@ -35,7 +35,7 @@ def test_an_operator_takes_the_span_of_what_it_acts_on(text, codec, expected):
 def test_spans_cover_the_text_and_end_where_the_decoded_text_does(name, tokenizers, text):
     tokenizer = tokenizers[name]
     ids = tokenizer.encode(text)
-    spans, _ = SpanFinder(tokenizer).locate(text, ids)
+    spans, _ = locate(tokenizer, text, ids)
     assert all(start < end for start, end in spans)
     assert {place for start, end in spans for place in range(start, end)} == set(range(len(text)))
     for count, index in enumerate(ids[:200], start=1):

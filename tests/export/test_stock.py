@@ -16,19 +16,19 @@ from transformers import AutoTokenizer, GPT2Config, Qwen3Config, TokenizersBacke
 
 from fz.codec import Codec, Tokenizer
 from fz.codec.split import llama_split
-from fz.export.tokenizer.hf_tokenizer import FzTokenizer
+from fz.export.tokenizer.flat import FzTokenizer
 from fz.export.tokenizer.stock import has_stock_form, stock_tokenizer
+from fz.tokenizers.bpe import tokenizer_of
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID, Vocabulary
 
 NO_OPERATORS = {"capitalize": False, "serialize": False, "repeat": False}
 TEMPLATE = "{% for message in messages %}{{ message.content }}{{ eos_token }}{% endfor %}"
-pytestmark = pytest.mark.filterwarnings("ignore:A text holds|This batch is padded")
 
 
 def saved(tokenizer, folder):
     tokenizer.save(folder)
     auto_map = {"AutoTokenizer": ["never_run.FzTokenizer", None]}
-    FzTokenizer(str(folder), auto_map=auto_map).save_pretrained(folder)
+    FzTokenizer(str(folder / "fz_tokenizer.json"), auto_map=auto_map).save_pretrained(folder)
     GPT2Config().save_pretrained(folder)
     return folder
 
@@ -61,19 +61,24 @@ def test_the_bare_library_gives_the_same_ids_and_text(own_and_bare, text):
 
 def test_the_split_agrees_at_each_edge_of_a_unicode_class(tokenizers):
     everything = "".join(map(chr, itertools.chain(range(0xD800), range(0xE000, sys.maxunicode + 1))))
-    runs = regex.findall(r"\p{L}+|\p{N}+|\s+|[^\s\p{L}\p{N}]+", everything)
+    runs = regex.findall(r"\p{L}+|\p{M}+|\p{N}+|\s+|[^\s\p{L}\p{M}\p{N}]+", everything)
     text = "".join(f"a{char}a.{char}. " for run in runs for char in (run[0], run[-1]))
     pieces = stock_tokenizer(tokenizers["baseline"]).pre_tokenizer.pre_tokenize_str(text)
-    assert [piece for piece, _ in pieces] == llama_split(text)
+    assert [piece for piece, _ in pieces] == llama_split(text, True)
 
 
 def test_a_whole_piece_is_its_token_even_where_the_merges_lead_elsewhere():
-    own = Tokenizer(Codec.preset("baseline"), Vocabulary("abc", (("a", "b"), ("b", "c"), ("a", "bc")), frozenset()))
+    own = tokenizer_of(Codec.preset("baseline"), Vocabulary("abc", (("a", "b"), ("b", "c"), ("a", "bc")), frozenset()))
     assert stock_tokenizer(own).encode("abc").ids == own.encode("abc") == [FIRST_TEXT_ID + 5]
 
 
 def test_operators_have_no_stock_form(tokenizers):
-    assert [name for name, tokenizer in tokenizers.items() if has_stock_form(tokenizer)] == ["baseline", "phrases"]
+    assert [name for name, tokenizer in tokenizers.items() if has_stock_form(tokenizer)] == [
+        "baseline",
+        "phrases",
+        "bytes",
+        "unigram",
+    ]
 
 
 @pytest.mark.parametrize(("config", "name"), [(GPT2Config, "phrases"), (Qwen3Config, "baseline")])
@@ -94,7 +99,7 @@ def test_it_loads_without_trust_and_takes_tokens_and_templates(config, name, tok
 
 def test_what_the_optional_code_saves_is_still_stock(folder, tokenizers, tmp_path):
     own, wrapper = tokenizers["baseline"], FzTokenizer.from_pretrained(folder, add_bos_token=True)
-    assert (wrapper.eos_token, wrapper.padding_side, len(wrapper)) == ("[SEP]", "left", own.vocab_size)
+    assert (wrapper.eos_token, wrapper.padding_side, len(wrapper)) == ("<|fz_sep|>", "right", own.vocab_size)
     wrapper.add_tokens(["Word"])
     wrapper.add_special_tokens({"eos_token": "<End>"})
     wrapper.save_pretrained(tmp_path)
@@ -151,4 +156,4 @@ def test_the_python_tokenizer_answers_each_call_as_the_fast_one_does(options, fo
             assert as_list(found[key]) == as_list(expected[key]), (key, inputs)
         assert (found.word_ids(), found.sequence_ids()) == (expected.word_ids(), expected.sequence_ids())
         assert pickle.loads(pickle.dumps(found)).char_to_token(4) == expected.char_to_token(4)
-        assert found.tokens() == wrapper.convert_ids_to_tokens(expected[0].ids)
+        assert found.tokens() == expected.tokens()

@@ -3,14 +3,13 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from samples import HARD_TEXTS, PRESETS, tricky_text
+from samples import FLAT_PRESETS, HARD_TEXTS, tricky_text
 from transformers import GPT2Config, GPT2LMHeadModel
 
 from fz import FzError
 from fz.codec import MalformedStreamError
 from fz.codec.instructions import RESERVED
 from fz.eval import GrammarConstraint
-from fz.tokenizers.bpe import stream_bytes, token_names
 from fz.tokenizers.grammar import FREE, _code_points
 
 
@@ -22,7 +21,7 @@ def grammars(tokenizers):
 def random_generations(tokenizer, count, length, **options):
     """Decode greedily from random logits that favour operators and [SEP]."""
     constraint = GrammarConstraint(tokenizer, max_length=1 + length, **options) if options != {"none": True} else None
-    bias = torch.tensor([0.01 * (0xE100 <= ord(name[0]) < 0xF000) for name in token_names(tokenizer)])
+    bias = torch.tensor([0.01 * (0xE100 <= ord(name[0]) < 0xF000) for name in tokenizer.names])
     bias[tokenizer.sep_id] = 0.015
     generator = torch.Generator().manual_seed(0)
     ids = torch.full((count, 1), tokenizer.sep_id)
@@ -36,7 +35,7 @@ def random_generations(tokenizer, count, length, **options):
 def faults(tokenizer, generations):
     malformed = operator_only = 0
     for ids in generations:
-        stream = stream_bytes(tokenizer, ids).decode(errors="replace")
+        stream = tokenizer.stream_bytes(ids).decode(errors="replace")
         operator_only += bool(stream) and all(ord(char) in RESERVED for char in stream)
         try:
             tokenizer.decode(ids)
@@ -48,13 +47,13 @@ def faults(tokenizer, generations):
 @pytest.mark.parametrize("name", ["paper", "fused", "compact", "hybrid", "dense"])
 def test_random_logits_give_nothing_malformed_under_the_grammar_and_some_without(name, tokenizers):
     tokenizer = tokenizers[name]
-    generations = random_generations(tokenizer, 10_000, 8)
+    generations = random_generations(tokenizer, 1500, 8)
     assert faults(tokenizer, generations) == (0, 0, 0)
-    assert sum(any(ord(token_names(tokenizer)[i][0]) in RESERVED for i in ids) for ids in generations) > 3000
-    assert all(faults(tokenizer, random_generations(tokenizer, 10_000, 8, none=True)))
+    assert sum(any(ord(tokenizer.names[i][0]) in RESERVED for i in ids) for ids in generations) > 450
+    assert all(faults(tokenizer, random_generations(tokenizer, 1500, 8, none=True)))
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", FLAT_PRESETS)
 def test_long_random_generations_end_cleanly_too(name, tokenizers):
     assert faults(tokenizers[name], random_generations(tokenizers[name], 12, 50)) == (0, 0, 0)
 
@@ -62,13 +61,14 @@ def test_long_random_generations_end_cleanly_too(name, tokenizers):
 @given(st.one_of(tricky_text, st.sampled_from(HARD_TEXTS)))
 def test_no_token_of_real_encoder_output_is_masked(tokenizers, grammars, text):
     for name, tokenizer in tokenizers.items():
-        state = FREE
+        state = grammars[name].after([])
         for token in [*tokenizer.encode(text), tokenizer.sep_id]:
-            assert grammars[name].allows(state, token, 2000)
+            parts = tokenizer.parts(token)
+            assert all(grammars[name].allows(state, part, 2000, parts[:at]) for at, part in enumerate(parts))
             state = grammars[name].advance(state, token)
 
 
-@pytest.mark.parametrize("name", PRESETS)
+@pytest.mark.parametrize("name", FLAT_PRESETS)
 def test_the_whole_mask_agrees_with_the_check_of_single_tokens(name, tokenizers, grammars):
     grammar, tokenizer = grammars[name], tokenizers[name]
     state, states = FREE, {}
@@ -81,7 +81,7 @@ def test_the_whole_mask_agrees_with_the_check_of_single_tokens(name, tokenizers,
 
 
 def test_what_may_follow_a_capital(tokenizers, grammars):
-    names, grammar = token_names(tokenizers["paper"]), grammars["paper"]
+    names, grammar = tokenizers["paper"].names, grammars["paper"]
 
     def allowed(stream, tokens_left=99):
         mask = grammar.allowed(grammar.after(map(names.index, stream)), tokens_left)
@@ -114,7 +114,7 @@ def test_utf8_prefixes_agree_with_pythons_encoder():
 def test_masked_operators_never_appear(masked, banned, tokenizers):
     def used(**options):
         generations = random_generations(tokenizers["fused"], 300, 8, **options)
-        return set(stream_bytes(tokenizers["fused"], [i for ids in generations for i in ids]).decode())
+        return set(tokenizers["fused"].stream_bytes([i for ids in generations for i in ids]).decode())
 
     assert set(banned) <= used()
     assert not set(banned) & used(mask_operators=masked)

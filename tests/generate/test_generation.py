@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from samples import python_documents
+from samples import FLAT_PRESETS, python_documents
 from transformers import AutoModelForCausalLM, AutoTokenizer, GPT2Config, GPT2LMHeadModel
 
 from fz.eval import (
@@ -126,7 +126,7 @@ def test_a_stream_gives_each_character_once_in_its_final_form(name, tokenizers):
     ],
 )
 def test_under_a_limit_in_characters_every_codec_gets_the_same_text(script, reason, length, text_collapsed, tokenizers):
-    for tokenizer in tokenizers.values():
+    for tokenizer in map(tokenizers.get, FLAT_PRESETS):
         model = Scripted(tokenizer.encode(script), tokenizer.vocab_size)
         stream, parts = TextStream(max_chars=45), []
         [generation] = Generator(model, tokenizer, Decoding(max_new_chars=45, heal=False)).generate(

@@ -5,8 +5,8 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import PRESETS, tricky_text
-from small_models import OUTSIDE, outside_tokenizer, random_model
+from samples import FLAT_PRESETS, PRESETS, tricky_text
+from small_models import OUTSIDE, outside_tokenizer, random_model_for
 from transformers import GPT2Config
 
 from fz.generate.continuation import TextStream
@@ -40,7 +40,7 @@ class Reciter(torch.nn.Module):
         return SimpleNamespace(logits=weights.log())
 
 
-@pytest.mark.parametrize("name", [*PRESETS, *OUTSIDE])
+@pytest.mark.parametrize("name", [*FLAT_PRESETS, *OUTSIDE])
 def test_a_model_that_knows_a_document_goes_on_from_any_character_of_it(name, tokenizers):
     tokenizer = tokenizers.get(name) or outside_tokenizer(name)
     prompts = [DOCUMENT[:end] for end in range(1, len(DOCUMENT), 2)]
@@ -52,7 +52,7 @@ def test_a_model_that_knows_a_document_goes_on_from_any_character_of_it(name, to
         return sum(bool(g.text) and DOCUMENT.startswith(g.prompt + g.text) for g in generator.generate(prompts))
 
     assert num_right(heal=True) == len(prompts)
-    assert num_right(heal=False) < len(prompts) * 0.9
+    assert name == "bytes" or num_right(heal=False) < len(prompts) * 0.9
 
 
 @pytest.mark.parametrize("name", PRESETS)
@@ -72,7 +72,7 @@ def test_a_healed_generation_starts_with_its_prompt_and_streams_its_text(
         decoded.append(tokenizer.decode(read.ids + ids, errors="ignore"))
 
     decoding = Decoding(max_new_tokens=4, heal=True, temperature=temperature, constraint=constraint)
-    [generation] = Generator(random_model(tokenizer.vocab_size), tokenizer, decoding).generate([prompt], 0, on_token)
+    [generation] = Generator(random_model_for(tokenizer), tokenizer, decoding).generate([prompt], 0, on_token)
     start = unicodedata.normalize("NFC", prompt)
     assert all(text.startswith(start) for text in decoded)
     assert (decoded or [start])[-1] == start + generation.text
@@ -92,14 +92,14 @@ def test_spellings_are_weighed_whole_and_sampled_by_their_likelihood(tokenizers)
 
 
 def test_healing_is_on_where_there_are_phrases(tokenizers):
-    healed = {name for name, t in tokenizers.items() if Generator(random_model(t.vocab_size), t, Decoding()).heals}
-    assert healed == {"phrases", "dense"}
+    healed = {name for name, t in tokenizers.items() if Generator(random_model_for(t), t, Decoding()).heals}
+    assert healed == {"phrases", "dense", "compound"}
 
 
-@pytest.mark.parametrize("name", ["phrases", "bytes"])
+@pytest.mark.parametrize("name", ["phrases", "byte-level"])
 def test_after_healing_each_token_is_the_likeliest_after_all_before_it(name, tokenizers):
     tokenizer, read = tokenizers.get(name) or outside_tokenizer(name), {}
-    model, decoding = random_model(tokenizer.vocab_size), Decoding(max_new_tokens=6, heal=True, constraint="none")
+    model, decoding = random_model_for(tokenizer), Decoding(max_new_tokens=6, heal=True, constraint="none")
     prompts = ["    return val", "def getRes", "    if path i", "x = 1"]
     generations = Generator(model, tokenizer, decoding).generate(prompts, 0, lambda p, _: read.update({p.text: p.ids}))
     assert any(tokenizer.decode(ids) != prompt for prompt, ids in read.items())  # a first token ends its prompt

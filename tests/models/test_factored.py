@@ -9,7 +9,7 @@ from samples import python_documents
 from torch.utils.flop_counter import FlopCounterMode
 
 from fz.cli import main
-from fz.codec import Codec, Tokenizer
+from fz.codec import Codec
 from fz.errors import FzError
 from fz.generate.generator import Generator
 from fz.generate.settings import Decoding
@@ -17,9 +17,10 @@ from fz.models import load_model
 from fz.models.architectures import shared_vectors, untrained_model
 from fz.models.network import network_of
 from fz.models.settings import ModelSettings
+from fz.tokenizers.bpe import tokenizer_of
 from fz.tokenizers.vocabulary import Vocabulary
 
-TOY = Tokenizer(Codec.preset("compound"), Vocabulary(" ,ab", (("a", "b"),), frozenset(), prefixes=(" ", ", ")))
+TOY = tokenizer_of(Codec.preset("compound"), Vocabulary(" ,ab", (("a", "b"),), frozenset(), prefixes=(" ", ", ")))
 ROW = [TOY.sep_id, *TOY.encode("Ab, AB b a, ba")]
 
 

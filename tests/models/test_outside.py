@@ -15,7 +15,6 @@ from fz.models import load_model
 from fz.models.network import Network
 from fz.models.settings import ModelSettings
 from fz.models.transplant import transplant
-from fz.tokenizers.bpe import token_names
 from fz.tokenizers.hugging_face import trainable_tokenizer
 from fz.tokenizers.round_trip import describe_losses
 
@@ -60,7 +59,7 @@ def test_a_run_keeps_its_given_tokenizer_and_outlives_its_folder(fz, corpus_file
 def test_a_saved_fz_tokenizer_replaces_the_codec(fz, refused, corpus_file, tokenizers, tmp_path):
     tokenizers["hybrid"].save("mine")
     assert fz(*fit_arguments(corpus_file, "run", data__tokenizer="mine", trainer__max_steps=1)).status == 0
-    assert token_names(load_model("run")[1]) == token_names(tokenizers["hybrid"])
+    assert load_model("run")[1].names == tokenizers["hybrid"].names
     assert "does not exist" in refused(*fit_arguments(corpus_file, "other", data__tokenizer="./typo"))
     (tmp_path / "empty").mkdir()
     assert "empty" in refused(*fit_arguments(corpus_file, "other", data__tokenizer="empty"))
@@ -105,7 +104,7 @@ def test_a_run_starts_from_a_hugging_face_model_with_its_tokenizer_or_a_codec(co
 def test_each_new_embedding_is_the_mean_of_the_old_tokens_that_spell_it(tmp_path):
     model, old = save_model(hf.LlamaConfig(**SHAPE, **HEADS), tmp_path), trainable_tokenizer(tmp_path)
     new = Tokenizer.train(["Zebra Zebra"] * 9, "compact", 600)
-    [zebra], title = new.encode("Zebra"), token_names(new).index("\ue410")
+    [zebra], title = new.encode("Zebra"), new.names.index("\ue410")
     before = [model.model.embed_tokens.weight.detach().clone(), model.lm_head.weight.detach().clone()]
     transplant(model, old, new)
     assert len(old.encode("Zebra")) > 1

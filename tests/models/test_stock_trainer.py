@@ -1,6 +1,7 @@
 """`LanguageModel` under a `Trainer` that fz did not make."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import lightning as L
@@ -42,7 +43,10 @@ def test_it_trains_as_fz_fit_does_and_every_command_takes_its_checkpoint(recipe,
     logits = model.eval()(inputs)
     assert logits.shape == (4, 48, data.tokenizer.vocab_size)
     assert torch.equal(loaded.eval()(inputs), logits)
-    assert (loaded.settings, loaded.tokenizer.encode("Héllo")) == (model.settings, data.tokenizer.encode("Héllo"))
+    assert (replace(loaded.settings, dropout=None), loaded.tokenizer.encode("Héllo")) == (
+        model.settings,
+        data.tokenizer.encode("Héllo"),
+    )
     assert fz("export", "model.ckpt", "exported").status == 0
     for name in ("model.ckpt", "exported"):
         torch.testing.assert_close(load_model(name)[0](inputs).logits, logits, atol=1e-5, rtol=0)

@@ -63,7 +63,7 @@ def test_bases_and_scales_lie_over_each_other(tmp_path):
         f"python-stdlib@{s}/baseline/seed-1" for s in ("small", "large")
     ]
     assert (small.model.size, small.model.width, large.model.width) == ("tiny", 96, 192)
-    assert (tuple(small.limit), tuple(large.limit)) == (("chars_seen", 1000), ("flops", 4e9))
+    assert (small.limit()[:2], large.limit()[:2]) == (("chars_seen", 1000), ("flops", 4e9))
     assert small.data.tokenizer is None
 
 
@@ -98,7 +98,7 @@ def test_ablation_has_the_tuning_and_settings_of_best():
 def test_a_folder_keeps_the_whole_definition_with_its_overrides(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "text.txt").write_text("Once upon a time")
-    overrides = {"sources": ["text.txt"], "seeds": [4, 5], "settings": {"model.width": 64, "data.encoding": "cp1250"}}
+    overrides = {"sources": ["text.txt"], "seeds": [4, 5], "settings": {"model.width": 96, "data.encoding": "cp1250"}}
     study = load_study(write_study(tmp_path), tmp_path / "out", budget=StudyBudget("chars", 77), **overrides)
     study.folder.mkdir()
     store_definition(study)
@@ -106,7 +106,7 @@ def test_a_folder_keeps_the_whole_definition_with_its_overrides(tmp_path, monkey
     (tmp_path / "base.yaml").unlink()
     monkeypatch.chdir(study.folder)
     run = load_study(None, study.folder).runs[-1].describe()
-    assert (run.seed_everything, run.budget.chars, run.model.width, run.model.dropout) == (5, 77, 64, 0.1)
+    assert (run.seed_everything, run.budget.chars, run.model.width, run.model.dropout) == (5, 77, 96, 0.1)
     assert (run.data.source, run.data.encoding) == (str(tmp_path / "text.txt"), "cp1250")
 
 
@@ -185,7 +185,7 @@ def test_a_mistake_is_named_before_anything_is_written(tmp_path, capsys, entries
         ({"budget": {"chars": 2000}}, "budget.chars was 1000 and is now 2000"),
         ({"settings": {"model.dropout": 0.2}, "seeds": [9]}, "model.dropout was 0.1 and is now 0.2"),
         ({"sources": ["old/python-stdlib"]}, "data.source was 'python-stdlib'"),
-        ({"codecs": [{"name": "mine", "repeat": True}]}, "codec flag repeat was False and is now True"),
+        ({"codecs": [{"name": "mine", "repeat": True}]}, "codec's repeat was False and is now True"),
         ({"codecs": [{"name": "mine", "repeat": False, "vocab_size": 900}]}, "vocab_size was 16000 and is now 900"),
         ({"tune": {"model.learning_rate": [1, 2]}}, "tune was not set"),
         ({"settings": {"evaluation.stride": 8}}, "evaluation.stride was not set .* add --rescore"),

@@ -17,7 +17,7 @@ from fz.data.staged.index import Index
 from fz.data.staged.staging import stage
 from fz.study.definition import load_study
 
-BUDGET_CHARS = 20_000
+BUDGET_CHARS = 8_000
 BASE = {
     "data": {"vocab_size": 700, "context_length": 16, "global_batch_size": 2, "max_validation_chars": 600},
     "model": {"num_layers": 1, "width": 16, "num_heads": 2, "learning_rate": 0.01},
@@ -85,7 +85,7 @@ def test_a_trial_never_reads_the_validation_text(tmp_path, monkeypatch):
     study = load_study(config, tmp_path)
     trial, seed = study.tasks[0], study.runs[0]
     parts = stage(seed.describe().data).validation.parts.tolist()
-    validation_rows = {row for _, first, count, _ in parts for row in range(first, first + count)}
+    validation_rows = {row for _, first, count, *_ in parts for row in range(first, first + count)}
 
     rows_read, read = set(), Index.text
     monkeypatch.setattr(Index, "text", lambda store, row: rows_read.add(row) or read(store, row))

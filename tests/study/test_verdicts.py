@@ -142,7 +142,7 @@ def test_only_like_is_compared_with_like(findings, scores, why):
     assert why in found.warnings[0]
 
 
-def test_a_seed_that_release_0_1_trained_for_all_arms_counts_beside_new_ones(findings):
+def test_a_seed_whose_arms_all_had_another_order_counts(findings):
     old = {"trained_on": TRAINED_ON | {"order": "segments", "precision": None}}
     assert findings(shifted(-0.5), more=lambda run: old if run.seed == 1 else {}).primary[0].verdict == "better"
 

@@ -10,7 +10,7 @@ from samples import HARD_TEXTS, python_documents, tricky_text
 from fz.codec import Codec, MalformedStreamError, Tokenizer
 from fz.codec.instructions import TITLE, UPPER
 from fz.errors import FzError
-from fz.tokenizers.bpe import explain_tokens
+from fz.tokenizers.bpe import tokenizer_of
 from fz.tokenizers.vocabulary import FIRST_BYTE_ID, Vocabulary
 
 TEXTS = python_documents(30) + HARD_TEXTS[:5] * 3
@@ -26,11 +26,11 @@ def by_hand():
     merges = (("t", "h"), ("th", "e"), ("c", "a"), ("ca", "t"))
     prefixes = (" ", " the ", ", the ", "\n  ", "The ")
     vocabulary = Vocabulary("\n ),acehst", merges, frozenset(), prefixes=prefixes, common=("the",))
-    return Tokenizer(Codec.preset("compound"), vocabulary)
+    return tokenizer_of(Codec.preset("compound"), vocabulary)
 
 
 def names(tokenizer, text):
-    return [line.split("  ")[-1].strip() for line in explain_tokens(tokenizer, text)]
+    return [line.split("  ")[-1].strip() for line in tokenizer.explain(text)]
 
 
 def test_a_position_is_a_prefix_a_base_and_a_case(by_hand):

@@ -13,15 +13,16 @@ import pytest
 import tokenizers as stock
 from hypothesis import given
 from hypothesis import strategies as st
-from samples import HARD_TEXTS, python_documents, tricky_text
+from samples import HARD_TEXTS, PRESETS, python_documents, tricky_text
 
 from fz import FzError
 from fz.codec import Codec, Tokenizer
-from fz.codec.codec import codec_flags, codec_setting
-from fz.tokenizers import learning as text_module
-from fz.tokenizers.bpe import dropped_flags, restore_tokenizer, token_names, token_parts
-from fz.tokenizers.learning import read_training_text
-from fz.tokenizers.phrases import SecondStage, learn_phrases
+from fz.codec.codec import codec_flags
+from fz.tokenizers.bpe import restore_tokenizer
+from fz.tokenizers.learning import vocabulary as text_module
+from fz.tokenizers.learning.phrases import learn_phrases
+from fz.tokenizers.learning.vocabulary import read_training_text
+from fz.tokenizers.phrases import SecondStage
 from fz.tokenizers.vocabulary import FIRST_TEXT_ID, RESERVED_NAMES
 
 NAMES = [*RESERVED_NAMES, "a", "b", "c"]
@@ -30,7 +31,7 @@ code_like = st.lists(st.sampled_from(["    ", " ", "\t", "\n", "\r\n", "return",
 
 
 def names(tokenizer, text):
-    return [token_names(tokenizer)[index] for index in tokenizer.encode(text)]
+    return [tokenizer.names[index] for index in tokenizer.encode(text)]
 
 
 def merged(parts, pair):
@@ -83,7 +84,7 @@ def test_a_phrase_takes_indentation_and_a_line_end_but_no_digit_and_no_next_line
 def test_phrases_take_their_share_and_are_made_of_their_parts(name):
     codec = replace(Codec.preset(name), phrases=0.1, phrase_tokens=3)
     tokenizer = Tokenizer.train(python_documents(30) + HARD_TEXTS * 3, codec, 700)
-    texts, parts = token_names(tokenizer), token_parts(tokenizer)
+    texts, parts = tokenizer.names, tokenizer._second_stage.parts
     assert len(set(texts)) == len(parts) == 700
     assert parts[:630] == [(index,) for index in range(630)]
     assert {len(ids) for ids in parts[630:]} == {2, 3}
@@ -96,14 +97,14 @@ def test_text_cut_at_line_ends_gives_the_same_ids(name, tokenizers):
     lines = [line + "\n" for line in CODE.splitlines() if line]
     encode = tokenizers[name].encode
     assert [index for line in lines for index in encode(line)] == encode("".join(lines))
-    assert any(len(token_parts(tokenizers[name])[index]) > 1 for index in encode(CODE))
+    assert any(len(tokenizers[name]._second_stage.parts[index]) > 1 for index in encode(CODE))
 
 
 @pytest.fixture(scope="module")
 def plain_pair():
     odd_whitespace = "a \n \n\u00a0  b\t\t c\r\n\r\n  \t\n"
     tokenizer = Tokenizer.train([*python_documents(30), *HARD_TEXTS, odd_whitespace * 50], "phrases", 1000)
-    state, ids = tokenizer.state(), {name: index for index, name in enumerate(token_names(tokenizer))}
+    state, ids = tokenizer.state(), {name: index for index, name in enumerate(tokenizer.names)}
     merges = [tuple(pair) for pair in state["merges"] + state["phrases"]]
     return tokenizer, stock.models.BPE(ids, merges, byte_fallback=True)
 
@@ -119,7 +120,7 @@ def test_join_marks_keeps_a_word_whole():
     text = "हिन्दी தமிழ் ที่นี่ မြန်မာ"
     assert Codec(join_marks=True).explain(text) == ["हिन्दी", "␣தமிழ்", "␣ที่นี่", "␣မြန်မာ"]
     assert len(Tokenizer.train([text], Codec(join_marks=True), 600).encode(text)) == 4
-    assert len(Tokenizer.train([text], Codec(), 600).encode(text)) == 4 + 3 + 4 + 4
+    assert len(Tokenizer.train([text], Codec(join_marks=False), 600).encode(text)) == 4 + 3 + 4 + 4
 
 
 def random_words(count, spell):
@@ -140,9 +141,9 @@ def test_dense_keeps_the_operators_that_pay(spell, kept):
     text = random_words(1500, spell)
     tokenizer = Tokenizer.train([text], "dense", 1000)
     reloaded = restore_tokenizer(tokenizer.state(), "It")
-    assert [flag for flag in ("capitalize", "serialize", "repeat") if flag not in dropped_flags(reloaded)] == kept
+    assert [flag for flag in ("capitalize", "serialize", "repeat") if flag not in reloaded.dropped_flags] == kept
     assert ("\ue200" in "".join(names(reloaded, "-----"))) == bool(kept)
-    assert "\ue102" not in token_names(reloaded)
+    assert "\ue102" not in reloaded.names
     assert reloaded.codec.name == "dense"
     assert reloaded.decode(reloaded.encode("Été " + text[:300])) == "Été " + text[:300]
 
@@ -169,11 +170,11 @@ def test_learning_does_not_depend_on_hash_seeds_or_threads():
     texts = python_documents(20) + HARD_TEXTS
     script = (
         "import json, sys; from fz.codec import Tokenizer\n"
-        "print(json.dumps(Tokenizer.state(Tokenizer.train(json.load(sys.stdin), 'dense', 900))))"
+        "print(json.dumps(Tokenizer.train(json.load(sys.stdin), 'dense', 900).state()))"
     )
     environment = os.environ | {"PYTHONHASHSEED": "7", "RAYON_NUM_THREADS": "3", "TOKENIZERS_PARALLELISM": "true"}
     output = subprocess.check_output([sys.executable, "-c", script], input=json.dumps(texts).encode(), env=environment)
-    assert json.loads(output) == Tokenizer.state(Tokenizer.train(reversed(texts), "dense", 900))
+    assert json.loads(output) == Tokenizer.train(reversed(texts), "dense", 900).state()
 
 
 @pytest.mark.parametrize("text", ["a", "12", "\n \n", "☃"])
@@ -185,11 +186,16 @@ def test_text_with_no_phrase_in_it_still_gives_a_tokenizer(name, size, text):
     assert tokenizer.encode("") == []
 
 
-def test_a_codec_without_the_later_flags_is_stored_as_it_first_was(tokenizers):
-    first = {"capitalize", "serialize", "repeat", "split_operators", "word_case", "split_case"}
-    assert codec_setting(Codec(repeat=False, phrases=0)).keys() == first | {"fuse_top", "fuse_shorter"}
+@pytest.mark.parametrize("name", PRESETS)
+def test_every_preset_keeps_marks_in_their_words(name):
+    words = ["हिन्दी", " தமிழ்", " ที่นี่", " မြန်မာ"]
+    assert Codec.preset(name).explain("".join(words)) == [word.replace(" ", "␣") for word in words]
+    if Codec.preset(name).algorithm == "bpe":
+        assert len(Tokenizer.train(["".join(words)] * 9, name, 700).encode("".join(words))) <= 4
+
+
+def test_a_codec_comes_back_from_its_flags():
     assert Codec.parse(codec_flags(Codec(phrases=0.3, phrase_tokens=2))) == Codec(phrases=0.3, phrase_tokens=2)
-    assert [tokenizers[name].state()["format_version"] for name in ("hybrid", "phrases")] == [1, 2]
 
 
 @pytest.mark.parametrize(

@@ -13,14 +13,13 @@ import pytest
 import regex
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import FIRST_PRESETS, HARD_TEXTS, PRESETS, python_documents, tricky_text
+from samples import HARD_TEXTS, PRESETS, python_documents, tricky_text
 
 from fz import FzError
 from fz.codec import Codec, MalformedStreamError, Tokenizer
 from fz.codec.split import llama_split
 from fz.tokenizers import chunks
 from fz.tokenizers import chunks as chunk_cache
-from fz.tokenizers.bpe import stream_bytes, token_names
 
 AUTHORS_SPLIT = regex.compile(
     r"(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+"
@@ -28,13 +27,14 @@ AUTHORS_SPLIT = regex.compile(
 
 
 def names(tokenizer, text):
-    return [token_names(tokenizer)[index] for index in tokenizer.encode(text)]
+    return [tokenizer.names[index] for index in tokenizer.encode(text)]
 
 
 @given(st.one_of(tricky_text, st.sampled_from(HARD_TEXTS)))
 def test_ids_decode_to_the_normalised_text(tokenizers, text):
     for tokenizer in tokenizers.values():
         assert tokenizer.decode(tokenizer.encode(text)) == unicodedata.normalize("NFC", text)
+        assert tokenizer.count_chars(tokenizer.encode(text)) == len(unicodedata.normalize("NFC", text))
 
 
 def test_without_normalisation_the_text_comes_back_as_it_was():
@@ -57,7 +57,7 @@ def test_unseen_characters_fall_back_to_bytes(tokenizers):
 def test_the_names_of_special_tokens_stay_text(name):
     text = "[SEP][PAD]<0x41>"
     tokenizer = Tokenizer.train([text] * 50, codec=name, vocab_size=700)
-    assert min(tokenizer.encode(text)) >= 258
+    assert min(tokenizer.encode(text)) >= (2 if name == "bytes" else 258)
     assert tokenizer.decode(tokenizer.encode(text)) == text
 
 
@@ -82,7 +82,7 @@ def test_long_runs_reach_bpe_only_in_bounded_pieces(kind, tokenizers, monkeypatc
 def test_the_cache_is_bounded_and_does_not_change_ids(tokenizers, monkeypatch):
     text = "".join(python_documents(5, seed=3))
     expected = tokenizers["paper"].encode(text)
-    for name, limit in {"_MAX_ENTRIES": 10, "_MAX_BYTES": 100, "_SLOT_BITS": 3}.items():
+    for name, limit in {"_MAX_ENTRIES": 10, "_MAX_BYTES": 100, "_SLOT_BITS": 3, "_FEW_CHUNKS": 0}.items():
         monkeypatch.setattr(chunk_cache, name, limit)
     monkeypatch.setattr(chunks, "_BLOCK_BYTES", 50)
     tokenizer = pickle.loads(pickle.dumps(tokenizers["paper"]))
@@ -111,11 +111,11 @@ def test_threads_may_share_a_tokenizer(tokenizers):
 def test_the_ids_spell_the_stream_that_the_codec_gives(tokenizers, text):
     """Encoding takes short cuts past the codec for simple words."""
     text = unicodedata.normalize("NFC", text)
-    for name in FIRST_PRESETS:
+    for name in ["baseline", "paper", "fused", "compact", "hybrid"]:
         codec = tokenizers[name].codec
-        factored = [codec._factor(piece) for match in AUTHORS_SPLIT(text) for piece in codec._cut(match)]
+        factored = [codec._factor(piece) for match in llama_split(text, True) for piece in codec._cut(match)]
         stream = "".join("".join(instruction.encode() for instruction in prefix) + base for prefix, base in factored)
-        assert stream_bytes(tokenizers[name], tokenizers[name].encode(text)).decode() == stream
+        assert tokenizers[name].stream_bytes(tokenizers[name].encode(text)).decode() == stream
 
 
 @settings(max_examples=200)
@@ -176,11 +176,11 @@ def test_fuse_shorter_fuses_another_form_only_to_save_tokens():
 
 def test_rare_characters_leave_room_for_merges():
     texts = [*python_documents(20), "".join(map(chr, range(0x4E00, 0x6000)))]
-    tokenizer = Tokenizer.train(texts, vocab_size=800)
-    lengths = Counter(len(name) == 1 for name in token_names(tokenizer)[258:])
+    tokenizer = Tokenizer.train(texts, Codec(wide_alphabet=False), 800)
+    lengths = Counter(len(name) == 1 for name in tokenizer.names[258:])
     assert tokenizer.vocab_size == 800
     assert lengths[True] == 256 + 17 + 128  # parameters, the paper's operators and ESCAPE, other characters
-    assert {chr(code) for code in range(0xE000, 0xE10E)} <= set(token_names(tokenizer))
+    assert {chr(code) for code in range(0xE000, 0xE10E)} <= set(tokenizer.names)
 
 
 def test_training_does_not_depend_on_the_order_of_the_text():
@@ -210,7 +210,7 @@ def test_a_new_process_gives_the_same_ids_and_loads_no_torch(tokenizers, tmp_pat
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [({"format_version": 4}, "newer fz"), ({"merges": [["no", "such"]]}, "damaged"), ({"split": "."}, "damaged")],
+    [({"format_version": 99}, "newer fz"), ({"merges": [["no", "such"]]}, "damaged"), ({"split": "."}, "damaged")],
 )
 def test_unreadable_files_are_refused(change, message, tokenizers, tmp_path):
     (tmp_path / "fz_tokenizer.json").write_text(json.dumps(tokenizers["paper"].state() | change))

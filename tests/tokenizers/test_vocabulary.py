@@ -14,12 +14,13 @@ from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
 from fz.models.architectures import untrained_model
 from fz.models.network import network_of
-from fz.models.settings import ModelSettings
+from fz.models.settings import ModelSettings, estimated_flops
 from fz.study.definition import load_study
 from fz.study.shortlist import count_variants, measure_exhaustion, measure_tokenizer
-from fz.tokenizers import merges
-from fz.tokenizers.learning import learn_vocabulary, read_training_text
-from fz.tokenizers.merges import MergeLearner
+from fz.tokenizers.bpe import tokenizer_of
+from fz.tokenizers.learning import merges
+from fz.tokenizers.learning.merges import MergeLearner
+from fz.tokenizers.learning.vocabulary import learn_vocabulary, read_training_text
 from fz.tokenizers.vocabulary import Vocabulary
 
 
@@ -136,14 +137,19 @@ def test_a_shortlist_has_each_size_and_outside_tokenizers_and_ends_in_a_study(fz
     assert "compound@400" in table
     (tmp_path / "shortlist.yaml").write_text(study)
     assert yaml.safe_load(study)["codecs"][:2] == ["baseline", "compound"]
-    assert [arm.tokenizer for arm in load_study("shortlist.yaml").arms] == [None, None, "llama.model", None]
+    assert [arm.tokenizer for arm in load_study("shortlist.yaml").arms] == [
+        None,
+        None,
+        str(tmp_path / "llama.model"),
+        None,
+    ]
 
 
 @pytest.mark.parametrize("name", ["baseline", "compound"])
 def test_the_estimated_cost_is_that_of_the_real_network(name):
     tokenizer, settings = Tokenizer.train(python_documents(5), name, 400), ModelSettings(size="tiny")
     network = network_of(untrained_model(settings, tokenizer, 64), tokenizer)
-    assert settings.estimated_flops(tokenizer.part_sizes, 64) == network.flops_per_token(64)
+    assert estimated_flops(*settings.dimensions()[:2], tokenizer.part_sizes, 64) == network.flops_per_token(64)
 
 
 @pytest.fixture(scope="module")
@@ -164,5 +170,5 @@ def test_the_controls_lose_nothing_and_bytes_are_bytes(controls, text):
 
 def test_unigram_takes_the_likeliest_spelling_and_not_the_longest_match():
     scores = (("a", -3.0), ("b", -3.0), ("c", -5.0), ("ab", -2.0), ("bc", -2.0))
-    tokenizer = Tokenizer(Codec.preset("unigram"), Vocabulary("", (), frozenset(), scores=scores))
+    tokenizer = tokenizer_of(Codec.preset("unigram"), Vocabulary("", (), frozenset(), scores=scores))
     assert [tokenizer.decode([token]) for token in tokenizer.encode("abc")] == ["a", "bc"]

@@ -1,4 +1,4 @@
-"""`fz check`. `tests/machine` has it with two processes and with an unusable GPU."""
+"""`fz check`. `tests/runtime` has it with two processes and with an unusable GPU."""
 
 import errno
 import os
@@ -18,7 +18,7 @@ from fz.models.schedule import Spent
 from fz.runtime.formatting import duration, size
 from fz.runtime.locks import Lock
 from fz.train import check as checking
-from fz.train import check_trial as text
+from fz.train import trial as text
 from fz.train.checkpoint_io import SafeCheckpointIO
 from fz.train.config import describe_run
 from fz.train.step_cost import Measurements, StepShape, forecast
@@ -31,7 +31,7 @@ GPT2_SMALL = StepShape(
 @pytest.fixture
 def command(corpus_file, tmp_path, monkeypatch):
     """Return the arguments of a check, which must leave the test's folder as it was."""
-    monkeypatch.setattr(checking, "flops_per_second", lambda device, precision: 1e12)
+    monkeypatch.setattr(text, "flops_per_second", lambda device, precision: 1e12)
     monkeypatch.setattr(text, "SAMPLE_CHARS", 30_000)
 
     def arguments(**changes):
@@ -53,7 +53,7 @@ def test_a_good_machine_passes_and_each_topic_is_reported(fz, command):
 
 
 def test_a_slow_machine_gets_a_smaller_trial_and_is_told_so(fz, command, monkeypatch):
-    monkeypatch.setattr(checking, "flops_per_second", lambda device, precision: 1.0)
+    monkeypatch.setattr(text, "flops_per_second", lambda device, precision: 1.0)
     result = fz(*command(model__num_layers=3))
     assert result.status == 0, result.err
     assert "1 of 4 windows a step, 1 of 3 layers, 24 of 48 tokens a window" in result.out
@@ -99,7 +99,7 @@ def test_a_checkpoint_that_comes_back_changed_is_noticed(refused, command, monke
 
 def test_a_missing_source_is_named_and_ctrl_c_leaves_nothing(fz, refused, command, monkeypatch):
     assert "missing.txt" in refused(*command(data__source="missing.txt"))
-    monkeypatch.setattr(checking, "run_trial", lambda *arguments: signal.raise_signal(signal.SIGINT))
+    monkeypatch.setattr(text, "run_trial", lambda *arguments: signal.raise_signal(signal.SIGINT))
     assert fz(*command()).status == 130
 
 
@@ -108,7 +108,7 @@ def test_the_room_for_a_source_is_told_from_a_sample(corpus_file, tmp_path, monk
     data = DataSettings(source=str(corpus_file), context_length=8, cache_dir=str(tmp_path / "cache"))
     sample = text.stage_sample(data, tmp_path / "scratch")
     assert sample.num_chars <= 30_000
-    staged_bytes = sum(path.stat().st_size for path in stage(data).folder.iterdir())
+    staged_bytes = sum(path.stat().st_size for path in stage(data).folder.parent.rglob("*") if path.is_file())
     assert sample.cache_bytes == pytest.approx(staged_bytes, rel=0.15)
     assert text.stage_sample(data, tmp_path / "scratch").cache_bytes == 0
 

@@ -142,7 +142,7 @@ def test_the_source_may_move_between_jobs_but_not_change(fz, refused, corpus_fil
     assert fz(*fit_arguments(corpus_file, "run", trainer__max_time="00:00:00:00")).status == 0
     moved = shutil.copy(corpus_file, tmp_path / "moved.jsonl")
     (tmp_path / "changed.jsonl").write_text(moved.read_text().replace("None", "Nope", 1))
-    assert "data.source" in refused(*fit_arguments("changed.jsonl", "run"))
+    assert "is not the text" in refused(*fit_arguments("changed.jsonl", "run"))
     assert fz(*fit_arguments(moved, "run")).status == 0
     assert_same_run(tmp_path / "run", uninterrupted)
 
@@ -161,7 +161,7 @@ def test_a_run_inside_its_source_folder_resumes(fz, corpus_file, tmp_path):
 
 
 def test_a_signal_does_not_wait_for_a_long_validation(fz, corpus_file, uninterrupted, tmp_path, monkeypatch):
-    monkeypatch.setattr("fz.data.spans._BATCH_CHARS", 1)
+    monkeypatch.setattr("fz.data.spans.document_batches.__defaults__", (1,))
     mishap = at_step(SignalInValidation, 0, name="SIGTERM")
     assert fz(*fit_arguments(corpus_file, "run", trainer__callbacks=mishap)).status == 143
     assert (checkpoint(tmp_path / "run")["global_step"], logged(tmp_path / "run", "val/token_loss")) == (5, [])
@@ -202,9 +202,7 @@ def test_a_finished_run_does_not_pass_for_one_on_changed_text(fz, refused, corpu
 
 def test_a_run_outlives_the_model_that_it_began_with(fz, corpus_file, finished_run, tmp_path):
     arguments = fit_arguments(corpus_file, "run", init_from=shutil.copytree(finished_run, tmp_path / "base"))
-    assert (
-        "init_from sets data.codec paper" in fz(*arguments, "--data.codec=fused", "--trainer.max_time=00:00:00:00").err
-    )
+    assert fz(*arguments, "--trainer.max_time=00:00:00:00").status == 0
     shutil.rmtree(tmp_path / "base")
     assert "Resuming from step 1" in fz(*arguments).err
 
@@ -238,7 +236,7 @@ def test_a_larger_budget_trains_a_finished_run_further(fz, refused, corpus_file,
     assert (after["training"]["steps"], after["training"]["extended"]) == (20, [12])
     assert after["bits_per_byte"] < before["bits_per_byte"]
     assert "already finished" in fz(*fit_arguments(corpus_file, run, trainer__max_steps=20)).err
-    assert "max_steps is 12 but was 20" in refused(*fit_arguments(corpus_file, run))
+    assert "max_steps was 20 and is now 12" in refused(*fit_arguments(corpus_file, run))
     assert "budget.chars" in refused(*fit_arguments(corpus_file, run, budget__chars=10**6))
 
 

@@ -5,6 +5,8 @@ import json
 import pytest
 from commands import checkpoint, fit_arguments
 
+from fz.data.sources.source import Source
+from fz.data.staged.staging import stage
 from fz.errors import FzError
 from fz.train.config import describe_run
 
@@ -76,4 +78,5 @@ def test_without_a_budget_a_run_ends_at_four_passes(fz, corpus_file, tmp_path):
     changes = {"trainer__max_steps": None, "trainer__val_check_interval": 1000, "checkpoint__every_steps": 1000}
     assert fz(*fit_arguments(corpus_file, "run", data__max_documents=20, **changes)).status == 0
     training = json.loads((tmp_path / "run" / "evaluation.json").read_text())["training"]
-    assert training["passes"] == pytest.approx(4, abs=4 / training["steps"] * 1.5)
+    passes = training["chars_seen"] / stage(Source(source=str(corpus_file), max_documents=20)).train.num_chars
+    assert 4 <= passes < 4 * (1 + 1.5 / training["steps"])

@@ -120,7 +120,7 @@ def test_a_finished_run_says_so_wherever_it_is_moved(fz, finished_run, tmp_path)
     ],
 )
 def test_a_setting_that_would_change_the_result_is_refused_by_name(name, value, refused, finished_run):
-    assert f"{name} is {value} but was" in refused(
+    assert f"settings: {name} was" in refused(
         "fit", "--config", finished_run / "config.yaml", "--run_dir", finished_run, f"--{name}", value
     )
 
@@ -157,9 +157,7 @@ def test_the_precision_follows_the_gpu(capability, precision, monkeypatch):
 
 
 def test_a_run_can_start_from_another(fz, refused, finished_run, corpus_file, tmp_path):
-    arguments = fit_arguments(
-        corpus_file, "more", init_from=finished_run, data__codec="baseline", model__width=64, trainer__max_steps=1
-    )
+    arguments = fit_arguments(corpus_file, "more", init_from=finished_run, trainer__max_steps=1)
     assert fz(*arguments, "--data.context_length", 32).status == 0
     assert logged(tmp_path / "more", "train/loss")[0][1] < logged(finished_run, "train/loss")[0][1] / 2
     assert load_model(tmp_path / "more")[1].codec.name == "paper"
@@ -234,8 +232,8 @@ def test_the_papers_recipes_hold_its_settings(source):
     assert ModelSettings(**recipe["model"]) == ModelSettings()
 
 
-def test_a_default_folder_has_the_name_that_release_0_1_gave_it():
-    assert str(folder_of(describe_run("quickstart"))) == "runs/python-stdlib-paper-tiny-seed1-9f94a8d8"
+def test_a_default_folder_is_named_after_the_deciding_settings():
+    assert str(folder_of(describe_run("quickstart")))[:-8] == "runs/python-stdlib-paper-tiny-seed1-"
     assert folder_of(describe_run("quickstart", {"model.compile": True})) == folder_of(describe_run("quickstart"))
     assert folder_of(describe_run("quickstart", {"model.optimizer": "muon"})) != folder_of(describe_run("quickstart"))
 

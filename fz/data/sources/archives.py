@@ -1,24 +1,20 @@
 """List a zip or tar archive as if it were a folder. Nothing is unpacked to disk."""
 
-import io
 import stat
 import tarfile
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import PurePosixPath
 from typing import IO, Any, NamedTuple
 
 from fz.data.sources.context import BrokenFileError, Entry, Tally, check_expansion
-from fz.data.sources.decoding import BLOCK_BYTES, is_compressed, read_bytes
+from fz.data.sources.decoding import BLOCK_BYTES, decompressed
 from fz.data.sources.listing import is_clutter
 
 _TAR_SUFFIXES = (".tar", ".tgz", ".txz", ".tbz", ".tbz2", ".tzst")
-_NUM_CURSORS = 2  # a member may be read twice, and neither reading should have to go back
-_MAX_HEADER_BYTES = 1 << 20
-_JUMP_BYTES = 4 * BLOCK_BYTES
 
 
 class _Member(NamedTuple):
@@ -38,7 +34,7 @@ def open_archive(archive: Entry, tally: Tally) -> Iterator[list[Entry]]:
     with ExitStack() as stack:
         try:
             members = (_zip_members if archive.suffix == ".zip" else _tar_members)(archive, stack)
-        except (zipfile.BadZipFile, tarfile.TarError, NotImplementedError, UnicodeError, EOFError) as error:
+        except (zipfile.BadZipFile, NotImplementedError, UnicodeError, EOFError, MemoryError, OverflowError) as error:
             raise BrokenFileError(f"{archive} is a damaged archive ({error})", "Get a new copy") from error
         except OSError as error:
             raise BrokenFileError(f"Cannot read {archive}: {error.strerror or error}", "Check the file") from error
@@ -100,93 +96,24 @@ def _zip_members(archive: Entry, stack: ExitStack) -> list[_Member]:
 
 
 def _tar_members(archive: Entry, stack: ExitStack) -> list[_Member]:
-    with archive.open() as file:
-        can_jump = not is_compressed(file)
-    cursors = [stack.enter_context(closing(_Cursor(archive, can_jump))) for _ in range(_NUM_CURSORS)]
-
-    def open_member(start: int, size: int) -> IO[bytes]:
-        behind = [cursor for cursor in cursors if cursor.tell() <= start]
-        cursor = max(behind, key=_Cursor.tell) if behind else cursors[0]
-        return io.BufferedReader(_Window(cursor, start, size))
-
-    members = []
-    headers: Any = cursors[0]
-    with tarfile.open(fileobj=headers, mode="r:") as opened:
-        for info in opened:
+    with decompressed(archive) as file, tarfile.open(fileobj=file, mode="r:") as listed:
+        for info in listed:
             check_expansion(archive, info.offset_data + info.size, archive.size)  # before reading past it
-            if info.isfile() and not info.issparse():
-                members.append(_Member(info.name, info.size, partial(open_member, info.offset_data, info.size)))
-            elif not info.isdir():
-                members.append(_Member(info.name, 0, None))
-    # `tarfile` takes a cut or damaged header for the end, and a compressor's checksum comes last.
-    if headers.last_read != bytes(tarfile.BLOCKSIZE):
-        raise EOFError("it ends too early")
-    while headers.take(BLOCK_BYTES):
-        pass
-    return members
-
-
-class _Cursor:
-    """A place in the decompressed content of a file. Going back means reading from the start again."""
-
-    _block: io.BytesIO
-    _position: int
-
-    def __init__(self, entry: Entry, can_jump: bool) -> None:
-        self._entry, self._can_jump = entry, can_jump
-        self.last_read = b""
-        self._restart(0)
-
-    def tell(self) -> int:
-        return self._position
-
-    def seek(self, position: int) -> None:
-        distance = position - self._position
-        if distance < 0 or (self._can_jump and distance > _JUMP_BYTES):
-            self.close()
-            self._restart(position)
-        while self._position < position and self.take(position - self._position):
+        # `tarfile` takes a cut or damaged header for the end, and a compressor's checksum comes last.
+        if file.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
+            raise EOFError("it ends too early")
+        while file.read(BLOCK_BYTES):
             pass
+        found = [info for info in listed if not info.isdir()]
+    # Going back means decompressing from the start. A member may be read twice, so there are two readers.
+    files = [stack.enter_context(decompressed(archive)) for _ in range(2)]
+    readers = {file: tarfile.TarFile(fileobj=file) for file in files}
 
-    def take(self, size: int) -> bytes:
-        """Return up to `size` bytes, and none only at the end."""
-        data = self._block.read(size)
-        if not data:
-            self._block = io.BytesIO(next(self._blocks, b""))
-            data = self._block.read(size)
-        self._position += len(data)
-        return data
+    def open_member(info: tarfile.TarInfo) -> Any:
+        behind = [file for file in files if file.tell() <= info.offset_data]
+        return readers[max(behind or files, key=lambda file: file.tell())].extractfile(info)
 
-    def read(self, size: int) -> bytes:
-        """Return a header, for `tarfile`."""
-        if not 0 <= size <= _MAX_HEADER_BYTES:
-            raise tarfile.ReadError("a header has an absurd length")
-        self.last_read = b""
-        while len(self.last_read) < size and (data := self.take(size - len(self.last_read))):
-            self.last_read += data
-        return self.last_read
-
-    def close(self) -> None:
-        self._blocks.close()
-
-    def _restart(self, position: int) -> None:
-        self._blocks, self._block, self._position = read_bytes(self._entry, position), io.BytesIO(), position
-
-
-class _Window(io.RawIOBase):
-    """One member of a tar archive."""
-
-    def __init__(self, cursor: _Cursor, start: int, size: int) -> None:
-        self._cursor, self._position, self._end = cursor, start, start + size
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if self._position == self._end:
-            return 0
-        self._cursor.seek(self._position)
-        data = self._cursor.take(min(len(buffer), self._end - self._position))
-        buffer[: len(data)] = data
-        self._position += len(data)
-        return len(data)
+    return [
+        _Member(info.name, info.size, partial(open_member, info) if info.isfile() and not info.issparse() else None)
+        for info in found
+    ]

@@ -21,7 +21,7 @@ from fz.data.sources.context import (
     check_expansion,
     expansion_limit,
 )
-from fz.data.sources.decoding import is_compressed, read_bytes
+from fz.data.sources.decoding import decompressor_of, read_bytes
 from fz.data.sources.rows import Shape, plain_name, row_document
 from fz.data.sources.source import HUB_DATASETS
 
@@ -108,7 +108,7 @@ def _opened(entry: Entry, context: ReadContext, format_name: str) -> Iterator[IO
             file = stack.enter_context(entry.open())
         except OSError as error:
             raise BrokenFileError(f"Cannot read {entry}: {error.strerror}", "Check the file") from error
-        if not entry.is_seekable or is_compressed(file):
+        if not entry.is_seekable or decompressor_of(file):
             file = stack.enter_context(tempfile.TemporaryFile(dir=context.scratch))
             file.writelines(read_bytes(entry))
             file.seek(0)

@@ -6,25 +6,36 @@ import gzip
 import io
 import lzma
 import re
+import sys
+import tarfile
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import chain
 from typing import IO, Any
 
 import webencodings
-import zstandard
 
 from fz.data.sources.context import MAX_ROW_CHARS, BrokenFileError, Entry, check_expansion
+
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
 
 BLOCK_BYTES = 1 << 20
 SNIFF_BYTES = 8_192
 _MAGIC_BYTES = 10
-_ZSTD_FEED_BYTES = 1_024  # these can expand to 32 MB at most
-_BZIP2 = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")  # a first block, or the end of an empty stream
-_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile)
+_DECOMPRESSORS: dict[bytes, Callable[[Any], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"\xfd7zXZ\0": lzma.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,  # a first block, or the end of an empty stream
+    rb"\(\xb5/\xfd|P\*M\x18": partial(zstd.open, options={zstd.DecompressionParameter.window_log_max: 31}),
+}
+_DAMAGE = (EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, zipfile.BadZipFile, tarfile.TarError)
 ENCODING_REMEDY = "Name the file's encoding with --encoding (--data.encoding in training), such as cp1252 or cp1251"
 _TEXT_SUFFIXES = (".txt", ".md", ".csv", ".tsv", ".json", ".jsonl")
 _BINARY_MAGIC = (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff", b"PK\x03\x04", b"\x80\x04\x95", b"\x80\x05\x95")
@@ -35,86 +46,54 @@ _SURROGATE = re.compile("[\ud800-\udfff]")
 MARK = "fz.mark"
 
 
-def read_bytes(entry: Entry, start: int = 0) -> Generator[bytes, None, None]:
-    """Yield the content from its byte `start` on, in blocks that end at a line end where one is near."""
+@contextmanager
+def decompressed(entry: Entry) -> Iterator[IO[bytes]]:
+    """Yield the content of a file, whose first bytes say whether it is compressed. Damage is a `BrokenFileError`."""
     try:
         with entry.open() as file:
-            blocks = _decompressed(file)
-            position = 0
-            if blocks is None:
-                if start and entry.is_seekable:
-                    position = file.seek(start)
-                blocks = _blocks(file)
-            for block in blocks:
-                num_unwanted = max(start - position, 0)
-                position += len(block)
-                check_expansion(entry, position, file.tell() if file.seekable() else position)
-                if entry.on_expansion:
-                    entry.on_expansion(position)
-                if num_unwanted < len(block):
-                    yield block[num_unwanted:]
+            yield io.BufferedReader(_Limited(entry, file), SNIFF_BYTES)
     except (*_DAMAGE, OSError) as error:
         if isinstance(error, OSError) and error.errno:  # gzip and bz2 report damage as OSErrors without one
             raise BrokenFileError(f"Cannot read {entry}: {error.strerror}", "Check the file") from error
         raise BrokenFileError(f"{entry} is a damaged archive ({error})", "Get a new copy") from error
 
 
-class BlockFile(io.RawIOBase):
-    """Blocks of bytes as a file. An empty block ends it."""
+def read_bytes(entry: Entry) -> Iterator[bytes]:
+    """Yield the content in blocks, which end at a line end where one is near."""
+    with decompressed(entry) as file:
+        while block := file.read(BLOCK_BYTES):
+            yield block + file.readline(SNIFF_BYTES)
 
-    def __init__(self, blocks: Generator[bytes, None, None]) -> None:
-        self._blocks, self._block = blocks, io.BytesIO()
+
+def decompressor_of(file: Any) -> Callable[[Any], Any] | None:
+    """Return what opens a newly opened file, if that is compressed."""
+    magic = file.peek(_MAGIC_BYTES)[:_MAGIC_BYTES]
+    return next((opener for start, opener in _DECOMPRESSORS.items() if re.match(start, magic)), None)
+
+
+class _Limited(io.RawIOBase):
+    """Holds a file to the limit on decompression."""
+
+    def __init__(self, entry: Entry, file: Any) -> None:
+        self._entry, self._file, self._position = entry, file, 0
+        self._content = opener(file) if (opener := decompressor_of(file)) else file
 
     def readable(self) -> bool:
         return True
 
+    def seekable(self) -> bool:
+        return self._file.seekable()
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = self._content.seek(offset, whence)
+        return self._position
+
     def readinto(self, buffer: Any) -> int:
-        if num_bytes := self._block.readinto(buffer):
-            return num_bytes
-        self._block = io.BytesIO(next(self._blocks, b""))
-        return self._block.readinto(buffer)
-
-    def close(self) -> None:
-        self._blocks.close()
-        super().close()
-
-
-def is_compressed(file: IO[bytes]) -> bool:
-    """Tell by its first bytes whether a newly opened file is compressed."""
-    return _decompressed(file) is not None
-
-
-def _decompressed(file: Any) -> Iterator[bytes] | None:
-    magic = file.peek(_MAGIC_BYTES)[:_MAGIC_BYTES]
-    if magic.startswith(b"\x1f\x8b"):
-        return _blocks(gzip.GzipFile(fileobj=file, mode="rb"))
-    if magic.startswith(b"\xfd7zXZ\0"):
-        return _blocks(lzma.LZMAFile(file))
-    if _BZIP2.match(magic):
-        return _blocks(bz2.BZ2File(file))
-    return _zstd_blocks(file) if magic.startswith(zstandard.FRAME_HEADER) else None
-
-
-def _blocks(file: Any) -> Iterator[bytes]:
-    while block := file.read(BLOCK_BYTES):
-        yield block + file.readline(SNIFF_BYTES)
-
-
-def _zstd_blocks(file: IO[bytes]) -> Iterator[bytes]:
-    # Frame by frame, because zstandard's stream reader takes a truncated file for a complete one.
-    context = zstandard.ZstdDecompressor(max_window_size=1 << 31)
-    frame, output = context.decompressobj(), bytearray()
-    while data := (frame.eof and frame.unused_data) or file.read(_ZSTD_FEED_BYTES):
-        if frame.eof:
-            frame = context.decompressobj()
-        output += frame.decompress(data)
-        while len(output) >= BLOCK_BYTES + SNIFF_BYTES:
-            end = output.find(b"\n", BLOCK_BYTES, BLOCK_BYTES + SNIFF_BYTES) + 1 or BLOCK_BYTES
-            yield bytes(output[:end])
-            del output[:end]
-    if not frame.eof:
-        raise EOFError("it ends too early")
-    yield bytes(output)
+        self._position += (num_bytes := self._content.readinto(memoryview(buffer)[:BLOCK_BYTES]))
+        check_expansion(self._entry, self._position, self._file.tell() if self.seekable() else self._position)
+        if self._entry.on_expansion:
+            self._entry.on_expansion(self._position)
+        return num_bytes
 
 
 codecs.register_error(MARK, lambda error: ("\udcff", error.end))

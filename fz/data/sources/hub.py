@@ -19,7 +19,6 @@ from urllib.parse import quote
 from huggingface_hub.utils import build_hf_headers
 
 from fz.data.sources.context import Entry, InterruptedReadingError
-from fz.data.sources.decoding import BlockFile
 from fz.data.sources.hub_client import PatientClient, httpx
 from fz.data.sources.listing import SplitFiles, choose_splits, is_test_name
 from fz.data.sources.source import DOWNLOAD_BYTES_PER_CHAR, HUB_DATASETS, PYTHON_STDLIB, HubDataset
@@ -111,7 +110,7 @@ def _revision(client: PatientClient, repository: str) -> str:
 
 def _entries(client: PatientClient, dataset: HubDataset, listing: dict[str, Any], split: str) -> list[Entry]:
     def open_rows() -> io.BufferedReader:
-        return io.BufferedReader(BlockFile(_json_lines(dataset, split)))
+        return io.BufferedReader(_BlockFile(_json_lines(dataset, split)))
 
     def open_file(name: str, num_bytes: int) -> io.BufferedReader:
         get = partial(_get, client, f"datasets/{dataset.repository}/resolve/{listing['revision']}/{name}")
@@ -164,6 +163,26 @@ def ask_datasets(dataset: HubDataset, split: str = "") -> Generator[Any, None, N
             )
         finally:
             child.kill()
+
+
+class _BlockFile(io.RawIOBase):
+    """Blocks of bytes as a file. An empty block ends it."""
+
+    def __init__(self, blocks: Generator[bytes, None, None]) -> None:
+        self._blocks, self._block = blocks, io.BytesIO()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if num_bytes := self._block.readinto(buffer):
+            return num_bytes
+        self._block = io.BytesIO(next(self._blocks, b""))
+        return self._block.readinto(buffer)
+
+    def close(self) -> None:
+        self._blocks.close()
+        super().close()
 
 
 class RemoteFile(io.RawIOBase):

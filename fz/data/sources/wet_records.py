@@ -1,6 +1,5 @@
 """Read the text that a web crawl has extracted: a WET file, with one page in each record."""
 
-import io
 import re
 from collections.abc import Iterator
 from itertools import count
@@ -10,7 +9,7 @@ from warcio.exceptions import ArchiveLoadFailed
 from warcio.recordloader import ArcWarcRecordLoader
 
 from fz.data.sources.context import MAX_ROW_CHARS, BrokenFileError, Document, Entry, ReadContext
-from fz.data.sources.decoding import MARK, SNIFF_BYTES, BlockFile, read_bytes, row_too_long
+from fz.data.sources.decoding import MARK, SNIFF_BYTES, decompressed, row_too_long
 from fz.data.sources.rows import Column, row_document
 
 WARC_SUFFIXES = (".wet", ".warc")
@@ -21,7 +20,7 @@ _RAW_TYPES = ("request", "response", "revisit", "resource")
 def read_wet(entry: Entry, context: ReadContext) -> Iterator[Document]:
     """Yield the text of each page, without its headers."""
     has_text = False
-    with io.BufferedReader(BlockFile(read_bytes(entry))) as file:
+    with decompressed(entry) as file:
         for where, kind, content in _records(entry, file):
             if kind in _RAW_TYPES and context.is_stray:
                 context.tally.count("Skipped raw WARC files", entry)

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fz.codec.decoder import MalformedStreamError
 from fz.codec.instructions import END, TITLE, UPPER
 from fz.errors import FzError
-from fz.export.tokenizer.hf_tokenizer import FzTokenizer
-from fz.generate.constraint import GrammarConstraint
-from fz.tokenizers.bpe import Tokenizer, token_names
+from fz.export.tokenizer.encoding import SPECIAL_NAMES
+from fz.export.tokenizer.hf_tokenizer import ExportedTokenizer
+from fz.tokenizers.codec_tokenizer import CodecTokenizer
+from fz.tokenizers.compound import CompoundTokenizer
 
 _CASE_MARKS = END.char + TITLE.char + UPPER.char
 
@@ -16,10 +16,10 @@ _CASE_MARKS = END.char + TITLE.char + UPPER.char
 class IdNames(Sequence[str]):
     """Each id's name: its prefix, a private-use character for its case, and its base. A bare base has its own name."""
 
-    def __init__(self, tokenizer: Tokenizer) -> None:
+    def __init__(self, tokenizer: CodecTokenizer) -> None:
         self._tokenizer = tokenizer
         num_prefixes, num_bases, _ = tokenizer.part_sizes
-        entries = token_names(tokenizer)
+        entries = self._entries = [*SPECIAL_NAMES, *tokenizer.names[len(SPECIAL_NAMES) :]]
         self.bases = {name: index for index, name in enumerate(entries[:num_bases])}
         self._prefixes = {name: index for index, name in enumerate(entries[num_bases : num_bases + num_prefixes])}
 
@@ -29,7 +29,7 @@ class IdNames(Sequence[str]):
     def __getitem__(self, token: Any) -> Any:
         if not 0 <= token < len(self):
             raise IndexError(token)
-        entries, (prefix, base, case) = token_names(self._tokenizer), self._tokenizer.parts(token)
+        entries, (prefix, base, case) = self._entries, self._tokenizer.parts(token)
         return (entries[len(self.bases) + prefix] + _CASE_MARKS[case]) * (token != base) + entries[base]
 
     def id_of(self, name: str) -> int | None:
@@ -43,21 +43,16 @@ class IdNames(Sequence[str]):
         return unit * len(self.bases) + self.bases[name[at + 1 :]]
 
 
-class FzCompoundTokenizer(FzTokenizer):
+class FzCompoundTokenizer(ExportedTokenizer):
     """Gives fz's ids, one for each position. Its length is the number of entries, and its `vocab` the bare bases."""
 
+    kind = CompoundTokenizer
     _names: IdNames
-
-    def grammar_constraint(
-        self, max_length: int | None = None, mask_operators: str | Sequence[str] = ()
-    ) -> GrammarConstraint:
-        """Return a logits processor that keeps `generate` from producing bytes that are no character."""
-        return GrammarConstraint(self._fz, max_length, mask_operators)
 
     def __len__(self) -> int:
         return self._fz.vocab_size
 
-    def _name_ids(self, tokenizer: Tokenizer) -> tuple[Sequence[str], dict[str, int]]:
+    def _name_ids(self, tokenizer: CodecTokenizer) -> tuple[Sequence[str], dict[str, int]]:
         names = IdNames(tokenizer)
         return names, names.bases
 
@@ -65,13 +60,6 @@ class FzCompoundTokenizer(FzTokenizer):
         return self._names.id_of(token)
 
     def _add_tokens(self, new_tokens: Any, special_tokens: bool = False) -> int:
-        if unknown := [str(token) for token in new_tokens if str(token) not in ("[PAD]", "[SEP]")]:
+        if unknown := [str(token) for token in new_tokens if str(token) not in SPECIAL_NAMES]:
             raise FzError(f"Adding {unknown[0]!a} is not supported: a compound model has no id to spare.")
         return super()._add_tokens(new_tokens, special_tokens)
-
-    def _is_unfinished(self, ids: list[int]) -> bool:
-        try:
-            self._fz.decode(ids)
-        except MalformedStreamError as error:
-            return error.cut_short
-        return False

@@ -1,14 +1,12 @@
 """The half of an export's tokenizer that turns text into ids: added tokens, chat templates, offsets and padding."""
 
-import copy
-import inspect
-import warnings
+import unicodedata
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain
 from typing import Any
 
-from tokenizers import Encoding
+from tokenizers import AddedToken, Encoding, Tokenizer, models
 from transformers import BatchEncoding, PreTrainedTokenizer
 from transformers.tokenization_utils_base import TruncationStrategy
 from transformers.utils import PaddingStrategy
@@ -16,25 +14,43 @@ from transformers.utils import PaddingStrategy
 from fz.codec.unicode import normalized
 from fz.errors import FzError
 from fz.export.tokenizer.batches import COLUMNS, BatchLayout, LazyEncodings, examples_of, result_columns
-from fz.export.tokenizer.controls import OWN_NAMES, AddedTokenFinder, ControlText, disguised, undisguised
 from fz.export.tokenizer.offsets import Locator, Stretch, bare_encoding
-from fz.tokenizers.bpe import Tokenizer
+from fz.tokenizers.codec_tokenizer import CodecTokenizer
 
+# A tokenizer of `transformers` makes a token of each special name in a text. Under these names for ids 0 and 1, a chat
+# template can write the tokens, and a literal `[SEP]` stays text.
+SPECIAL_NAMES = ("<|fz_pad|>", "<|fz_sep|>")
 _RETURN_OPTIONS = (*COLUMNS, "return_overflowing_tokens", "return_length", "return_tensors")
 _PATTERNS = {(False, False): "none", (True, False): "bos", (False, True): "eos", (True, True): "bos_eos"}
 
 
+class AddedTokenFinder:
+    """Finds added tokens with the code of `tokenizers`, so that `lstrip`, `rstrip` and `single_word` mean the same."""
+
+    def __init__(self, tokens: Mapping[int, AddedToken]) -> None:
+        self._matcher = Tokenizer(models.WordLevel({"": 0}, unk_token=""))
+        self._spellings: dict[str, int] = {}
+        for index, token in tokens.items():
+            forms = [unicodedata.normalize(form, token.content) for form in ("NFC", "NFD") if token.normalized]
+            for spelling in [*forms, token.content]:
+                edges = {"single_word": token.single_word, "lstrip": token.lstrip, "rstrip": token.rstrip}
+                self._matcher.add_tokens([AddedToken(spelling, normalized=token.normalized, **edges)])
+                self._spellings[spelling] = index
+        self._ids = {self._matcher.token_to_id(spelling): index for spelling, index in self._spellings.items()}
+
+    def find(self, text: str) -> Iterator[tuple[int, int, int]]:
+        """Yield the id, the start and the end of each added token in `text`."""
+        if any(spelling in text for spelling in self._spellings):
+            found = self._matcher.encode(text)
+            for number, (start, end) in zip(found.ids, found.offsets, strict=True):
+                if number in self._ids:
+                    yield self._ids[number], start, end
+
+
 class EncodingTokenizer(PreTrainedTokenizer):
-    """Takes the options of a fast tokenizer and gives its results, over fz's ids.
+    """Takes the options of a fast tokenizer and gives its results, over fz's ids."""
 
-    `split_special_tokens` has a third value, None: added tokens are found in any text, but `[SEP]` and `[PAD]` only
-    where a chat template or an attribute such as `eos_token` wrote them.
-    """
-
-    _padding_side = "left"
-    _reads_only_templates = False
-
-    def __init__(self, tokenizer: Tokenizer, names: Sequence[str], **options: Any) -> None:
+    def __init__(self, tokenizer: CodecTokenizer, names: Sequence[str], **options: Any) -> None:
         self._fz, self._locator = tokenizer, Locator(tokenizer, names)
         self._finders: dict[bool, AddedTokenFinder] = {}
         ends = {name: options.pop(name) for name in ("add_bos_token", "add_eos_token") if name in options}
@@ -42,10 +58,6 @@ class EncodingTokenizer(PreTrainedTokenizer):
         self.init_kwargs["special_tokens_pattern"] = self.special_tokens_pattern  # so that it is saved
         for name, value in ends.items():
             setattr(self, name, value)
-
-    def __getattr__(self, name: str) -> Any:
-        value = super().__getattr__(name)
-        return ControlText(value, [0]) if name.endswith("_token") and value in OWN_NAMES else value
 
     @property
     def add_bos_token(self) -> bool:
@@ -63,25 +75,6 @@ class EncodingTokenizer(PreTrainedTokenizer):
     def add_eos_token(self, value: bool) -> None:
         self.special_tokens_pattern = _PATTERNS[self.add_bos_token, bool(value)]
 
-    @property
-    def padding_side(self) -> str:
-        if self._padding_side == "left" and is_called_from("_torch_collate_batch"):  # it pads without `pad`
-            warn_of_left_padding()
-        return self._padding_side
-
-    @padding_side.setter
-    def padding_side(self, side: str) -> None:
-        self._padding_side = side
-
-    def pad(self, encoded_inputs: Any, *arguments: Any, **options: Any) -> Any:
-        """Pad as any tokenizer does. The collators for training come here, so warn of padding on the left."""
-        batch = super().pad(encoded_inputs, *arguments, **options)
-        masks = batch.get("attention_mask", [])
-        rows = masks if len(masks) and getattr(masks[0], "ndim", isinstance(masks[0], list)) == 1 else []
-        if not options.get("padding_side") and any(len(row) and row[0] == 0 for row in rows):
-            warn_of_left_padding()
-        return batch
-
     def prepare_for_model(self, *arguments: Any, **options: Any) -> Any:
         refuse_unknown({"return_offsets_mapping": options.get("return_offsets_mapping")}, "`prepare_for_model`")
         return super().prepare_for_model(*arguments, **options)
@@ -90,18 +83,14 @@ class EncodingTokenizer(PreTrainedTokenizer):
         return self(text, pair, add_special_tokens=add_special_tokens, **{"verbose": False} | options).tokens()
 
     def apply_chat_template(self, conversation: Any, *arguments: Any, **options: Any) -> Any:
-        """Apply a template. A `[SEP]` that it writes is the token, and one inside a message is text."""
+        """Apply a template, with the assistant's mask right also where the spans of tokens overlap."""
         # transformers 5.17 ignores the first, and with the second it would leave out tokens whose spans overlap.
         if not hasattr(self, "sanitize_control_tokens"):
             newer = {name: options.get(name) for name in ("sanitize_control_tokens", "return_assistant_tokens_mask")}
             refuse_unknown(newer, "this old `transformers` in the chat template")
-        call = {"from_template": True, "ordered_offsets": options.get("return_assistant_tokens_mask", False)}
+        call = {"ordered_offsets": options.get("return_assistant_tokens_mask", False)}
         options["tokenizer_kwargs"] = call | (options.get("tokenizer_kwargs") or {})
-        options |= {name: disguised(options[name]) for name in ("tools", "documents") if name in options}
-        result = super().apply_chat_template(disguised(conversation), *arguments, **options)
-        if isinstance(result, list) and result and isinstance(result[0], str):
-            return list(map(undisguised, result))
-        return undisguised(result) if isinstance(result, str) else result
+        return super().apply_chat_template(conversation, *arguments, **options)
 
     def _add_tokens(self, new_tokens: Any, special_tokens: bool = False) -> int:
         self._finders = {}
@@ -125,7 +114,7 @@ class EncodingTokenizer(PreTrainedTokenizer):
         wanted = {name: options.pop(name, None) for name in _RETURN_OPTIONS}
         for option, (key, _) in COLUMNS.items():
             wanted[option] = key in self.model_input_names if wanted[option] is None else wanted[option]
-        reading = {name: options.pop(name, False) for name in ("from_template", "sanitize_control_tokens")}
+        reading = {"sanitize_control_tokens": options.pop("sanitize_control_tokens", False)}
         reading["split_special_tokens"] = options.pop("split_special_tokens", self.split_special_tokens)
         ordered = options.pop("ordered_offsets", False)  # the assistant's mask reads the offsets in one pass
         refuse_unknown(options, "a call")
@@ -151,9 +140,6 @@ class EncodingTokenizer(PreTrainedTokenizer):
         windows = windows_by(located if wanted["return_offsets_mapping"] else bare_encoding)
         for first, *_ in windows:
             self._eventual_warn_about_too_long_sequence(first.ids, max_length, verbose)
-        for_dataset = not wanted["return_tensors"] and not padding_side  # `generate` would need tensors
-        if for_dataset and any(first.attention_mask[:1] == [0] for first, *_ in windows):
-            warn_of_left_padding()
         return BatchEncoding(
             result_columns(windows, wanted, is_batch=is_batch),
             LazyEncodings(lambda: list(chain(*windows_by(located))), sum(map(len, windows))),
@@ -165,13 +151,10 @@ class EncodingTokenizer(PreTrainedTokenizer):
         numbered = enumerate([words] if isinstance(words, str) else words)
         return [part._replace(word=number) for number, word in numbered for part in self._stretches(word, **reading)]
 
-    def _stretches(
-        self, text: str, *, from_template: bool, sanitize_control_tokens: bool, split_special_tokens: bool | None
-    ) -> list[Stretch]:
+    def _stretches(self, text: str, *, sanitize_control_tokens: bool, split_special_tokens: bool) -> list[Stretch]:
         normalized(text, nfc=False)  # refuses what is no text
         if sanitize_control_tokens:
             return self._sanitized_stretches(text)
-        text = undisguised(text) if from_template or self._reads_only_templates else text
         stretches, done = [], 0
         for index, start, end in self._added_tokens_in(text, split_special_tokens):
             stretches.append(Stretch(self._fz.encode(text[done:start]), text[done:start], done))
@@ -181,54 +164,20 @@ class EncodingTokenizer(PreTrainedTokenizer):
 
     def _sanitized_stretches(self, marked_chat: str) -> list[Stretch]:
         """Let `transformers` read the marks that it has put around special tokens in messages. It gives no spans."""
-        reader = copy.copy(self)  # it is called back for each part of the chat, without options
-        reader._reads_only_templates = True
         ids = PreTrainedTokenizer._encode_plus(
-            reader, marked_chat, add_special_tokens=False, verbose=False, sanitize_control_tokens=True
+            self, marked_chat, add_special_tokens=False, verbose=False, sanitize_control_tokens=True
         )["input_ids"]
         return [Stretch([index], "", 0, name) for index, name in zip(ids, self.convert_ids_to_tokens(ids), strict=True)]
 
-    def _added_tokens_in(self, text: str, split_special_tokens: bool | None) -> Iterator[tuple[int, int, int]]:
+    def _added_tokens_in(self, text: str, split_special_tokens: bool) -> Iterator[tuple[int, int, int]]:
         with_specials = not split_special_tokens
         if with_specials not in self._finders:
             added = {index: t for index, t in self.added_tokens_decoder.items() if with_specials or not t.special}
             self._finders[with_specials] = AddedTokenFinder(added)
-        for index, start, end in self._finders[with_specials].find(text):
-            if split_special_tokens is not None or index >= len(OWN_NAMES):
-                yield index, start, end
-            elif not isinstance(text, ControlText):
-                warn_of_literal_name(OWN_NAMES[index])
-            elif text.index("[", start) in text.controls:
-                yield index, start, end
+        return self._finders[with_specials].find(text)
 
 
 def refuse_unknown(options: Mapping[str, Any], where: str) -> None:
     """Refuse each option that asks for something. `transformers` would ignore it."""
     if asked := [name for name, value in options.items() if value is not None and value is not False]:
         raise FzError(f"`{asked[0]}` is not supported by {where} of this tokenizer. Leave it out.")
-
-
-def warn_of_left_padding() -> None:
-    """Warn that a batch, which may be meant for training, is padded on the left."""
-    warnings.warn(
-        "This batch is padded on the left. That is right for generation, but changes the loss in training. "
-        'To fine-tune, load the tokenizer with padding_side="right".',
-        stacklevel=2,
-    )
-
-
-def warn_of_literal_name(name: str) -> None:
-    """Warn that a text spells `[SEP]` or `[PAD]`, and may have meant the token."""
-    warnings.warn(
-        f"A text holds {name}, which is encoded as ordinary text. If it stands for the special token, pass "
-        "split_special_tokens=False. Pass split_special_tokens=True to keep all special tokens as text.",
-        stacklevel=2,
-    )
-
-
-def is_called_from(name: str) -> bool:
-    """Tell whether this function or package called the caller. Some uses by `transformers` show in no other way."""
-    frame = inspect.currentframe()
-    for _ in range(2):
-        frame = frame and frame.f_back
-    return frame is not None and name in (frame.f_code.co_name, frame.f_globals.get("__package__"))

@@ -1,6 +1,5 @@
 """The tokenizer class that an export gives to `transformers`: its vocabulary, its files, and what `generate` needs."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
@@ -9,24 +8,20 @@ import torch
 from tokenizers import decoders
 from transformers import StoppingCriteria, StoppingCriteriaList
 
-from fz.codec.codec import decoder_of, operators_of
-from fz.codec.instructions import RESERVED, RESERVED_CLASS
+from fz.codec.codec import operators_of
 from fz.errors import FzError
-from fz.export.tokenizer.encoding import EncodingTokenizer, is_called_from, refuse_unknown
+from fz.export.tokenizer.encoding import SPECIAL_NAMES, EncodingTokenizer, refuse_unknown
 from fz.export.tokenizer.serving import Reply, start_reply
-from fz.export.tokenizer.stock import has_stock_form, with_own_names, write_blocking_file, write_stock_files
 from fz.generate.constraint import GrammarConstraint
-from fz.runtime.storage import write_json
-from fz.tokenizers.bpe import Tokenizer, stream_bytes, token_names
+from fz.runtime.storage import read_json, write_json
+from fz.tokenizers.codec_tokenizer import CodecTokenizer
 from fz.tokenizers.interface import FILE_NAME
-from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, SEP_ID
+from fz.tokenizers.vocabulary import FIRST_BYTE_ID, PAD_ID, SEP_ID
 
-_OPERATOR_AND_TEXT = re.compile(f"[{RESERVED_CLASS}][^{RESERVED_CLASS}]")
 _DEFAULTS = {
-    "pad_token": "[PAD]",
-    "bos_token": "[SEP]",
-    "eos_token": "[SEP]",
-    "split_special_tokens": None,
+    "pad_token": SPECIAL_NAMES[PAD_ID],
+    "bos_token": SPECIAL_NAMES[SEP_ID],
+    "eos_token": SPECIAL_NAMES[SEP_ID],
     "special_tokens_pattern": "none",
     "clean_up_tokenization_spaces": False,
 }
@@ -52,9 +47,10 @@ class DecoderOnlyBackend:
         raise AttributeError(f"backend_tokenizer.{name} is not supported: this tokenizer is Python code.")
 
 
-class FzTokenizer(EncodingTokenizer):
-    """Gives fz's ids and adds no special token. `[SEP]` in ordinary text stays text."""
+class ExportedTokenizer(EncodingTokenizer):
+    """Gives fz's ids and adds no special token. A subclass names the `kind` of tokenizer that it reads."""
 
+    kind: ClassVar[type[CodecTokenizer]]
     vocab_files_names: ClassVar = {"fz_file": FILE_NAME}  # type: ignore[misc]
     model_input_names: ClassVar = ["input_ids", "attention_mask"]  # type: ignore[misc]
 
@@ -62,16 +58,16 @@ class FzTokenizer(EncodingTokenizer):
         if fz_file is None:
             raise FzError(f"This model folder has no {FILE_NAME}. Copy the whole export.")
         refuse_unknown({name: options.get(name) for name in ("add_prefix_space", "do_lower_case")}, "the loading")
-        tokenizer = Tokenizer.load(fz_file)
+        tokenizer = self.kind.from_state(read_json(Path(fz_file), "fz tokenizer"), f"The tokenizer at {fz_file}")
         self._names, self._ids = self._name_ids(tokenizer)
         self._has_operators = bool(operators_of(tokenizer.codec))
-        super().__init__(tokenizer, self._names, **_DEFAULTS | with_own_names(options))
+        super().__init__(tokenizer, self._names, **_DEFAULTS | options)
 
     def grammar_constraint(
         self, max_length: int | None = None, mask_operators: str | Sequence[str] = ()
     ) -> GrammarConstraint:
         """Return a logits processor that keeps `generate` from producing a malformed operator stream."""
-        return AddedTokenConstraint(self._fz, len(self), max_length, mask_operators)
+        return GrammarConstraint(self._fz, max_length, mask_operators)
 
     def stopping_criteria(self, stop_strings: str | Sequence[str]) -> StoppingCriteriaList:
         """Return the `stopping_criteria` of `generate` that end a row once its text reaches one of `stop_strings`."""
@@ -83,8 +79,6 @@ class FzTokenizer(EncodingTokenizer):
 
     @property
     def _tokenizer(self) -> Reply:
-        if not is_called_from("transformers.cli.serving"):  # others take this name for the mark of a stock tokenizer
-            raise AttributeError("_tokenizer")
         return start_reply(self)
 
     @property
@@ -96,8 +90,6 @@ class FzTokenizer(EncodingTokenizer):
         return self.get_vocab()
 
     def get_vocab(self) -> dict[str, int]:
-        if is_called_from("heal_tokens") and self._has_operators and any(map(_OPERATOR_AND_TEXT.search, self._names)):
-            raise FzError("token_healing is not supported where operators merge with text. Use `fz generate --heal`.")
         return self._ids | self.added_tokens_encoder
 
     def train_new_from_iterator(self, *arguments: Any, **options: Any) -> NoReturn:
@@ -119,19 +111,13 @@ class FzTokenizer(EncodingTokenizer):
     ) -> tuple[str, ...]:
         written = super()._save_pretrained(save_directory, file_names, legacy_format, filename_prefix)
         path = _file(save_directory, filename_prefix, "tokenizer.json")
-        if has_stock_form(self._fz):
-            write_stock_files(path, _file(save_directory, filename_prefix, "tokenizer_config.json"), self._fz, self)
-        else:
-            write_blocking_file(path)
+        self._write_stock_files(path, _file(save_directory, filename_prefix, "tokenizer_config.json"))
         return (*written, str(path))
 
-    def _add_tokens(self, new_tokens: Any, special_tokens: bool = False) -> int:
-        for name in map(str, new_tokens):
-            index = self._ids.get(name, 0)
-            is_operator = self._has_operators and index and any(ord(char) in RESERVED for char in name)
-            if is_operator or FIRST_BYTE_ID <= index < FIRST_TEXT_ID:
-                raise FzError(f"Adding {name!a} is not supported: it names a byte or an operator. Choose another name.")
-        return super()._add_tokens(new_tokens, special_tokens)
+    def _write_stock_files(self, path: Path, config_path: Path) -> None:
+        """Write a `tokenizer.json` that makes each stock class fail with the remedy, instead of giving other ids."""
+        remedy = "this model needs its own tokenizer code: use AutoTokenizer with trust_remote_code=True"
+        write_json(path, {"version": remedy, "added_tokens": [], "model": {"type": "BPE", "vocab": {}, "merges": []}})
 
     def _decode(
         self, token_ids: Any, skip_special_tokens: bool = False, clean_up_tokenization_spaces: Any = None, **others: Any
@@ -158,16 +144,12 @@ class FzTokenizer(EncodingTokenizer):
                 texts += [self._fz.decode(run, errors="ignore"), *self.convert_ids_to_tokens([index])]
                 run = []
         text = "".join([*texts, self._fz.decode(run, errors="ignore")])
-        if text.endswith("\n") and self._is_unfinished(run):
-            return UnfinishedText(text)
-        return text
+        # A streamer forgets its ids at a final line feed. U+FFFD is how stock tokenizers say that more must follow.
+        return text + "\ufffd" if text.endswith("\n") and self._fz.is_unfinished(run) else text
 
-    def _is_unfinished(self, ids: list[int]) -> bool:
-        return decoder_of(self._fz.codec).is_unfinished(stream_bytes(self._fz, ids))
-
-    def _name_ids(self, tokenizer: Tokenizer) -> tuple[Sequence[str], dict[str, int]]:
-        names = token_names(tokenizer)
-        return names, {name: index for index, name in enumerate(names)}
+    def _name_ids(self, tokenizer: CodecTokenizer) -> tuple[Sequence[str], dict[str, int]]:
+        names = [*SPECIAL_NAMES, *tokenizer.names[FIRST_BYTE_ID:]]
+        return names, {name: index for index, name in reversed(list(enumerate(names)))}
 
     def _convert_token_to_id(self, token: str) -> int | None:
         return self._ids.get(token)
@@ -198,31 +180,3 @@ class StopOnText(StoppingCriteria):
     def _has_just_stopped(self, row: list[int]) -> bool:
         text, num_old_chars = self._tokenizer.decode(row), len(self._tokenizer.decode(row[:-1]))
         return any(stop in text[max(0, num_old_chars - len(stop) + 1) :] for stop in self._stop_strings)
-
-
-class UnfinishedText(str):
-    """Decoded text that ends with a line feed, from ids that end inside a prefix or a character.
-
-    The streamers of `transformers` forget all but the last id as soon as the text `endswith` a line feed, and would
-    forget the prefix with them. So this text says that it does not. In all else it is the plain string.
-    """
-
-    def endswith(self, suffix: Any, *limits: Any) -> bool:
-        return suffix != "\n" and super().endswith(suffix, *limits)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return str, (str(self),)
-
-
-class AddedTokenConstraint(GrammarConstraint):
-    """The constraint, for a vocabulary that may have grown. An added token may stand wherever `[SEP]` may."""
-
-    def __init__(self, tokenizer: Tokenizer, num_ids: int, *options: Any) -> None:
-        super().__init__(tokenizer, *options)
-        self._added = slice(tokenizer.vocab_size, num_ids)
-
-    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.FloatTensor:
-        known_ids = input_ids.masked_fill(input_ids >= self._added.start, SEP_ID)
-        banned = super().__call__(known_ids, torch.zeros_like(scores)).isinf()
-        banned[:, self._added] = banned[:, SEP_ID, None]
-        return scores.masked_fill(banned, -torch.inf)  # type: ignore[return-value]

@@ -9,64 +9,25 @@ from typing import NamedTuple
 import numpy as np
 from tokenizers import Encoding
 
-from fz.codec.codec import decoder_of, matches_of, operators_of
+from fz.codec.codec import matches_of
 from fz.codec.unicode import normalized
-from fz.tokenizers.alignment import after_rules
-from fz.tokenizers.bpe import Tokenizer, stream_bytes, token_names
-from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID
+from fz.tokenizers.codec_tokenizer import CodecTokenizer
 
-_CONTINUATION_BYTES = slice(FIRST_BYTE_ID + 0x80, FIRST_BYTE_ID + 0xC0)
 _nfc = partial(unicodedata.normalize, "NFC")
 
 
-class SpanFinder:
-    """Says where in a text each of its tokens came from."""
-
-    def __init__(self, tokenizer: Tokenizer) -> None:
-        self._tokenizer = tokenizer
-        self._chars_begun = np.array([len(name) for name in token_names(tokenizer)])
-        self._chars_begun[:FIRST_TEXT_ID] = 1
-        self._chars_begun[_CONTINUATION_BYTES] = 0
-
-    def locate(self, text: str, ids: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Return the start and end of each of the ids of `text`, and the number of the word that it starts in."""
-        if not ids:
-            return np.empty((0, 2), dtype=int), np.empty(0, dtype=int)
-        seen = normalized(text, nfc=self._tokenizer.normalize)
-        starts, ends = self._tokenizer.align(seen)[1:] if self._tokenizer.codec.prefixes else self._token_spans(ids)
-        word_ends = np.cumsum([len(word) for word in matches_of(self._tokenizer.codec, seen)])
-        words = np.searchsorted(word_ends, starts, side="right")
-        if seen != text:
-            origins = np.array(list(_origins(text)))
-            starts, ends = origins[starts, 0], origins[ends - 1, 1]
-        return np.stack([starts, ends], axis=1), words
-
-    def _token_spans(self, ids: list[int]) -> tuple[np.ndarray, np.ndarray]:
-        """Return spans in the normalized text. All the byte tokens of a character share its span."""
-        char_starts, char_ends = self._char_spans(stream_bytes(self._tokenizer, ids).decode())
-        lengths = self._chars_begun[ids]
-        begins_char = lengths > 0
-        first_chars = (np.cumsum(lengths) - lengths)[begins_char]
-        leaders = np.cumsum(begins_char) - 1
-        starts = np.minimum.reduceat(char_starts, first_chars)
-        ends = np.maximum.reduceat(char_ends, first_chars)
-        return starts[leaders], ends[leaders]
-
-    def _char_spans(self, stream: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return a span for each character of the stream. The last of a repeated unit stands for the copies too."""
-        codec = self._tokenizer.codec
-        found = list(decoder_of(codec).actions(stream)) if operators_of(codec) else []
-        widths = np.ones(len(stream), dtype=int)
-        for spelling, target, copies in found:
-            widths[spelling.start : spelling.stop] = 0
-            widths[target[-1]] += len(target) * (copies - 1)
-        ends = np.cumsum(widths)
-        starts = ends - widths
-        for spelling, target, _ in found:
-            starts[spelling.start : spelling.stop] = starts[target[0]]
-            ends[spelling.start : spelling.stop] = ends[target[-1]]
-        starts, ends = (after_rules(codec, stream, edges) for edges in (starts, ends))
-        return np.minimum(starts, ends - 1).clip(min=0), ends.clip(min=1)  # a rule may leave a character no text
+def locate(tokenizer: CodecTokenizer, text: str, ids: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the start and end of each of the ids of `text`, and the number of the word that it starts in."""
+    if not ids:
+        return np.empty((0, 2), dtype=int), np.empty(0, dtype=int)
+    seen = normalized(text, nfc=tokenizer.normalize)
+    starts, ends = tokenizer.spans(seen, ids)
+    word_ends = np.cumsum([len(word) for word in matches_of(tokenizer.codec, seen)])
+    words = np.searchsorted(word_ends, starts, side="right")
+    if seen != text:
+        origins = np.array(list(_origins(text)))
+        starts, ends = origins[starts, 0], origins[ends - 1, 1]
+    return np.stack([starts, ends], axis=1), words
 
 
 def _origins(text: str) -> Iterator[tuple[int, int]]:
@@ -115,8 +76,8 @@ def bare_encoding(stretches: Sequence[Stretch], type_id: int) -> Encoding:
 class Locator:
     """Makes encodings that know each token's name, span and word."""
 
-    def __init__(self, tokenizer: Tokenizer, names: Sequence[str]) -> None:
-        self._spans, self._names = SpanFinder(tokenizer), names
+    def __init__(self, tokenizer: CodecTokenizer, names: Sequence[str]) -> None:
+        self._tokenizer, self._names = tokenizer, names
 
     def encoding(self, stretches: Sequence[Stretch], type_id: int, *, ordered: bool) -> Encoding:
         """If `ordered`, no token starts after a later one, as an operator does that acts on the end of its word."""
@@ -125,7 +86,7 @@ class Locator:
         spans = [np.empty((0, 2), dtype=int)]
         for ids, text, start, name, word in stretches:
             if name is None:
-                own_spans, own_words = self._spans.locate(text, ids)
+                own_spans, own_words = locate(self._tokenizer, text, ids)
             else:
                 own_spans, own_words = np.array([[0, len(text)]]), np.array([0])
             next_word = words[-1] + 1 if words else 0

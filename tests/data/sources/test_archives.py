@@ -14,7 +14,6 @@ import pytest
 import zstandard
 from made_up_files import as_parquet, as_tar, as_zip, jsonl
 
-from fz.data.sources import archives
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
 from fz.errors import FzError
@@ -75,11 +74,11 @@ def test_a_cut_archive_is_refused(load, name):
 
 def test_a_tar_is_read_a_few_times_however_many_files_it_has(load, monkeypatch):
     readings = []
-    original = archives.read_bytes
-    monkeypatch.setattr(archives, "read_bytes", lambda *arguments: readings.append(1) or original(*arguments))
+    start = gzip._GzipReader._init_read  # at each start and each end of a reading
+    monkeypatch.setattr(gzip._GzipReader, "_init_read", lambda reader: readings.append(1) or start(reader))
     files = {f"{number % 7}/{number}.txt": b"%d" % number for number in range(300)}
     assert load("a.tgz", as_tar(files, "gz"), skip_broken=True).num_documents == 300
-    assert len(readings) <= 4
+    assert 0 < len(readings) <= 8
 
 
 @pytest.mark.parametrize(

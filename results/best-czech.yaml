@@ -1,3 +1,0 @@
-# `best` on Czech.
-extends: best
-sources: [czech.jsonl.gz]
