@@ -4,6 +4,7 @@ import sys
 from types import SimpleNamespace
 
 os.environ["OMP_NUM_THREADS"] = "1"  # test files run side by side
+os.environ["HF_XET_HIGH_PERFORMANCE"] = "1"  # importing lm-eval sets it, after which `warm_python` would start cold
 
 import pytest
 from hypothesis import HealthCheck, settings

@@ -72,9 +72,8 @@ class Ring:
             part, wanted = self._part(entry), length + 1 - len(ids)
             text, own = self._encode(part, start, wanted)
             if len(own) >= wanted:
-                unread = tokenizer.count_chars(own[wanted - 1 :])
-                unread = unread * len(text) // len(normalized(text, nfc=tokenizer.normalize))
-                return ids + own[:wanted], max(passed + start + len(text) - max(unread, 1), 1)
+                read = self._chars_before(text, tokenizer.count_chars(own[wanted - 1 :]))
+                return ids + own[:wanted], max(passed + start + min(read, len(text) - 1), 1)
             ids += [*own, *dict.fromkeys([tokenizer.sep_id, tokenizer.start_id])]
             entry, start, passed = entry + 1, 0, passed + self.split.part_chars(part)
         return ids[: length + 1], passed
@@ -89,6 +88,16 @@ class Ring:
             if len(ids) >= needed or len(text) < num_chars:
                 return text, ids
             chars_per_token = len(text) / max(len(ids), 1)
+
+    def _chars_before(self, text: str, num_unread: int) -> int:
+        """Return how much of the raw `text` comes before the last characters of its normalised form."""
+
+        def length(stop: int) -> int:
+            return len(normalized(text[:stop], nfc=self.tokenizer.normalize))
+
+        if (whole := length(len(text))) == len(text):
+            return whole - num_unread
+        return bisect_right(range(len(text) + 1), whole - num_unread, key=length) - 1
 
     def _word_start(self, part: int, offset: int, reach: int) -> int:
         """Return where the word at `offset` begins, with its space, if that is within reach."""

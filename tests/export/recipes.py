@@ -275,14 +275,14 @@ def check_sampling_under_the_constraint_gives_a_whole_stream(export):
 def check_after_fine_tuning_it_ends_its_answer(export):
     for new_end in (None,) if "compound" in export.folder else (None, "<|End|>"):
         model, tokenizer = copy.deepcopy(export.model), export.load()
-        # In `compound` a colon would be a part of the answer's first position, so there the prompt ends with a word.
-        tokenizer.chat_template = TEMPLATE.replace("A:", "Total") if "compound" in export.folder else TEMPLATE
+        # In `compound` a colon would be a part of the answer's first position, so there a token ends the prompt.
+        tokenizer.chat_template = TEMPLATE.replace("A:", "{{ bos_token }}") if "compound" in export.folder else TEMPLATE
         if new_end:
             tokenizer.add_special_tokens({"eos_token": new_end})
             model.resize_token_embeddings(len(tokenizer), mean_resizing=False)
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="torch")
-            options = {"max_steps": 60, "learning_rate": 0.01, "lr_scheduler_type": "constant", "use_cpu": True}
+            options = {"max_steps": 120, "learning_rate": 0.01, "lr_scheduler_type": "constant", "use_cpu": True}
             Trainer(
                 model,
                 TrainingArguments(folder, disable_tqdm=True, **options),
@@ -290,7 +290,7 @@ def check_after_fine_tuning_it_ends_its_answer(export):
                 [tokenizer.apply_chat_template(chat(*pair)) for pair in CHATS],
                 processing_class=tokenizer,
             ).train()
-            tuned = pipeline("text-generation", f"{folder}/checkpoint-60", trust_remote_code=True, device="cpu")
+            tuned = pipeline("text-generation", f"{folder}/checkpoint-120", trust_remote_code=True, device="cpu")
         for question, answer in CHATS:
             [reply] = tuned(chat(question), max_new_tokens=24, do_sample=False, skip_special_tokens=False)
             assert reply["generated_text"][-1]["content"] == f" {answer}{new_end or '<|fz_sep|>'}", reply

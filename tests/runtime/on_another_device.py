@@ -87,7 +87,12 @@ for name, recipe in {"gpt2": {}, "modern": MODERN | {"evaluation__constraint": "
     report[name] = {"elsewhere": fit_elsewhere(f"{name}-elsewhere", **recipe), "cpu": fit(f"{name}-cpu", **recipe)}
 sampling = {"evaluation__temperature": 1.0, "evaluation__top_p": 0.9, "evaluation__heal": True}
 report["timed"] = fit_elsewhere(
-    "timed", budget__seconds=1e6, model__dropout=0.1, model__gradient_checkpointing=True, **sampling
+    "timed",
+    budget__seconds=1e6,
+    trainer__max_steps=None,
+    model__dropout=0.1,
+    model__gradient_checkpointing=True,
+    **sampling,
 )
 report["planted"] = with_planted_tensor()
 print(json.dumps(report))

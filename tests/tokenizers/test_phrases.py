@@ -191,7 +191,7 @@ def test_every_preset_keeps_marks_in_their_words(name):
     words = ["हिन्दी", " தமிழ்", " ที่นี่", " မြန်မာ"]
     assert Codec.preset(name).explain("".join(words)) == [word.replace(" ", "␣") for word in words]
     if Codec.preset(name).algorithm == "bpe":
-        assert len(Tokenizer.train(["".join(words)] * 9, name, 700).encode("".join(words))) <= 4
+        assert set(map(str.strip, words)) <= set(map(str.strip, Tokenizer.train(words * 9, name, 700).names))
 
 
 def test_a_codec_comes_back_from_its_flags():

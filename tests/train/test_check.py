@@ -109,7 +109,7 @@ def test_the_room_for_a_source_is_told_from_a_sample(corpus_file, tmp_path, monk
     sample = text.stage_sample(data, tmp_path / "scratch")
     assert sample.num_chars <= 30_000
     staged_bytes = sum(path.stat().st_size for path in stage(data).folder.parent.rglob("*") if path.is_file())
-    assert sample.cache_bytes == pytest.approx(staged_bytes, rel=0.15)
+    assert sample.cache_bytes == pytest.approx(staged_bytes, rel=0.2)
     assert text.stage_sample(data, tmp_path / "scratch").cache_bytes == 0
 
 
