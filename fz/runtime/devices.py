@@ -7,7 +7,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
 from fz.errors import FzError
 from fz.runtime.child_process import num_cores
+from fz.runtime.spinning import spinning_only_when_idle
 
 _PRECISIONS = {"32": "32-true", "16": "16-mixed", "bf16": "bf16-mixed"}
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
@@ -128,7 +129,10 @@ def training_on(accelerator: str) -> Iterator[None]:
         # Lightning reads torch's older setting, which raises unless it agrees with the newer ones. This sets all.
         wants_full_float32 = torch.backends.cuda.matmul.fp32_precision == "ieee"
         torch.set_float32_matmul_precision("highest" if wants_full_float32 else "high")
-    with gpus_hidden() if accelerator == "cpu" else nullcontext():
+    with ExitStack() as stack:
+        if accelerator == "cpu":
+            stack.enter_context(gpus_hidden())
+            stack.enter_context(spinning_only_when_idle())
         yield
 
 

@@ -35,6 +35,7 @@ _SHARING_TYPES = (pa.DictionaryType, pa.RunEndEncodedType, pa.ListViewType, pa.L
 
 def read_parquet(entry: Entry, context: ReadContext) -> Iterator[Document]:
     """Yield the document of each row."""
+    pa.set_memory_pool(pa.system_memory_pool())  # Arrow's own keeps 50 MB more of what earlier files have freed
     with _opened(entry, context, "Parquet") as file:
         # Over a network, a column of a row group is best fetched in one request.
         open_table = partial(
