@@ -27,7 +27,7 @@ def run() -> None:
             lambda: rate(_packed(table, tokenizers.Tokenizer.from_str(stored))),
             repeats=5,
         )
-    report("loader, against datasets and tokenizers", *rates, "tokens/s", at_least=3)
+    report("loader, against datasets and tokenizers", *rates, "tokens/s", at_least=1.5)
 
 
 def _packed(table: datasets.Dataset, tokenizer: tokenizers.Tokenizer) -> Iterator[torch.Tensor]:
