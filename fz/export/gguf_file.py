@@ -17,7 +17,7 @@ from fz.codec.codec import PRESETS, Codec, operators_of
 from fz.codec.unicode import normalized
 from fz.errors import FzError
 from fz.eval.scored_text import TextChoice
-from fz.export.tokenizer.encoding import SPECIAL_NAMES
+from fz.export.tokenizer.encoding import exported_names
 from fz.models.loading import LoadedModel, open_model
 from fz.tokenizers.codec_tokenizer import CodecTokenizer
 from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID
@@ -92,7 +92,7 @@ def token_scores(tokenizer: CodecTokenizer) -> list[float]:
 def _add_vocabulary(gguf: Any, writer: Any, tokenizer: CodecTokenizer) -> None:
     kinds = gguf.TokenType
     writer.add_tokenizer_model("llama")
-    names = [*SPECIAL_NAMES, *(name.replace(" ", _SPACE) for name in tokenizer.names[FIRST_BYTE_ID:])]
+    names = [name.replace(" ", _SPACE) for name in exported_names(tokenizer)]
     types = [kinds.CONTROL] * FIRST_BYTE_ID + [kinds.BYTE] * 256 + [kinds.NORMAL] * (len(names) - FIRST_TEXT_ID)
     if _SPACE not in names:  # llama.cpp would fall back to the bytes of that character, and not of a space
         names[FIRST_BYTE_ID + ord(" ")], types[FIRST_BYTE_ID + ord(" ")] = _SPACE, kinds.NORMAL

@@ -61,7 +61,7 @@ class FlatTokenizer(CodecTokenizer):
         """Only repeats and rules change the length, which spares applying the other operators."""
         if self.codec.rules or not operators_of(self.codec):
             return super().count_chars(ids)
-        return text_length(b"".join(map(self._bytes.__getitem__, ids)))
+        return text_length(self.stream_bytes(ids))
 
     def spans(self, text: str, ids: list[int]) -> tuple[np.ndarray, np.ndarray]:
         """An operator and its parameters take the span of what they act on, and a byte that of its character."""

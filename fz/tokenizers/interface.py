@@ -17,7 +17,7 @@ from fz.codec.instructions import RESERVED, Operator
 from fz.codec.unicode import without_accents
 from fz.runtime.storage import write_json
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 4  # as `TOKENIZER_VERSION` of fz/migrate.py, which an export does not carry
 UNLIMITED = np.iinfo(np.int16).max  # as `tokens_left` of a constraint; as a cost, that of a token never allowed
 FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries would read without the codec
 

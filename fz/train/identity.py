@@ -48,11 +48,10 @@ def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
 
 def describe_change(name: str, before: Any, now: Any) -> str:
     """Say how a deciding setting differs; of a codec, in which flags."""
-    if name == "data.codec":
+    if name == "data.codec" and not (isinstance(before, str) and isinstance(now, str)):
         old, new = (asdict(Codec.parse(setting)) for setting in (before, now))
-        if not isinstance(before, str) or not isinstance(now, str):
-            changed = [flag for flag in old if old[flag] != new[flag]]
-            return "; ".join(describe_change(f"data.codec's {flag}", old[flag], new[flag]) for flag in changed)
+        changed = [flag for flag in old if old[flag] != new[flag]]
+        return "; ".join(describe_change(f"data.codec's {flag}", old[flag], new[flag]) for flag in changed)
     was, is_now = ("not set" if value is None else repr(value) for value in (before, now))
     return f"{name} was {was} and is now {is_now}"
 

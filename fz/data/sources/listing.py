@@ -21,7 +21,7 @@ VALIDATION_NAMES = ("validation", "valid", "val", "dev")
 _CLUTTER = {"__pycache__", "__MACOSX", "desktop.ini", "Thumbs.db"}
 _SPLIT_NAME = re.compile(r"(?:\w+[._-])?(train|validation|valid|val|dev|test)(?:[._-]?\d[\w-]*)?(?:\..*)?")
 _TEST_NAME = re.compile(r"(?:.*[._ -])?test(?:ing|set)?\d*(?:[._ -].*)?")
-_TABLE_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".tab", ".parquet", ".arrow", ".arrows", ".feather")
+TABLE_SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".tab", ".parquet", ".arrow", ".arrows", ".feather")
 _SKIPPED = "Skipped files outside the train and validation splits"
 _MAX_STATE_BYTES = 10_000_000
 
@@ -146,7 +146,7 @@ def without_tests(entries: list[Entry], root: PurePath, tally: Tally) -> list[En
     unless other files of their format are named as splits too.
     """
     names = {entry.path: _split_name(entry, root) for entry in entries}
-    formats = {*_TABLE_SUFFIXES, *(entry.suffix for entry in entries if names[entry.path] not in (None, "test"))}
+    formats = {*TABLE_SUFFIXES, *(entry.suffix for entry in entries if names[entry.path] not in (None, "test"))}
     kept = []
     for entry in entries:
         has_test_name = names[entry.path] == "test" or (entry.suffix != ".py" and is_test_name(entry.path.name))
@@ -233,7 +233,7 @@ def _named_splits(entries: list[Entry], root: PurePath) -> SplitFiles | None:
     validation = [entry for entry, name in named if name in VALIDATION_NAMES]
     train = [entry for entry, name in named if name not in VALIDATION_NAMES]
     is_mostly_named = 2 * sum(entry.size for entry, name in named if name) >= sum(entry.size for entry in entries)
-    are_tables = all(entry.suffix in _TABLE_SUFFIXES for entry in entries)
+    are_tables = all(entry.suffix in TABLE_SUFFIXES for entry in entries)
     has_train = any(name == "train" for _, name in named)
     if are_tables and train and validation:
         return SplitFiles(train, validation)

@@ -10,6 +10,7 @@ from fz.data.sources.context import BrokenFileError, ReadContext, Tally, disk_en
 from fz.data.sources.csv_rows import csv_rows
 from fz.data.sources.decoding import BinaryFileError
 from fz.data.sources.json_rows import json_rows
+from fz.data.sources.listing import TABLE_SUFFIXES
 from fz.data.sources.rows import BrokenRowError
 from fz.data.sources.source import Source
 from fz.errors import FzError
@@ -18,7 +19,6 @@ TEXT_READERS = {
     **dict.fromkeys((".jsonl", ".ndjson", ".json"), json_rows),
     **dict.fromkeys((".csv", ".tsv", ".tab"), csv_rows),
 }
-TABLE_SUFFIXES = (*TEXT_READERS, ".parquet", ".arrow", ".arrows", ".feather")
 
 
 def read_records(path: Path, names: Sequence[str]) -> Iterator[tuple[str, Any]]:

@@ -24,7 +24,7 @@ from fz.errors import FzError
 _MAX_UNIT_CHARS = 1_000_000
 _OVERSHOOT = 1.25  # how far past its target the validation split may grow
 _ROWS_AT_ONCE = 1 << 16
-_NAMES = ("train", "validation")
+SPLIT_NAMES = ("train", "validation")
 
 
 def divided(ranges: np.ndarray, index: Index, which: Callable[[np.ndarray], np.ndarray]) -> Iterator[np.ndarray]:
@@ -89,7 +89,7 @@ def write_splits(index: Index, folder: Path, fraction: float, own_validation_fro
     `own_validation_from` is the first document of the source's own validation split, if it has one.
     """
     if own_validation_from is not None:
-        own = zip(_NAMES, np.split(index.documents, [own_validation_from]), strict=True)
+        own = zip(SPLIT_NAMES, np.split(index.documents, [own_validation_from]), strict=True)
         return {name: write_split(blocks(documents), index, folder / name) for name, documents in own}
     total = int(index.documents["size"].sum())
     with TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as scratch:
@@ -103,14 +103,14 @@ def write_splits(index: Index, folder: Path, fraction: float, own_validation_fro
         def marked(is_held: int) -> Iterator[np.ndarray]:
             return (block[marks == is_held] for block, marks in zip(blocks(units), blocks(held), strict=True))
 
-        return {name: write_split(marked(is_held), index, folder / name) for is_held, name in enumerate(_NAMES)}
+        return {name: write_split(marked(is_held), index, folder / name) for is_held, name in enumerate(SPLIT_NAMES)}
 
 
 def count_groups(index: Index, folder: Path, source: Source) -> list[int]:
     """Return the number of groups in each split, if there are groups. Refuse a split that parts one."""
     if index.groups is None:
         return []
-    tables = (open_table(folder / f"{name}.parts.bin", RANGE) for name in _NAMES)
+    tables = (open_table(folder / f"{name}.parts.bin", RANGE) for name in SPLIT_NAMES)
     train, validation = (np.unique(group_keys(parts, index)) for parts in tables)
     if not len(validation):
         raise FzError(f"With the group {source.group!r}, all of {source.source} is one group. Choose another, or none.")

@@ -11,14 +11,13 @@ import numpy as np
 
 from fz.data.sources.source import Source
 from fz.data.staged.corpus import Corpus, Split
-from fz.data.staged.holdout import divided, group_keys, write_split
+from fz.data.staged.holdout import SPLIT_NAMES, divided, group_keys, write_split
 from fz.errors import FzError
 from fz.runtime.locks import Lock
 from fz.runtime.storage import read_json, write_json
 
 _NUM_BUCKETS = 1 << 16  # by a key's low bits: the corpus's split has used the high ones
 _FEWEST_UNITS = 8  # a document is held out whole only if this many of its size would fit
-_NAMES = ("train", "validation")
 
 
 def for_tuning(corpus: Corpus, source: Source) -> Corpus:
@@ -36,14 +35,15 @@ def for_tuning(corpus: Corpus, source: Source) -> Corpus:
         raise FzError(f"Cannot write to {folder}: {error.strerror}. Choose another cache_dir.") from error
     counts, tuned = read_json(manifest, "split for tuning"), copy(corpus)
     tuned.train, tuned.validation = (
-        Split(corpus.folder, folder / name, counts[name]["num_chars"], counts[name]["num_documents"]) for name in _NAMES
+        Split(corpus.folder, folder / name, counts[name]["num_chars"], counts[name]["num_documents"])
+        for name in SPLIT_NAMES
     )
     tuned.is_tuning = True
     return tuned
 
 
 def _is_complete(folder: Path, manifest: Path) -> bool:
-    return manifest.is_file() and len(list(folder.glob("*.bin"))) == 2 * len(_NAMES)
+    return manifest.is_file() and len(list(folder.glob("*.bin"))) == 2 * len(SPLIT_NAMES)
 
 
 def _write_splits(train: Split, target: float, folder: Path) -> dict[str, dict[str, int]]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from fz.codec.instructions import END, TITLE, UPPER
 from fz.errors import FzError
-from fz.export.tokenizer.encoding import SPECIAL_NAMES
+from fz.export.tokenizer.encoding import SPECIAL_NAMES, exported_names
 from fz.export.tokenizer.hf_tokenizer import ExportedTokenizer
 from fz.tokenizers.codec_tokenizer import CodecTokenizer
 from fz.tokenizers.compound import CompoundTokenizer
@@ -19,7 +19,7 @@ class IdNames(Sequence[str]):
     def __init__(self, tokenizer: CodecTokenizer) -> None:
         self._tokenizer = tokenizer
         num_prefixes, num_bases, _ = tokenizer.part_sizes
-        entries = self._entries = [*SPECIAL_NAMES, *tokenizer.names[len(SPECIAL_NAMES) :]]
+        entries = self._entries = exported_names(tokenizer)
         self.bases = {name: index for index, name in enumerate(entries[:num_bases])}
         self._prefixes = {name: index for index, name in enumerate(entries[num_bases : num_bases + num_prefixes])}
 

@@ -24,6 +24,11 @@ _RETURN_OPTIONS = (*COLUMNS, "return_overflowing_tokens", "return_length", "retu
 _PATTERNS = {(False, False): "none", (True, False): "bos", (False, True): "eos", (True, True): "bos_eos"}
 
 
+def exported_names(tokenizer: CodecTokenizer) -> list[str]:
+    """Return the name of each entry, as other programs see it."""
+    return [*SPECIAL_NAMES, *tokenizer.names[len(SPECIAL_NAMES) :]]
+
+
 class AddedTokenFinder:
     """Finds added tokens with the code of `tokenizers`, so that `lstrip`, `rstrip` and `single_word` mean the same."""
 

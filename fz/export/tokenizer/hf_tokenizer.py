@@ -10,7 +10,7 @@ from transformers import StoppingCriteria, StoppingCriteriaList
 
 from fz.codec.codec import operators_of
 from fz.errors import FzError
-from fz.export.tokenizer.encoding import SPECIAL_NAMES, EncodingTokenizer, refuse_unknown
+from fz.export.tokenizer.encoding import SPECIAL_NAMES, EncodingTokenizer, exported_names, refuse_unknown
 from fz.export.tokenizer.serving import Reply, start_reply
 from fz.generate.constraint import GrammarConstraint
 from fz.runtime.storage import read_json, write_json
@@ -148,7 +148,7 @@ class ExportedTokenizer(EncodingTokenizer):
         return text + "\ufffd" if text.endswith("\n") and self._fz.is_unfinished(run) else text
 
     def _name_ids(self, tokenizer: CodecTokenizer) -> tuple[Sequence[str], dict[str, int]]:
-        names = [*SPECIAL_NAMES, *tokenizer.names[FIRST_BYTE_ID:]]
+        names = exported_names(tokenizer)
         return names, {name: index for index, name in reversed(list(enumerate(names)))}
 
     def _convert_token_to_id(self, token: str) -> int | None:

@@ -14,12 +14,12 @@ from fz.codec.codec import is_plain_bpe, operators_of
 from fz.codec.instructions import MAX_PIECE_CHARS
 from fz.codec.split import split_pattern
 from fz.export.tokenizer.batches import special_token_template
-from fz.export.tokenizer.encoding import SPECIAL_NAMES
+from fz.export.tokenizer.encoding import SPECIAL_NAMES, exported_names
 from fz.runtime.storage import read_json, write_json, write_text
 from fz.tokenizers.codec_tokenizer import CodecTokenizer
 from fz.tokenizers.first_stage import unigram_model
 from fz.tokenizers.interface import TokenizerProtocol
-from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID
+from fz.tokenizers.vocabulary import FIRST_TEXT_ID
 
 MODEL_INPUTS = ["input_ids", "attention_mask"]  # `token_type_ids` shift GPT-2's logits, and Qwen3 refuses them
 _CASE_BOUNDARY = r"(?<=\p{Ll})(?=\p{Lu})|(?<=\p{Lu})(?=\p{Lu}\p{Ll})"
@@ -58,7 +58,7 @@ def stock_config(config: dict[str, Any]) -> dict[str, Any]:
 def stock_tokenizer(tokenizer: CodecTokenizer) -> tokenizers.Tokenizer:
     """Return the equal of a tokenizer that `has_stock_form`, without added tokens."""
     vocabulary, codec = tokenizer.vocabulary, tokenizer.codec
-    ids = {name: index for index, name in enumerate([*SPECIAL_NAMES, *tokenizer.names[FIRST_BYTE_ID:]])}
+    ids = {name: index for index, name in enumerate(exported_names(tokenizer))}
     merges = [*vocabulary.merges, *vocabulary.phrases]
     # `ignore_merges` looks a piece up whole. The split cuts `<0x41>` and the special names, so none is ever found.
     has_pieces = not is_plain_bpe(codec)
