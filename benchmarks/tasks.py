@@ -11,7 +11,8 @@ from benchmarks.harness import PAIRS_VARIABLE, in_turn, prose, report, seconds
 from fz.eval.interface import HeldOutText
 from fz.eval.settings import EvaluationSettings
 from fz.eval.tasks.built_in import misspelt
-from fz.eval.tasks.questions import FileTask, Question, QuestionTask
+from fz.eval.tasks.files import FileTask
+from fz.eval.tasks.questions import Question, QuestionTask
 from fz.models.loading import open_model
 from fz.runtime.devices import choose_accelerator
 
@@ -30,11 +31,13 @@ def run() -> None:
     path, device = os.environ.get(PAIRS_VARIABLE), choose_accelerator("auto")
     task, loaded = FileTask(Path(path)) if path else _MadeUpPairs(), open_model(MODEL)
     model, peer = loaded.ready_on(device), HFLM(MODEL, device=device, batch_size=64, dtype="float32")
-    requests = [Instance("loglikelihood", {}, ("", text), 0) for own in task.questions(None) for text in own.choices]
+    requests = [
+        Instance("loglikelihood", {}, (own.context, text), 0) for own in task.questions(None) for text in own.choices
+    ]
 
     def ours() -> None:
         with model.evaluating():
-            task.evaluate(model, loaded.tokenizer, None, EvaluationSettings())
+            task.evaluate(model, loaded.tokenizer, HeldOutText(None), EvaluationSettings())
 
     times = in_turn(lambda: seconds(ours), lambda: seconds(peer.loglikelihood, requests, True), repeats=1)
     report(f"time to score {len(requests) // 2:,} pairs, against lm-eval", *times, "s", at_most=1)

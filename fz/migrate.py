@@ -12,7 +12,7 @@ from typing import Any
 
 from fz.errors import FzError
 
-TOKENIZER_VERSION = 4
+TOKENIZER_VERSION = 5
 CONFIG_VERSION = 3  # of a run folder and its config.yaml
 CHECKPOINT_VERSION = 3
 POSITION_VERSION = 3  # the place in the data, inside a checkpoint
@@ -83,11 +83,11 @@ def check_version(stored: Mapping[str, Any], newest: int, what: str) -> int:
 
 
 def current_tokenizer(stored: Mapping[str, Any], what: str) -> dict[str, Any]:
-    """Return a tokenizer's state. Up to version 3 it left out the flags and tables that it did not use."""
+    """Return a tokenizer's state. Up to version 4 it lacked some flags and tables."""
     if check_version(stored, TOKENIZER_VERSION, what) == TOKENIZER_VERSION or "kind" in stored:
         return {**stored, "format_version": TOKENIZER_VERSION}
     with _unless_damaged(what):
-        tables = dict.fromkeys(("phrases", "dropped", "scores", "prefixes", "common"), ())
+        tables = dict.fromkeys(("phrases", "dropped", "scores", "prefixes", "common", "endings"), ())
         return {**tables, **stored, "codec": _flags(stored["codec"]), "format_version": TOKENIZER_VERSION}
 
 
@@ -254,6 +254,7 @@ def study_definition(records: Mapping[str, Mapping[str, Any]], verdicts: list[di
 def _flags(codec: str | Mapping[str, Any]) -> dict[str, Any]:
     own = {"preset": codec} if isinstance(codec, str) else dict(codec)
     flags = _FLAGS | dict(_PRESETS[own.pop("preset", "paper")]) | own
+    flags.setdefault("endings", 0.0 if flags["prefixes"] else None)
     return flags | {"wide_alphabet": True} if flags["algorithm"] != "bpe" else flags  # there it has no effect
 
 

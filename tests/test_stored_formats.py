@@ -41,14 +41,13 @@ def test_a_stored_preset_keeps_its_ids_on_scripts_that_the_preset_now_splits_oth
     tokenizer.save(tmp_path / "again")
     for opened in (tokenizer, Tokenizer.load(tmp_path / "again")):
         assert opened.encode(ON_SCRIPTS["text"]) == ON_SCRIPTS["ids"][name]
-    assert (tokenizer.codec == Codec.preset(name)) == (name == "compound")
+    assert (tokenizer.codec == Codec.preset(name), tokenizer.num_endings) == (False, 0)
 
 
 @pytest.mark.parametrize(("model", "expected"), ON_SCRIPTS["bits_per_byte"].items())
 def test_a_stored_model_gives_its_score_on_a_named_text(model, expected, fz):
-    found = json.loads(
-        fz("evaluate", FIXTURES / model, "--source", SCRIPTS, "--split=all", "--prompts=0", "--json").out
-    )
+    options = ["--source", SCRIPTS, "--split=all", "--prompts=0", "--output=out"]
+    found = json.loads(fz("evaluate", FIXTURES / model, "--json", *options).out)
     assert found["bits_per_byte"] == pytest.approx(expected, rel=1e-4)
 
 

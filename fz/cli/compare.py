@@ -40,6 +40,8 @@ def _parser() -> Parser:
         action="extend",
         help="Tasks in place of the file's. With --rescore, for a finished study too.",
     )
+    add("--num_fewshot", type=int, help="Put this many solved items before each item of a task.")
+    add("--limit", type=int, help="Score only the first so many items of each task.")
     add("--control", help="The arm that the others are set against, in place of the file's.")
     for unit, (_, words) in BUDGETS.items():
         kind = float if unit in FRACTIONAL else int

@@ -76,7 +76,7 @@ def vocab(argv: list[str]) -> None:
         asked = [name for family in (*codecs, *others) for name in rows if candidates[name].family == family]
         print(json.dumps({name: asdict(rows[name]) for name in asked}, indent=1))
     else:
-        _print_tables(rows, f"{sizes[0]:,}" if len(sizes) == 1 and not others else "its size")
+        _print_tables(shortlist, f"{sizes[0]:,}" if len(sizes) == 1 and not others else "its size")
     learned = [name for name, own in candidates.items() if own.codec and own.codec.algorithm != "bytes"]
     if short := [name for name in learned if rows[name].vocab_size < (candidates[name].size or 0)]:
         note(f"The merges run out below the size asked for: {', '.join(short)}.")
@@ -135,7 +135,8 @@ def _listed(codecs: str) -> list[str]:
     return [name for text in texts for name in ([text] if text.startswith("{") else text.split())]
 
 
-def _print_tables(rows: dict[str, VocabularyRow], size: str) -> None:
+def _print_tables(shortlist: Shortlist, size: str) -> None:
+    rows = shortlist.rows
     for titles, cells in ((_SIZE_HEADER, _size_cells), (_USE_HEADER, _use_cells)):
         print_table([title.format(size=size) for title in titles], [[name, *cells(row)] for name, row in rows.items()])
         print()
@@ -143,6 +144,8 @@ def _print_tables(rows: dict[str, VocabularyRow], size: str) -> None:
     for name, row in rows.items():
         if row.dropped_flags:
             print(printable(f"{name} does without {', '.join(row.dropped_flags)}: no gain on this text."))
+        if (codec := shortlist.candidates[name].codec) and codec.prefixes:
+            print(printable(f"{name} has {f'{row.num_endings:,}' if row.num_endings else 'no'} endings."))
 
 
 def _size_cells(row: VocabularyRow) -> list[str]:

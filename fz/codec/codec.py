@@ -65,6 +65,8 @@ class Codec:
         prefixes: The share of a tokenizer's vocabulary that goes to prefixes: runs of white space, signs and common
             words. Above 0, a position is a prefix, a base and a case, and a model chooses them in turn.
         prefix_words: With `prefixes`, how many of the commonest words may be in one.
+        endings: With `prefixes`, the share of the vocabulary that goes to word endings, a fourth part of a position.
+            0 means none. If unset, a tokenizer decides from its text.
         rules: Operators of your own: mappings with a `name`, and a pattern with its replacement under `encode` and
             under `decode`. A piece takes the first rule that changes it and whose `decode` gives it back.
         split: A pattern whose matches are the pieces, in place of the Llama split. Text between matches is kept.
@@ -86,6 +88,7 @@ class Codec:
     wide_alphabet: bool = True
     prefixes: float = 0.0
     prefix_words: int = 32
+    endings: float | None = None
     rules: Sequence[Any] = ()
     split: str | None = None
     algorithm: str = "bpe"
@@ -106,8 +109,12 @@ class Codec:
             raise FzError("phrase_tokens needs phrases: give those a share of the vocabulary, such as 0.2.")
         if self.prefix_words != Codec.prefix_words and not self.prefixes:
             raise FzError("prefix_words needs prefixes: give those a share of the vocabulary, such as 0.1.")
+        if self.endings and not self.prefixes:
+            raise FzError("endings needs prefixes. Start from the preset compound, with '{preset: compound}'.")
+        if self.prefixes + (self.endings or 0) > _MAX_SHARE:
+            raise FzError(f"prefixes and endings may take at most {_MAX_SHARE} together, so that bases have room.")
         if self.prefixes:
-            _check_like(self, "compound", "prefixes", "prefix_words", "wide_alphabet")
+            _check_like(self, "compound", "prefixes", "prefix_words", "endings", "wide_alphabet")
         if self.algorithm != "bpe":
             _check_like(self, self.algorithm, "algorithm", "join_marks")
 
@@ -139,8 +146,8 @@ class Codec:
 
     @property
     def name(self) -> str:
-        """The preset that has these flags, whatever `join_marks` and `wide_alphabet` are, or else `custom`."""
-        usual = asdict(self) | dict.fromkeys(SCRIPT_FLAGS, True)
+        """The preset that has these flags, `join_marks`, `wide_alphabet` and `endings` aside; or else `custom`."""
+        usual = asdict(self) | dict.fromkeys(SCRIPT_FLAGS, True) | {"endings": None}
         return next((name for name in PRESETS if asdict(self.preset(name)) == usual), "custom")
 
     def encode(self, text: str) -> str:
@@ -213,9 +220,10 @@ class Codec:
 
 
 def _check_flag(name: str, value: object) -> None:
-    if name in ("phrases", "prefixes"):
+    if name in ("phrases", "prefixes", "endings"):
         kind = f"a share from 0 to {_MAX_SHARE}"
         is_valid = isinstance(value, int | float) and not isinstance(value, bool) and 0 <= value <= _MAX_SHARE
+        is_valid |= name == "endings" and value is None
     elif name in ("fuse_top", "phrase_tokens", "prefix_words"):
         least = 2 if name == "phrase_tokens" else 0
         kind, is_valid = f"a whole number from {least}", type(value) is int and value >= least

@@ -1,6 +1,7 @@
 """Find the text that a training split has too: to leave it out of a run's score, or to say how much it is."""
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,8 +9,9 @@ from itertools import chain, count, groupby
 from typing import Any
 
 import numpy as np
+import regex
 
-from fz.codec.unicode import normalized, words
+from fz.codec.unicode import UNSPACED, normalized, words
 from fz.data.mixture import AnyCorpus, corpora_of
 from fz.data.spans import EvaluationSpan, SplitName, document_batches, scored_spans
 from fz.data.staged.corpus import Corpus, Split
@@ -25,7 +27,9 @@ _HASHES_AT_ONCE = 1 << 18
 _MOST_TRAINING_CHARS = 5_000_000_000  # of one split, which bounds the time
 _FEWEST_WORDS, _MOST_NEAR_CHARS = 8, 2_000  # of a near-copy; in a longer one the passages find nearly all
 _CHARS_AT_ONCE = 20_000_000  # of held-out text; each such batch reads the training text once
-_RULES_VERSION = 2
+_ITEM_WORDS, _START_WORDS = 13, 4  # the first as in Brown et al. (2020)
+_RULES_VERSION = 3
+_find_bare_words = regex.compile(rf"[{UNSPACED}]|[^\W{UNSPACED}]+").findall
 _find_words = re.compile(r"\s*\S{1,24}(?:\s*\n|\s*\Z)?").finditer
 
 
@@ -172,6 +176,29 @@ def overlap_share(scored: AnyCorpus, split: SplitName, max_chars: int | None, tr
         return {"share": trained_share(scored_spans(scored, max_chars, split), *(part.train for part in trained))}
 
     return min(_cached([split, max_chars], scored, trained, find)["share"], 1.0)
+
+
+def items_in_training(items: Sequence[str], trained: Sequence[Corpus]) -> list[bool]:
+    """Tell for each item whether training had its last 13 words in a row, case and signs aside. It is cached."""
+    keys = [tuple(_bare_words(item[-_CONTEXT_CHARS:])[-_ITEM_WORDS:]) for item in items]
+
+    def find() -> dict[str, Any]:
+        by_start, found = defaultdict(set), set[tuple[str, ...]]()
+        for key in filter(None, keys):
+            by_start[key[:_START_WORDS]].add(key)
+        lengths = set(map(len, by_start))
+        for text, _ in chain.from_iterable(_texts(corpus.train) for corpus in trained):
+            own = _bare_words(text)
+            runs = chain.from_iterable(zip(*(own[at:] for at in range(length)), strict=False) for length in lengths)
+            hopeful, joined = [key for start in by_start.keys() & runs for key in by_start[start]], f" {' '.join(own)} "
+            found.update(key for key in hopeful if key not in found and f" {' '.join(key)} " in joined)
+        return {"found": [key in found for key in keys]}
+
+    return _cached(["items", digest(keys)], trained[0], trained, find)["found"]
+
+
+def _bare_words(text: str) -> list[str]:
+    return _find_bare_words(normalized(text, nfc=True).lower())
 
 
 def _cached(

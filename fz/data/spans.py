@@ -17,8 +17,8 @@ from fz.data.staged.corpus import Split
 
 SplitName = Literal["validation", "all"]
 
-_FEWEST_STRATA, _MOST_STRATA = 128, 1024
-_STRETCH_CHARS = 2_000
+_FEWEST_STRATA, _USUAL_STRATA, _MOST_STRATA = 4, 128, 1024
+_STRETCH_CHARS, _SHORTEST_STRETCH_CHARS = 2_000, 1_000  # each needs up to a window of context, however short it is
 _BEFORE_CHARS = 32_768  # more than a window of the longest context holds, so its false start is out of sight
 _AFTER_CHARS = 256  # the longest piece of the codec
 _LONGEST_SHIFT = 24
@@ -114,7 +114,8 @@ def _spans(split: Split, max_chars: int | None, seed: int) -> Iterator[tuple[int
     if max_chars is None or max_chars >= split.num_chars:
         yield from ((part, 0, split.part_chars(part)) for part in split.order())
         return
-    num_strata = min(max(max_chars // _STRETCH_CHARS, _FEWEST_STRATA), _MOST_STRATA, max_chars)
+    fewest = max(min(max_chars // _SHORTEST_STRETCH_CHARS, _USUAL_STRATA), _FEWEST_STRATA)
+    num_strata = min(max(max_chars // _STRETCH_CHARS, fewest), _MOST_STRATA, max_chars)
     longest_shift = min(max_chars // num_strata // 4, _LONGEST_SHIFT)
     walk, draw, used = _Walk(split, longest_shift), random.Random(seed), 0
     for stratum in range(num_strata):

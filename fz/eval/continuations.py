@@ -1,10 +1,11 @@
 """The log-probability of a text after a context, whatever the tokenizer, also where a token spans the join.
 
-It is P(context + continuation) / P(context), each summed over the sequences of `fz.tokenizers.endings`. Where no token
-spans two words, that is the usual sum over the continuation's tokens. Each sum leaves out the spellings that the
+It is P(context + continuation) / P(context), each summed over the sequences of `fz.tokenizers.coverings`. Where no
+token spans two words, that is the usual sum over the continuation's tokens. Each sum leaves out the spellings that the
 tokenizer would never give, so it is a lower bound on the sum over all sequences, as bits per byte is.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from itertools import takewhile
 from typing import NamedTuple
@@ -16,24 +17,28 @@ from scipy.special import logsumexp
 from fz.codec.unicode import normalized
 from fz.eval.likelihood import batch_tokens
 from fz.models.interface import Model
-from fz.tokenizers.endings import Ending, EndingFinder, is_within_run
+from fz.tokenizers.coverings import Covering, CoveringFinder, is_within_run
 from fz.tokenizers.interface import TokenizerProtocol
 
 Row = tuple[int, ...]
 
 
 class ContinuationScore(NamedTuple):
-    """A log-probability in nats, and whether greedy decoding gives the continuation, if that was asked."""
+    """A log-probability in nats, and whether greedy decoding gives the continuation, if that was asked.
+
+    `if_untrained` is the log-probability under a model to which all entries of a part are alike.
+    """
 
     log_probability: float
     is_greedy: bool | None
+    if_untrained: float
 
 
 class _Request(NamedTuple):
-    """The endings of a context and of the whole text. They share their first `num_shared` ids, which cancel."""
+    """The coverings of a context and of the whole text. They share their first `num_shared` ids, which cancel."""
 
-    context: list[Ending]
-    whole: list[Ending]
+    context: list[Covering]
+    whole: list[Covering]
     num_shared: int
     text: str
 
@@ -42,16 +47,18 @@ class ContinuationScorer:
     """Scores continuations with one model, which must be ready for inference."""
 
     def __init__(self, model: Model, tokenizer: TokenizerProtocol) -> None:
-        self._model, self._tokenizer, self._finder = model, tokenizer, EndingFinder(tokenizer)
+        self._model, self._tokenizer, self._finder = model, tokenizer, CoveringFinder(tokenizer)
         self._length, self._batch_tokens = model.context_length, batch_tokens(model, tokenizer)
 
     def score(self, pairs: Sequence[tuple[str, str]], *, greedy: bool = False) -> list[ContinuationScore]:
         """Score each context and continuation. A context that is too long for the model is cut from the left."""
         requests = [self._request(*pair) for pair in pairs]
-        endings = [(ending, own.num_shared) for own in requests for ending in (*own.context, *own.whole)]
-        totals = self._totals({(ending.ids, first) for ending, first in endings})
-        lasts = self._last_tokens([ending for ending, _ in endings])
-        scored = iter([totals[ending.ids, first] + last for (ending, first), last in zip(endings, lasts, strict=True)])
+        coverings = [(covering, own.num_shared) for own in requests for covering in (*own.context, *own.whole)]
+        totals = self._totals({(covering.ids, first) for covering, first in coverings})
+        lasts = self._last_tokens([covering for covering, _ in coverings])
+        scored = iter(
+            [totals[covering.ids, first] + last for (covering, first), last in zip(coverings, lasts, strict=True)]
+        )
         log_probabilities, starts = [], []
         for request in requests:
             context, whole = ([next(scored) for _ in side] for side in (request.context, request.whole))
@@ -60,7 +67,19 @@ class ContinuationScorer:
             ids, last = request.context[best]
             starts.append(ids if last is None else (*ids, int(last[context[best].argmax()])))
         are_greedy = self._are_greedy(requests, starts) if greedy else [None] * len(requests)
-        return list(map(ContinuationScore, log_probabilities, are_greedy))
+        untrained = [self._if_untrained(own.whole) - self._if_untrained(own.context) for own in requests]
+        return list(map(ContinuationScore, log_probabilities, are_greedy, untrained))
+
+    def _if_untrained(self, coverings: list[Covering]) -> float:
+        tokenizer = self._tokenizer
+        whole = -math.log(tokenizer.num_ids)
+        of_last = np.append(whole, -np.log(tokenizer.part_sizes).cumsum())  # by the parts that an open id has
+        return _log_sum(
+            [
+                whole * len(ids) + (np.zeros(1) if last is None else of_last[last // tokenizer.num_ids])
+                for ids, last in coverings
+            ]
+        )
 
     def _request(self, context: str, continuation: str) -> _Request:
         """White space before the join counts as the continuation's, as in lm-eval."""
@@ -68,13 +87,13 @@ class ContinuationScorer:
         context = normalized(context.rstrip(), nfc=tokenizer.normalize)
         while not text.startswith(context):  # the continuation begins with an accent
             context = context[:-1]
-        given = self._finder.endings(context, within_run=is_within_run(context, text[len(context) :]))
-        whole = self._finder.endings(text)
-        columns = zip(*(ending.ids for ending in (*given, *whole)), strict=False)
+        given = self._finder.coverings(context, within_run=is_within_run(context, text[len(context) :]))
+        whole = self._finder.coverings(text)
+        columns = zip(*(covering.ids for covering in (*given, *whole)), strict=False)
         num_shared = len(list(takewhile(lambda column: len(set(column)) == 1, columns)))
         # A context is no document, so it is read without the token that ends one, unless there is nothing else to read.
         start = (tokenizer.start_id,) * (not num_shared or tokenizer.start_id != tokenizer.sep_id)
-        given, whole = ([Ending(start + ids, last) for ids, last in side] for side in (given, whole))
+        given, whole = ([Covering(start + ids, last) for ids, last in side] for side in (given, whole))
         return _Request(given, whole, len(start) + num_shared, text)
 
     def _totals(self, wanted: set[tuple[Row, int]]) -> dict[tuple[Row, int], float]:
@@ -103,22 +122,22 @@ class ContinuationScorer:
             yield ids[start:stop], scored_from - start
             stop = scored_from
 
-    def _last_tokens(self, endings: Sequence[Ending]) -> list[np.ndarray]:
-        """Return the log-probability of each of the tokens that may close each ending."""
-        found = [np.zeros(1)] * len(endings)
+    def _last_tokens(self, coverings: Sequence[Covering]) -> list[np.ndarray]:
+        """Return the log-probability of each of the tokens that may close each covering."""
+        found = [np.zeros(1)] * len(coverings)
         askers: dict[Row, list[int]] = {}
-        for index, (ids, last) in enumerate(endings):
+        for index, (ids, last) in enumerate(coverings):
             if last is not None:
                 askers.setdefault(ids[-self._length :], []).append(index)
         for batch in self._batches(set(askers)):
             prediction = self._model.predict(list(map(list, batch)))
             for position, row in enumerate(batch):
                 for index in askers[row]:
-                    found[index] = prediction.log_probabilities(position, np.asarray(endings[index].last))
+                    found[index] = prediction.log_probabilities(position, np.asarray(coverings[index].last))
         return found
 
     def _are_greedy(self, requests: Sequence[_Request], rows: list[Row]) -> list[bool]:
-        """Go on from the likeliest ending of each context, until the text differs from the whole or has reached it."""
+        """Go on from each context's likeliest covering, until the text differs from the whole or has reached it."""
         tokenizer, verdicts = self._tokenizer, dict[int, bool]()
         # The tokenizer's own reading of each text, which may have lost something.
         goals = [tokenizer.decode(request.whole[0].ids, errors="ignore") for request in requests]

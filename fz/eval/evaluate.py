@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any, Literal
 
-from fz.data.mixture import AnyCorpus
+from fz.data.mixture import AnyCorpus, corpora_of
 from fz.data.overlap import unseen_text
 from fz.data.summary import chars_in_a_pass
 from fz.errors import FzError
@@ -67,7 +67,8 @@ def carry_out(request: EvaluationRequest) -> tuple[Evaluation, Path]:
     corpus, cap = choice.stage(), job.max_validation_chars or choice.default_max_chars()
     if choice.is_own:
         ranks.on_first_rank(lambda: unseen_text(corpus, cap).num_chars)  # the others then find it in the cache
-    result = _run(tasks, model, loaded.tokenizer, HeldOutText(corpus, job.split, cap, choice.is_own), settings)
+    trained = choice.trained_corpora() if settings.task_names() else ()
+    result = _run(tasks, model, loaded.tokenizer, HeldOutText(corpus, job.split, cap, choice.is_own, trained), settings)
     result |= training_facts(loaded.record, ranks.on_first_rank(lambda: choice.overlap_pct(corpus, cap)))
     return result, job.output_folder() or _result_folder(request, loaded, result)
 
@@ -145,7 +146,7 @@ def evaluate_run(
     trained on. `known` is the last validation, if it was of these weights.
     """
     cap = record["config"]["data"]["max_validation_chars"]
-    text = HeldOutText(corpus, max_chars=cap, is_own=True)
+    text = HeldOutText(corpus, max_chars=cap, is_own=True, trained=corpora_of(corpus))
     scores = _run([LikelihoodTask(known), *find_tasks(settings.task_names())], model, tokenizer, text, settings)
     overlap = ranks.on_first_rank(lambda: without_overlap(record))
     scores |= training_facts(record, overlap)

@@ -10,12 +10,13 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from fz.data.mixture import AnyCorpus
-from fz.data.overlap import UnseenText, unseen_text
+from fz.data.overlap import UnseenText, items_in_training, unseen_text
 from fz.data.spans import EvaluationSpan, SplitName, scored_spans
+from fz.data.staged.corpus import Corpus
 from fz.errors import FzError
 from fz.eval.results import ACCURACY, Evaluation, Figure
 from fz.eval.settings import EvaluationSettings
-from fz.eval.statistics import Moments
+from fz.eval.statistics import clustered_estimate
 from fz.models.interface import Model
 from fz.runtime import ranks
 from fz.runtime.run_files import ITEMS
@@ -31,13 +32,15 @@ _Result = TypeVar("_Result")
 class HeldOutText:
     """The text that a model is judged on. Whatever a task takes from it is the same for every tokenizer.
 
-    If it `is_own`, it is the validation split of the corpus that the model trained on.
+    If it `is_own`, it is the validation split of the corpus that the model trained on. `trained` has the corpora of
+    that training, if they are at hand.
     """
 
     corpus: AnyCorpus
     split: SplitName = "validation"
     max_chars: int | None = None
     is_own: bool = False
+    trained: Sequence[Corpus] = ()
 
     @cached_property
     def unseen(self) -> UnseenText | None:
@@ -47,6 +50,10 @@ class HeldOutText:
     def documents(self) -> Iterator[str]:
         """Yield its documents in a fixed order, with no cap."""
         return self.corpus.documents() if self.split == "all" else self.corpus.validation.documents()
+
+    def were_trained_on(self, items: Sequence[str]) -> list[bool] | None:
+        """Tell for each of a task's items whether the training text has it, if that can be known."""
+        return ranks.on_first_rank(lambda: items_in_training(items, self.trained)) if self.trained else None
 
     def spans(self) -> Iterator[EvaluationSpan]:
         """Yield the sample of it that is scored, of at most `max_chars` characters."""
@@ -82,45 +89,64 @@ def score_items(
     items: Sequence[_Item],
     score: Callable[[Sequence[_Item]], Sequence[Mapping[str, float]]],
     batch_size: int = 64,
-    *,
-    chance_pct: float | None = None,
+    **of_items: Any,
 ) -> Evaluation:
-    """Share `items` out among the processes, and average what `score` gives: for each item, each figure by its key."""
+    """Share `items` out among the processes, and average what `score` gives: for each item, each figure by its key.
+
+    `of_items` are the keywords of `summarize_items`.
+    """
     rows = in_batches(f"Scoring {task.name}", items, "items", batch_size, lambda batch, _: score(batch))
     if len(rows) != len(items):
         raise FzError(f"The task {task.name} gives {len(rows):,} scores for {len(items):,} items.")
-    return summarize_items(task, items, rows, chance_pct=chance_pct)
+    return summarize_items(task, items, rows, **of_items)
 
 
 def summarize_items(
-    task: Task, items: Sequence[Any], rows: Sequence[Mapping[str, float]], *, chance_pct: float | None = None
+    task: Task,
+    items: Sequence[Any],
+    rows: Sequence[Mapping[str, float]],
+    *,
+    clusters: Sequence[Any] | None = None,
+    is_trained: Sequence[bool] | None = None,
 ) -> Evaluation:
-    """Return a task's entry under `tasks`, and its lines of `tasks.jsonl`. `chance_pct` is the accuracy of a guess."""
+    """Return a task's entry under `tasks`, and its lines of `tasks.jsonl`.
+
+    Items that have one name in `clusters` are one draw in an interval. `is_trained` marks those that training read.
+    """
     if not items:
         raise FzError(f"The task {task.name} finds no item in this text. Score more text, or leave the task out.")
     keys = [figure.key for figure in task.figures]
     values = np.array([[row[key] for key in keys] for row in rows], np.float64)
     if not np.isfinite(values).all():
         raise FzError(f"The task {task.name} gives no finite score for some of its items. Check the model's weights.")
-    moments, floors = Moments.of(values), np.where(values.min(0) < 0, -np.inf, 0.0).tolist()
-    estimates = {
-        figure.key: moments.percentage(column) if figure.is_share else moments.mean(column, floors[column])
-        for column, figure in enumerate(task.figures)
-    }
-    scores = {
-        "num_items": len(rows),
-        **{key: estimate.value for key, estimate in estimates.items()},
-        "intervals": {key: estimate.interval for key, estimate in estimates.items() if estimate.interval},
-        "figures": list(map(asdict, task.figures)),
-        "items_digest": digest(json.dumps(items, default=lambda item: getattr(item, "__dict__", None) or repr(item)))[
-            :16
-        ],
-    }
-    if chance_pct is not None:
-        scores |= {"interval": estimates[ACCURACY.key].interval, "chance_pct": chance_pct}
+    names = clusters if clusters and len(set(clusters)) > 1 else [None] * len(rows)
+    numbers: dict[Any, int] = {}
+    which = np.array(
+        [numbers.setdefault((at,) if name is None else name, len(numbers)) for at, name in enumerate(names)]
+    )
+
+    def summary(kept: np.ndarray) -> dict[str, Any]:
+        estimates = {
+            figure.key: clustered_estimate(values[kept, column], which[kept], is_share=figure.is_share)
+            for column, figure in enumerate(task.figures if kept.any() else ())
+        }
+        return {
+            "num_items": int(kept.sum()),
+            "num_clusters": len(set(which[kept])),
+            **{key: estimate.value for key, estimate in estimates.items()},
+            "intervals": {key: estimate.interval for key, estimate in estimates.items() if estimate.interval},
+        }
+
+    spelled = json.dumps(items, default=lambda item: getattr(item, "__dict__", None) or repr(item))
+    scores = summary(np.ones(len(rows), bool))
+    scores |= {"figures": list(map(asdict, task.figures)), "items_digest": digest(spelled)[:16]}
+    scores |= {"interval": scores["intervals"].get(ACCURACY.key)} if ACCURACY.key in keys else {}
+    scores["train_overlap_pct"] = None if is_trained is None else 100 * sum(is_trained) / len(rows)
+    if is_trained is not None and any(is_trained):
+        scores["without_overlap"] = summary(~np.array(is_trained))
     lines = [
-        json.dumps({"task": task.name, "item": number, **dict(zip(keys, row, strict=True))}) + "\n"
-        for number, row in enumerate(values.tolist())
+        json.dumps({"task": task.name, "item": number, "cluster": cluster, **dict(zip(keys, row, strict=True))}) + "\n"
+        for number, (cluster, row) in enumerate(zip(which.tolist(), values.tolist(), strict=True))
     ]
     return Evaluation(facts={"tasks": {task.name: scores}}, files={ITEMS: "".join(lines)})
 

@@ -26,7 +26,7 @@ class Figure:
         label: Its name in a table.
         decimals: How many a table shows.
         better: The direction in which a study may call an arm better. A figure with none says why in `untested`.
-        is_share: Each item scores 0 or 1, and the figure is the percentage of ones. Otherwise it is their mean.
+        is_share: Each item scores from 0 to 1, and the figure is a percentage. Otherwise it is their mean.
     """
 
     key: str
@@ -38,6 +38,8 @@ class Figure:
 
 
 ACCURACY = Figure("accuracy_pct", "Accuracy %", 1, "higher", is_share=True)
+ACCURACY_NORM = Figure("accuracy_norm_pct", "Accuracy by bytes %", 1, "higher", is_share=True)
+CHANCE = Figure("chance_pct", "Chance %", 1, untested="it is what a model gets that knows nothing", is_share=True)
 ANSWER_BITS = Figure("answer_bits", "Bits of the right answer", 2, "lower")
 
 

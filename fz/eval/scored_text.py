@@ -75,12 +75,16 @@ class TextChoice:
             return None
         return self._data.get("max_validation_chars", DataSettings.max_validation_chars)
 
+    def trained_corpora(self) -> list[Corpus]:
+        """Return the corpora that the model was trained on, or none unless all are at hand."""
+        trained = [own.corpus for own in self._trained if own.corpus]
+        return trained if len(trained) == len(self._trained) else []
+
     def overlap_pct(self, corpus: AnyCorpus, max_chars: int | None) -> float | None:
         """Return `train_overlap_pct` and warn of it, or return None and say why it cannot be known."""
         if not self._record:
             return _unknown("fz does not know what this model was trained on")
-        trained = [own.corpus for own in self._trained if own.corpus]
-        if len(trained) < len(self._trained):
+        if not (trained := self.trained_corpora()):
             return _unknown("the text that this model was trained on is neither in the cache nor where it was")
         if self.is_own or not (share := overlap_share(corpus, self._split, max_chars, trained)):
             return without_overlap(self._record)

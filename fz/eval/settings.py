@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -27,6 +28,9 @@ class EvaluationSettings(Decoding):
             windows do not overlap, as in the paper.
         robustness: Also score the text in capitals, in small letters and without accents.
         tasks: Tasks to score, with commas between them: files of questions, last-word, typos, or tasks of lm-eval.
+            NAME=FILE runs lm-eval's task of that name on the items in a file.
+        num_fewshot: Put this many solved items before each item of a task. If unset, as the task says, or none.
+        limit: Score only the first so many items of each task.
     """
 
     prompts: int = 1000
@@ -34,11 +38,13 @@ class EvaluationSettings(Decoding):
     stride: int | None = None
     robustness: bool = False
     tasks: str | list[str] | None = None
+    num_fewshot: int | None = None
+    limit: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_at_least(0, self, "prompts")
-        require_at_least(1, self, "stride")
+        require_at_least(0, self, "prompts", "num_fewshot")
+        require_at_least(1, self, "stride", "limit")
 
     def task_names(self) -> list[str]:
         """Return the entries of `tasks`."""
@@ -49,6 +55,18 @@ class EvaluationSettings(Decoding):
         """Refuse a stride that would skip text under a model with this context."""
         if self.stride and self.stride > context_length:
             raise FzError(f"stride is {self.stride}, which passes the model's context of {context_length}. Lower it.")
+
+
+def named_file(entry: str) -> tuple[str, str]:
+    """Return the two halves of `NAME=FILE`. Any other entry of `tasks` has no second."""
+    match = None if os.path.exists(entry) else re.fullmatch(r"([\w-]+)=(.+)", entry)
+    return (match[1], match[2]) if match else (entry, "")
+
+
+def task_name(entry: str) -> str:
+    """Return what results call an entry of `tasks`."""
+    name = Path(named_file(entry)[0]).name
+    return name.partition(".")[0] or name
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 from torchmetrics import Metric
 
 from fz.eval.results import Evaluation
 from fz.runtime import ranks
 
 _CONFIDENCE = 0.95
+_NORMAL_QUANTILE = float(ndtri((1 + _CONFIDENCE) / 2))
 
 
 class Estimate(NamedTuple):
@@ -47,11 +48,7 @@ class Moments(NamedTuple):
 
     def percentage(self, column: int = 0) -> Estimate:
         """Return the share of ones in a column, with Wilson's interval."""
-        from scipy.stats import binomtest  # slow to import, and a run that generates nothing never needs it
-
-        ones = round(self.sums[column])
-        low, high = binomtest(ones, self.size).proportion_ci(_CONFIDENCE, method="wilson")
-        return Estimate(ones / self.size, (float(low), float(high))).map(lambda share: 100 * share)
+        return _wilson(float(self.sums[column]) / self.size, self.size)
 
     def mean(self, column: int = 0, floor: float = 0.0, ceiling: float = math.inf) -> Estimate:
         """Return the mean of a column, with Student's interval."""
@@ -75,7 +72,41 @@ class Moments(NamedTuple):
         return Estimate(value, (max(value - half_width, floor), min(value + half_width, ceiling)))
 
 
-def student_quantile(num_draws: int) -> float:
+def clustered_error(values: np.ndarray, clusters: np.ndarray) -> tuple[float, float] | None:
+    """Return the standard error of the mean of `values`, and its degrees of freedom. One cluster gives none.
+
+    It is the jackknife's: each cluster is left out in turn. Where a few clusters hold most of the items they count as
+    few, by Kish's effective number.
+    """
+    which = np.unique(clusters, return_inverse=True)[1]
+    sums, sizes = np.bincount(which, values), np.bincount(which)
+    if len(sizes) < 2:
+        return None
+    means = (sums.sum() - sums) / (sizes.sum() - sizes)
+    return math.sqrt((len(means) - 1) * means.var()), max(float(sizes.sum() ** 2 / np.square(sizes).sum()) - 1, 1.0)
+
+
+def clustered_estimate(values: np.ndarray, clusters: np.ndarray, *, is_share: bool) -> Estimate:
+    """Return the mean of `values`. A share has Wilson's interval, for the effective number of items."""
+    mean, spread, num_clusters = float(values.mean()), clustered_error(values, clusters), len(np.unique(clusters))
+    if is_share and (spread is None or num_clusters == len(values) or mean in (0, 1)):
+        return _wilson(mean, num_clusters)
+    if spread is None:
+        return Estimate(mean, None)
+    half_width = student_quantile(spread[1] + 1) * spread[0]
+    if is_share:
+        return _wilson(mean, min(mean * (1 - mean) * (_NORMAL_QUANTILE / max(half_width, 1e-12)) ** 2, len(values)))
+    return Estimate(mean, (max(mean - half_width, 0.0 if values.min() >= 0 else -math.inf), mean + half_width))
+
+
+def _wilson(share: float, count: float) -> Estimate:
+    pull = _NORMAL_QUANTILE**2 / count
+    centre, reach = share + pull / 2, math.sqrt(pull * share * (1 - share) + pull**2 / 4)
+    low, high = min((centre - reach) / (1 + pull), share), max((centre + reach) / (1 + pull), share)
+    return Estimate(100 * share, (100 * max(low, 0.0), 100 * min(high, 1.0)))
+
+
+def student_quantile(num_draws: float) -> float:
     """Return how many standard errors a 95% interval reaches to each side."""
     return float(stdtrit(num_draws - 1, (1 + _CONFIDENCE) / 2))
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from fz.eval.results import ACCURACY, stored_figures
+from fz.eval.results import ACCURACY, CHANCE, stored_figures
 from fz.eval.tasks.generation import GenerationTask
 from fz.eval.tasks.likelihood import LikelihoodTask
 from fz.tokenizers.round_trip import loss_remark
@@ -16,7 +16,10 @@ def figure_rows(record: Mapping[str, Any]) -> list[list[str]]:
     for name, scores in record.get("tasks", {}).items():
         for figure in stored_figures(scores):
             chance = f" (chance {scores['chance_pct']:.3g})" if figure == ACCURACY and "chance_pct" in scores else ""
-            found.append((replace(figure, label=f"{name}: {figure.label}{chance}"), scores))
+            found += [(replace(figure, label=f"{name}: {figure.label}{chance}"), scores)] * (figure != CHANCE)
+        if rest := scores.get("without_overlap"):
+            first, share = stored_figures(scores)[0], scores["train_overlap_pct"]
+            found.append((replace(first, label=f"{name}: {first.label}, without the {share:.3g}% trained on"), rest))
     return [
         _row(figure.label, scores[figure.key], scores["intervals"].get(figure.key), figure.decimals)
         for figure, scores in found

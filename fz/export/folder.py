@@ -11,6 +11,7 @@ from transformers import GenerationConfig
 
 from fz.errors import FzError
 from fz.eval.results import read_evaluation
+from fz.export.compound_model import CompoundGPT2, CompoundQwen3
 from fz.export.model_card import context_length, model_card
 from fz.export.tokenizer_files import copy_source, write_hugging_face_tokenizer, write_own_tokenizer
 from fz.migrate import CONFIG_VERSION, EXPORT_VERSION
@@ -43,15 +44,18 @@ def export(origin: str, folder: Path) -> None:
 def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
     model, tokenizer = loaded.model, loaded.tokenizer
     if tokenizer.has_codec:
-        wrapper = write_own_tokenizer(tokenizer, folder, context_length(model), loaded.inherited.get("wrapper_files"))
+        max_length = (context_length(model) or 0) * len(tokenizer.part_sizes) or None
+        wrapper = write_own_tokenizer(tokenizer, folder, max_length, loaded.inherited.get("wrapper_files"))
     elif tokenizer.wrapped is not None:
         is_continued = bool(loaded.inherited or loaded.record.get("config", {}).get("init_from"))
         wrapper = write_hugging_face_tokenizer(tokenizer, folder, context_length(model), is_continued=is_continued)
     else:
         raise FzError(f"transformers cannot run {tokenizer.description}. Load the model with fz.models.load_model.")
+    if is_compound := len(tokenizer.part_sizes) > 1:
+        model = in_turn(model)
     model.generation_config = generation_config(loaded, wrapper)
     model.save_pretrained(folder)
-    if len(tokenizer.part_sizes) > 1:
+    if is_compound:
         _add_model_code(type(model), folder)
     for weights in folder.glob("*.safetensors"):  # they come readable by their owner alone, which a server may not be
         shutil.copymode(folder / "config.json", weights)
@@ -60,13 +64,23 @@ def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
     write_text(folder / "README.md", model_card(name, model, tokenizer, record))
 
 
+def in_turn(model: Any) -> Any:
+    """Return a model with a factored head as one that has logits for each part in turn."""
+    kind: Any = {"gpt2": CompoundGPT2, "qwen3": CompoundQwen3}[model.config.model_type]
+    settings = {name: value for name, value in model.config.to_dict().items() if name != "model_type"}
+    exported = kind(kind.config_class(**settings))
+    head = {f"head.{name}": weight for name, weight in model.head.state_dict().items()}
+    exported.base_model.load_state_dict(model.base_model.state_dict() | head)
+    return exported.eval()
+
+
 def _add_model_code(kind: Any, folder: Path) -> None:
     """Let the Auto classes find a model that `transformers` lacks."""
     module, path = copy_source(kind.__module__, folder), folder / "config.json"
     classes = {"AutoConfig": kind.config_class, "AutoModelForCausalLM": kind}
     auto_map = {auto: f"{module}.{own.__name__}" for auto, own in classes.items()}
-    own = {"model_type": kind.config_class.model_type, "auto_map": auto_map}
-    own["architectures"] = ["AutoModelForCausalLM"]  # `transformers serve` looks this name up in its own package
+    # `transformers serve` looks the first architecture up in its own package. The second is for vLLM.
+    own = {"auto_map": auto_map, "architectures": ["AutoModelForCausalLM", "FzCompoundForCausalLM"]}
     write_json(path, read_json(path, "config") | own)
 
 
@@ -74,7 +88,7 @@ def generation_config(loaded: LoadedModel, wrapper: Any) -> GenerationConfig:
     """Return greedy settings or, if the model had settings, those. It stops where training ended a document, too."""
     tokenizer = loaded.tokenizer
     settings = {"bos_token_id": tokenizer.start_id, "pad_token_id": wrapper.pad_token_id, "do_sample": False}
-    if tokenizer.has_codec and len(tokenizer.part_sizes) == 1:
+    if tokenizer.has_codec:
         settings["suppress_tokens"] = [tokenizer.pad_id]
     earlier = loaded.inherited.get("generation_config")
     stated = (earlier or loaded.model.generation_config.to_dict()).get("eos_token_id")

@@ -1,35 +1,37 @@
-"""Write a model as a GGUF file for llama.cpp, and measure how nearly that program's tokenizer gives fz's ids.
+"""Write a model as a GGUF file, if llama.cpp can give exactly its ids.
 
-The vocabulary is of llama.cpp's type `llama`. That has no split and no list of merges: it joins the two neighbours that
-make the token with the highest score, again and again. So it gives fz's ids wherever fz's split changes nothing.
+llama.cpp has two kinds of BPE. Its type `llama` works on characters and falls back to bytes, as fz does, but has no
+split: it suits a tokenizer that has none. Its type `gpt2` has fz's split, but works on bytes: it suits a tokenizer in
+whose alphabet each character is at most two bytes, and so at most one merge.
 """
 
-import heapq
+import re
 import secrets
-from collections.abc import Iterable, Iterator
-from itertools import accumulate
 from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
+from transformers.convert_slow_tokenizer import bytes_to_unicode
 
-from fz.codec.codec import PRESETS, Codec, operators_of
-from fz.codec.unicode import normalized
+from fz.codec.codec import is_plain_bpe, operators_of
 from fz.errors import FzError
-from fz.eval.scored_text import TextChoice
+from fz.export.folder import generation_config
 from fz.export.tokenizer.encoding import exported_names
+from fz.export.tokenizer_files import own_wrapper
 from fz.models.loading import LoadedModel, open_model
 from fz.tokenizers.codec_tokenizer import CodecTokenizer
 from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID
 
 _SPACE = "▁"
-_MEASURED_CHARS = 200_000
-_LEAST_AGREEMENT = 0.95
 _TRANSPOSED = ("c_attn.weight", "c_proj.weight", "c_fc.weight")  # GPT-2 stores these as inputs × outputs
+# llama.cpp takes a token with such a name for a control token, at many of which it stops.
+_is_control_name = re.compile(
+    r"<[|｜].*>|<.*[|｜]>|[_▁]?<(/s|eos|EOT|PRE|SUF|MID|PAD|REPO|reponame|seed:eos|(fim|end_of)[-_]\w+)>|\[(EO[ST]|PAD)\]"
+).fullmatch
 
 
-def export_gguf(origin: str, path: Path) -> str:
-    """Write the file, which appears whole or not at all, and return what was measured of its ids."""
+def export_gguf(origin: str, path: Path) -> None:
+    """Write the file, which appears whole or not at all."""
     try:
         import gguf
     except ImportError as error:
@@ -37,74 +39,98 @@ def export_gguf(origin: str, path: Path) -> str:
     if path.exists():
         raise FzError(f"{path} exists. Remove it, or choose another name for the file.")
     loaded = open_model(origin, hugging_face=False)
-    tokenizer = _exportable_tokenizer(loaded)
-    statement = _measured_agreement(loaded, tokenizer)
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        writer = gguf.GGUFWriter(draft, loaded.model.config.model_type)
-        writer.add_name(path.stem)
-        writer.add_description(f"Trained by fz, with the codec {tokenizer.codec.name}. {statement}")
-        _add_vocabulary(gguf, writer, tokenizer)
-        _add_model(gguf, writer, loaded.model)
-        for write in (writer.write_header_to_file, writer.write_kv_data_to_file, writer.write_tensors_to_file):
-            write()
-        writer.close()
-        draft.replace(path)
-    except OSError as error:
-        raise FzError(f"Cannot write {path}: {error.strerror}. Free some space or choose another place.") from error
-    finally:
-        if draft.exists():
-            draft.unlink()
-    return statement
-
-
-def _exportable_tokenizer(loaded: LoadedModel) -> CodecTokenizer:
-    tokenizer, config = cast(CodecTokenizer, loaded.tokenizer), loaded.model.config
-    if not tokenizer.has_codec or config.model_type not in ("gpt2", "qwen3"):
+    tokenizer = cast(CodecTokenizer, loaded.tokenizer)
+    if not tokenizer.has_codec or loaded.model.config.model_type not in ("gpt2", "qwen3"):
         raise FzError(
             "fz writes GGUF only for its own tokenizers and architectures. Export with --format hf, and give that "
             "folder to llama.cpp's convert_hf_to_gguf.py."
         )
-    if operators_of(tokenizer.codec) or tokenizer.codec.split:
-        able = [name for name in PRESETS if not operators_of(Codec.preset(name))]
+    if obstacle := why_not_exact(tokenizer):
         raise FzError(
-            f"llama.cpp cannot run the {tokenizer.description}: it has no operators, nor a split of yours. GGUF works "
-            f"for {', '.join(able)}. For this model, export with --format hf and use `transformers serve`."
+            f"llama.cpp cannot give the ids of this {tokenizer.description}: {obstacle}. GGUF works for phrases and "
+            "bytes. For this model, export with --format hf and use `transformers serve` or vLLM."
         )
-    if config.vocab_size != tokenizer.vocab_size:
-        raise FzError("This model has tokens that were added to its export, and GGUF would lose them. Use --format hf.")
-    if any(_SPACE in name for name in tokenizer.names):
-        raise FzError(
-            f"This vocabulary has the character {_SPACE}, which llama.cpp writes as a space. Use --format hf."
-        )
-    return tokenizer
+    partial = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        writer = gguf.GGUFWriter(partial, loaded.model.config.model_type)
+        writer.add_name(path.stem)
+        writer.add_description(f"Trained by fz, with the codec {tokenizer.codec.name}.")
+        _add_vocabulary(gguf, writer, loaded, tokenizer)
+        _add_model(gguf, writer, loaded.model)
+        for write in (writer.write_header_to_file, writer.write_kv_data_to_file, writer.write_tensors_to_file):
+            write()
+        writer.close()
+        partial.replace(path)
+    except OSError as error:  # NumPy reports a short write without its cause
+        cause = error.strerror or "No space left on device"
+        raise FzError(f"Cannot write {path}: {cause}. Free some space or choose another place.") from error
+    finally:
+        if partial.exists():
+            partial.unlink()
 
 
-def token_scores(tokenizer: CodecTokenizer) -> list[float]:
-    """Return minus each token's rank. Under a split a word takes its space before the indentation does."""
-    names, is_late = tokenizer.names, not tokenizer.codec.phrases  # phrases have learned that order
-    return [
-        -float(rank + len(names) * (is_late and name[0] in " \t" and name.isspace())) for rank, name in enumerate(names)
-    ]
+def why_not_exact(tokenizer: CodecTokenizer) -> str:
+    """Return why llama.cpp would give other ids for some text, or nothing."""
+    codec, names = tokenizer.codec, tokenizer.names[FIRST_TEXT_ID:]
+    if operators_of(codec) or codec.split or codec.split_case:
+        return "it has no operators, nor this split"
+    if codec.algorithm == "unigram":
+        return "its unigram model does not fall back to bytes"
+    if control := next(filter(_is_control_name, names), None):
+        return f"it would take the learned token {control!r} for a control token"
+    if _has_no_split(tokenizer):
+        return next((f"it cannot hold a token with {char!a}" for char in "\0" + _SPACE if char in names), "")
+    wide = next((char for char in tokenizer.vocabulary.alphabet if len(char.encode()) > 2), None)
+    return f"beside {wide!r}, it would drop unseen characters that begin with the same two bytes" if wide else ""
 
 
-def _add_vocabulary(gguf: Any, writer: Any, tokenizer: CodecTokenizer) -> None:
-    kinds = gguf.TokenType
-    writer.add_tokenizer_model("llama")
-    names = [name.replace(" ", _SPACE) for name in exported_names(tokenizer)]
+def _has_no_split(tokenizer: CodecTokenizer) -> bool:
+    return is_plain_bpe(tokenizer.codec) or not tokenizer.vocabulary.merges
+
+
+def _add_vocabulary(gguf: Any, writer: Any, loaded: LoadedModel, tokenizer: CodecTokenizer) -> None:
+    kinds, names = gguf.TokenType, exported_names(tokenizer)
     types = [kinds.CONTROL] * FIRST_BYTE_ID + [kinds.BYTE] * 256 + [kinds.NORMAL] * (len(names) - FIRST_TEXT_ID)
-    if _SPACE not in names:  # llama.cpp would fall back to the bytes of that character, and not of a space
-        names[FIRST_BYTE_ID + ord(" ")], types[FIRST_BYTE_ID + ord(" ")] = _SPACE, kinds.NORMAL
+    if _has_no_split(tokenizer):
+        spelling = {ord(" "): _SPACE}
+        names = [name.translate(spelling) for name in names]
+        writer.add_tokenizer_model("llama")
+        writer.add_add_space_prefix(False)
+    else:
+        spelling, vocabulary = bytes_to_unicode(), tokenizer.vocabulary
+
+        def spelled(text: str) -> str:
+            return text.encode().decode("latin-1").translate(spelling)
+
+        names[FIRST_TEXT_ID:] = map(spelled, names[FIRST_TEXT_ID:])
+        pairs = [spelled(char) for char in vocabulary.alphabet if not char.isascii()]
+        writer.add_tokenizer_model("gpt2")
+        writer.add_tokenizer_pre("qwen35" if tokenizer.codec.join_marks else "qwen2")
+        writer.add_token_merges([" ".join(pair) for pair in [*pairs, *(map(spelled, m) for m in vocabulary.merges)]])
+    for byte in (byte for byte, name in spelling.items() if name not in names):  # it is looked up under that name
+        names[FIRST_BYTE_ID + byte], types[FIRST_BYTE_ID + byte] = spelling[byte], kinds.NORMAL
+
+    wrapper = own_wrapper(tokenizer, None, loaded.inherited.get("wrapper_files"))
+    added = wrapper.added_tokens_decoder
+    for index in range(len(names), loaded.model.config.vocab_size):
+        names.append(added[index].content if index in added else f"<|fz_unused_{index}|>")
+        types.append(kinds.USER_DEFINED if index in added and not added[index].special else kinds.CONTROL)
     writer.add_token_list(names)
-    writer.add_token_scores(token_scores(tokenizer))
+    writer.add_token_scores([-float(rank) for rank in range(len(names))])
     writer.add_token_types(types)
+    stop_ids = np.ravel(generation_config(loaded, wrapper).eos_token_id).tolist()
     writer.add_bos_token_id(tokenizer.start_id)
-    writer.add_eos_token_id(tokenizer.sep_id)
+    writer.add_eos_token_id(stop_ids[0])
+    writer.add_eot_token_id(stop_ids[-1])
     writer.add_pad_token_id(tokenizer.pad_id)
     writer.add_add_bos_token(True)  # as `fz generate` reads a prompt
     writer.add_add_eos_token(False)
-    writer.add_add_space_prefix(False)
+    if template := wrapper.chat_template:
+        named = (
+            [{"name": name, "template": own} for name, own in template.items()] if isinstance(template, dict) else []
+        )
+        writer.add_chat_template(named or template)
 
 
 def _add_model(gguf: Any, writer: Any, model: Any) -> None:
@@ -129,57 +155,3 @@ def _add_model(gguf: Any, writer: Any, model: Any) -> None:
         values = weight.detach().float().numpy()
         values = values.T if is_gpt2 and name.endswith(_TRANSPOSED) else values
         writer.add_tensor(names.get_name(name, (".weight", ".bias")), np.ascontiguousarray(values))
-
-
-def _measured_agreement(loaded: LoadedModel, tokenizer: CodecTokenizer) -> str:
-    try:
-        if not loaded.record:
-            raise FzError("its training text is not known")
-        documents = list(TextChoice(loaded.record, {}).stage().validation.documents(_MEASURED_CHARS))
-    except FzError:
-        return "How nearly llama.cpp gives this model's ids was not measured, since its held-out text is not here."
-    share, text = agreement(tokenizer, documents), f"{sum(map(len, documents)):,} held-out characters"
-    warning = " That is few, so the model will do worse in llama.cpp than in fz." * (share < _LEAST_AGREEMENT)
-    return f"On {text}, llama.cpp's rule gives {np.floor(1e4 * share) / 100:g}% of fz's tokens.{warning}"
-
-
-def agreement(tokenizer: CodecTokenizer, documents: Iterable[str]) -> float:
-    """Return the share of fz's tokens that llama.cpp's rule gives too, at the same place in the text."""
-    lengths, rule, same, total = tokenizer.byte_lengths(), LlamaCppRule(tokenizer), 0, 0
-    for text in (normalized(document, nfc=tokenizer.normalize) for document in documents):
-        own, other = (
-            set(zip(accumulate(lengths[ids].tolist()), ids, strict=True))
-            for ids in (tokenizer.encode(text), list(rule.encode(text)))
-        )
-        same, total = same + len(own & other), total + len(own)
-    return same / max(total, 1)
-
-
-class LlamaCppRule:
-    """Encodes as llama.cpp does with this vocabulary."""
-
-    def __init__(self, tokenizer: CodecTokenizer) -> None:
-        self._ids = {name: index for index, name in enumerate(tokenizer.names) if index >= FIRST_TEXT_ID}
-        self._scores = token_scores(tokenizer)
-
-    def encode(self, text: str) -> Iterator[int]:
-        """Yield the ids of `text`."""
-        ends, starts = list(range(1, len(text) + 1)), list(range(-1, len(text)))  # of the symbol that starts, ends here
-        pairs: list[tuple[float, int, int]] = []
-
-        def offer(start: int) -> None:
-            if start >= 0 and ends[start] < len(text) and (token := self._ids.get(text[start : ends[ends[start]]])):
-                heapq.heappush(pairs, (-self._scores[token], start, ends[ends[start]]))
-
-        for start in range(len(text)):
-            offer(start)
-        while pairs:
-            _, start, end = heapq.heappop(pairs)
-            if 0 < (middle := ends[start]) < len(text) and ends[middle] == end:
-                ends[start], ends[middle], starts[end] = end, 0, start
-                offer(starts[start])
-                offer(start)
-        for symbol in (text[start:end] for start, end in enumerate(ends) if end):
-            yield from (
-                [self._ids[symbol]] if symbol in self._ids else (FIRST_BYTE_ID + byte for byte in symbol.encode())
-            )

@@ -10,7 +10,8 @@ from fz.codec.codec import operators_of
 from fz.eval.summary import figure_rows, scored_on
 from fz.export.tokenizer.encoding import SPECIAL_NAMES
 from fz.export.tokenizer.stock import has_stock_form
-from fz.runtime.formatting import markdown_text
+from fz.runtime.formatting import listed, markdown_text
+from fz.tokenizers.compound import PART_NAMES
 from fz.tokenizers.hugging_face import added_to_prompts
 from fz.tokenizers.interface import TokenizerProtocol
 from fz.tokenizers.round_trip import RoundTrip, loss_remark
@@ -34,8 +35,7 @@ _WITH_CODE = _WITHOUT_CODE | {
 }
 _USE_NOTES = f"""
 
-- It adds no special token. In training, `{SPECIAL_NAMES[1]}` came between documents.
-- It pads on the right, for fine-tuning. To generate in batches, load it with `padding_side="left"`."""
+- It adds no special token. In training, `{SPECIAL_NAMES[1]}` came between documents."""
 _CODE_NOTES = f"""The tokenizer is this folder's Python code, so it needs `trust_remote_code=True`, not fz.{_USE_NOTES}
 - To stop at a text, pass `stopping_criteria=tokenizer.stopping_criteria(["User:"])` to `generate`."""
 _WINDOW_NOTES = """
@@ -43,10 +43,13 @@ _WINDOW_NOTES = """
   vLLM and SGLang do, gives `WONDerful` for `WONDERFUL`, with no error. Ask such a server for token ids, and give those
   to `tokenizer.decode`. The streamers of `transformers` are right."""
 _COMPOUND_NOTES = """
-- The model is Python code too. An id is a prefix, a base and a case, which it chooses in turn, so it has no `logits`.
-  A call gives `loss` and `log_probabilities`. Beam search and penalties on repetition raise an error."""
+- The model is Python code too. A position is {} ids in turn: {}. The layers run once a position.
+- **Lengths count parts**, as in `max_new_tokens`, `max_length` and a server's usage. The context counts positions.
+- A temperature, `top_k`, `top_p` and penalties act on each part. Keep a repetition penalty mild, since most positions
+  share a case."""
 _STOCK_NOTES = f"""The tokenizer is a stock `tokenizer.json`. The Python files are optional: with
-`trust_remote_code=True` they add `tokenizer.grammar_constraint()`.{_USE_NOTES}"""
+`trust_remote_code=True` they add `tokenizer.grammar_constraint()`.{_USE_NOTES}
+- As a stock one it pads on the right, for fine-tuning. To generate in batches, load it with `padding_side="left"`."""
 _HUGGING_FACE_NOTES = "In training, text was put in NFC, and the tokenizer's end-of-text token came between documents."
 _APPENDS = " This tokenizer appends that token to a prompt, unless it is called with `add_special_tokens=False`."
 _LOSSES = """**The tokenizer {}.** The model can neither read nor write what is lost, and was never asked to predict it.
@@ -62,7 +65,7 @@ def context_length(model: Any) -> int | None:
 def model_card(name: str, model: Any, tokenizer: TokenizerProtocol, record: dict[str, Any]) -> str:
     """Return the card in Markdown. `record` is the content of `fz_export.json`."""
     limit = context_length(model)
-    context = f" and a context of {limit:,} tokens" if limit else ""
+    context = f" and a context of {limit:,} positions" if limit else ""
     length = f"min({_LENGTH}, {limit})" if limit else _LENGTH
     tags, code = [model.config.model_type], _WITHOUT_CODE
     if tokenizer.has_codec:
@@ -70,7 +73,9 @@ def model_card(name: str, model: Any, tokenizer: TokenizerProtocol, record: dict
         kind = f"the `{tokenizer.codec.name}` setting of fz's Functionalizer codec (Makowski and Guter, 2026)"
         notes, code = (_STOCK_NOTES, _WITHOUT_CODE) if has_stock_form(tokenizer) else (_CODE_NOTES, _WITH_CODE)
         if len(tokenizer.part_sizes) > 1:
-            notes, code = notes + _COMPOUND_NOTES, code | {"model_trust": code["trust"]}
+            names = PART_NAMES[: len(tokenizer.part_sizes)]
+            notes += _COMPOUND_NOTES.format(len(names), listed(names))
+            code = code | {"model_trust": code["trust"]}
         elif operators_of(tokenizer.codec):
             notes += _WINDOW_NOTES
     else:

@@ -6,11 +6,13 @@ Workers encode batches, and one process writes them in order. So the bytes are t
 import os
 import signal
 import struct
+import zlib
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import asdict, dataclass
+from functools import partial, reduce
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,9 +39,9 @@ _MEASURED_CHARS = 20_000_000
 _BATCHES_PER_SAVE = 16
 _BLOCK_TOKENS = 1 << 20
 _META, _PROGRESS = "meta.json", ".progress.json"
-_MEGATRON_MAGIC, _MEGATRON_DTYPES = b"MMIDIDX\0\0", {"uint16": 8, "int32": 4}
+_MEGATRON_MAGIC, _MEGATRON_DTYPES = b"MMIDIDX\0\0", {"uint16": 8, "int32": 4, "int64": 5}
 
-_Stretch = tuple[str, bool]  # text, and whether its document ends there
+_Stretch = tuple[str, bool, bool]  # text, and whether its document begins and ends there
 
 
 class _Encoded(NamedTuple):
@@ -65,14 +67,16 @@ class _Counts:
 
 def write_shards(corpus: Corpus, tokenizer: TokenizerProtocol, folder: Path, kind: str, workers: int) -> dict[str, Any]:
     """Write both splits into `folder`, or go on with that, and return the content of `meta.json`."""
-    dtype = "uint16" if tokenizer.num_ids <= 1 << 16 else "int32" if kind == "megatron" else "uint32"
+    dtypes = _MEGATRON_DTYPES if kind == "megatron" else ("uint16", "uint32", "int64")
+    dtype = next(name for name in dtypes if tokenizer.num_ids - 1 <= np.iinfo(name).max)
     plan = {"format_version": SHARDS_VERSION, "format": kind, "dtype": dtype, "corpus": corpus.fingerprint}
+    plan |= {"start token": tokenizer.start_id} if tokenizer.start_id != tokenizer.sep_id else {}
     plan["tokenizer"] = digest(repr(tokenizer.state()))[:16]
     try:
         with Lock(folder / ".lock", f"the folder {folder}"):
             done = _earlier_work(folder, plan, tokenizer)
             if (folder / _META).exists():
-                return done
+                return _verified(folder, done)
             write_json(folder / _PROGRESS, done)
             return _Writer(tokenizer, folder, done, workers).write(corpus)
     except OSError as error:
@@ -97,8 +101,27 @@ def _earlier_work(folder: Path, plan: dict[str, Any], tokenizer: TokenizerProtoc
     return stored if path.name == _META else stored | plan
 
 
+def _verified(folder: Path, meta: dict[str, Any]) -> dict[str, Any]:
+    """Return `meta`, unless a file is no longer what was written."""
+    damaged = [name for name, then in meta.get("crc32", {}).items() if _checksum(folder / name) != then]
+    for split in (meta["train"], meta["validation"]):
+        paths = [folder / name for name in split["files"]]
+        size = sum(path.stat().st_size for path in paths if path.exists())
+        damaged += split["files"] * (size != split["num_tokens"] * np.dtype(meta["dtype"]).itemsize)
+    if damaged:
+        raise FzError(f"The shards in {folder} are damaged, first at {damaged[0]}. Delete the folder, and run again.")
+    return meta
+
+
+def _checksum(path: Path) -> int | None:
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        return reduce(lambda value, block: zlib.crc32(block, value), iter(partial(file.read, 1 << 24), b""), 0)
+
+
 def token_bytes(tokenizer: TokenizerProtocol, corpus: Corpus) -> np.ndarray:
-    """Return the UTF-8 bytes of each id's text.
+    """Return the UTF-8 bytes of each entry's text. Where an id has several parts, it has the sum of theirs.
 
     What an operator adds depends on its neighbours. With operators it is therefore each id's mean in the validation
     text, so that the sum is right there, or for an id that is not there, in a sample of the training text.
@@ -134,7 +157,7 @@ class _Writer:
         meta = (
             {key: value for key, value in self._done.items() if not isinstance(value, dict)}
             | ids
-            | {"num_ids": tokenizer.num_ids}
+            | {"num_ids": tokenizer.num_ids, "parts": [part._asdict() for part in tokenizer.layout]}
         )
         with ProcessPoolExecutor(self._workers, initializer=_start_worker, initargs=(tokenizer,)) as pool:
             for name, split in (("train", corpus.train), ("validation", corpus.validation)):
@@ -144,7 +167,9 @@ class _Writer:
                 meta[name] = {key: value for key, value in totals.items() if key != "num_batches"} | {"files": files}
                 if not self._is_flat:
                     _write_index(self._path(name, 0), self._dtype, tokenizer.sep_id, counts.num_documents)
-        write_json(folder / _META, meta)
+        paths = sorted(path for path in folder.rglob("[!.]*") if path.is_file())
+        checksums = {path.relative_to(folder).as_posix(): _checksum(path) for path in paths}
+        write_json(folder / _META, meta := _verified(folder, meta) | {"crc32": checksums})
         (folder / _PROGRESS).unlink()
         return meta
 
@@ -171,7 +196,7 @@ class _Writer:
                 counts.shard_tokens += len(batch.ids)
                 counts.num_chars += batch.num_chars
                 counts.num_bytes += batch.num_bytes
-                counts.sum_of_token_bytes += self._lengths[batch.ids].sum().item()
+                counts.sum_of_token_bytes += self._lengths[self._tokenizer.entries(batch.ids)].sum().item()
                 if counts.num_batches % _BATCHES_PER_SAVE == 0:
                     self._save(name, counts)
                 progress.update(counts.num_chars)
@@ -203,8 +228,8 @@ def _batches(split: Split) -> Iterator[list[_Stretch]]:
         start, end = 0, split.part_chars(part)
         while start < end:
             text = shorten(split.read_part(part, start, start + _STRETCH_CHARS + 1), _STRETCH_CHARS)
+            batch.append((text, start == 0, start + len(text) == end))
             start, num_chars = start + len(text), num_chars + len(text)
-            batch.append((text, start == end))
             if num_chars >= BATCH_CHARS:
                 yield batch
                 batch, num_chars = [], 0
@@ -223,13 +248,14 @@ def _start_worker(tokenizer: TokenizerProtocol) -> None:
 
 
 def _encode(batch: list[_Stretch], tokenizer: TokenizerProtocol | None = None) -> _Encoded:
-    tokenizer, texts = tokenizer or _workers_tokenizer[0], [text for text, _ in batch]
+    tokenizer, texts = tokenizer or _workers_tokenizer[0], [text for text, _, _ in batch]
     ids: list[int] = []
-    for row, (_, is_last) in zip(tokenizer.encode_batch(texts), batch, strict=True):
+    for row, (_, is_first, is_last) in zip(tokenizer.encode_batch(texts), batch, strict=True):
+        ids += [tokenizer.start_id] * (is_first and tokenizer.start_id != tokenizer.sep_id)
         ids += row
         ids += [tokenizer.sep_id] * is_last
     num_bytes = sum(len(normalized(text, nfc=tokenizer.normalize).encode()) for text in texts)
-    return _Encoded(np.array(ids, np.uint32), sum(is_last for _, is_last in batch), sum(map(len, texts)), num_bytes)
+    return _Encoded(np.array(ids, np.int64), sum(is_last for *_, is_last in batch), sum(map(len, texts)), num_bytes)
 
 
 def _write_index(data: Path, dtype: np.dtype, sep_id: int, count: int) -> None:

@@ -29,15 +29,21 @@ def write_own_tokenizer(
     """Write a tokenizer of fz with its code. `earlier` are the files of an export, whose additions it keeps."""
     kind = _EXPORTED[tokenizer.kind]
     auto_map = {"AutoTokenizer": [f"{copy_source(kind.__module__, folder)}.{kind.__name__}", None]}
+    wrapper = own_wrapper(tokenizer, max_length, earlier, auto_map=auto_map)
+    wrapper.save_pretrained(folder)
+    return wrapper
+
+
+def own_wrapper(
+    tokenizer: TokenizerProtocol, max_length: int | None, earlier: Mapping[str, bytes] | None, **options: Any
+) -> ExportedTokenizer:
+    """Return a tokenizer of fz as `transformers` knows one."""
+    kind = _EXPORTED[tokenizer.kind]
     with TemporaryDirectory() as scratch:
         write_files(earlier or {}, Path(scratch))
         tokenizer.save(scratch)
-        if earlier:
-            wrapper = kind.from_pretrained(scratch, auto_map=auto_map)
-        else:
-            wrapper = kind(f"{scratch}/{FILE_NAME}", auto_map=auto_map, model_max_length=max_length)
-    wrapper.save_pretrained(folder)
-    return wrapper
+        options["model_max_length"] = max_length
+        return kind.from_pretrained(scratch, **options) if earlier else kind(f"{scratch}/{FILE_NAME}", **options)
 
 
 def copy_source(module: str, folder: Path) -> str:

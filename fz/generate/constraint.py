@@ -36,17 +36,11 @@ class GrammarConstraint(LogitsProcessor):
         self._known: dict[tuple[int, ...], Any] = {}  # the rows of the last call, to spare rereading them
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.FloatTensor:
-        return self.for_part(input_ids, scores, [()] * len(scores))  # type: ignore[return-value]
-
-    def for_part(self, input_ids: torch.Tensor, scores: torch.Tensor, chosen: list[tuple[int, ...]]) -> torch.Tensor:
-        """Mask the scores of one part of the next id, given each row's earlier parts. A compound model calls this."""
         rows = list(map(tuple, input_ids.tolist()))
         self._known = {row: self._known[row] if row in self._known else self._state(row) for row in rows}
         tokens_left = UNLIMITED if self.max_length is None else self.max_length - input_ids.shape[1]
-        masks = [
-            self._grammar.allowed(self._known[row], tokens_left, own) for row, own in zip(rows, chosen, strict=True)
-        ]
-        return apply_masks(scores, masks)
+        masks = [self._grammar.allowed(self._known[row], tokens_left) for row in rows]
+        return apply_masks(scores, masks)  # type: ignore[return-value]
 
     def _state(self, row: tuple[int, ...]) -> Any:
         before = self._known.get(row[:-1])

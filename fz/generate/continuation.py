@@ -13,7 +13,7 @@ from fz.codec.decoder import MalformedStreamError
 from fz.codec.instructions import RESERVED_CLASS
 from fz.tokenizers.interface import TokenizerProtocol
 
-StopReason = Literal["sep", "collapse", "text_collapse", "max_new_tokens", "max_new_chars", "context"]
+StopReason = Literal["sep", "stop", "collapse", "text_collapse", "max_new_tokens", "max_new_chars", "context"]
 _BASE_CHAR = re.compile(f"[^{RESERVED_CLASS}]")
 
 

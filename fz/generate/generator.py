@@ -40,9 +40,15 @@ class _Row:
 
 
 class Generator:
-    """Continues prompts with one model and one set of `Decoding` settings."""
+    """Continues prompts with one model and one set of `Decoding` settings.
 
-    def __init__(self, model: Any, tokenizer: TokenizerProtocol, decoding: Decoding) -> None:
+    With `stops`, even none, it answers as lm-eval expects: a prompt is no new document, and only those texts stop it.
+    """
+
+    def __init__(
+        self, model: Any, tokenizer: TokenizerProtocol, decoding: Decoding, *, stops: Sequence[str] | None = None
+    ) -> None:
+        self._stops = stops
         self._model, self._tokenizer, self._decoding = as_model(model, tokenizer), tokenizer, decoding
         masked = decoding.masked(tokenizer.codec)
         rules = tokenizer.constraint(masked)
@@ -70,6 +76,8 @@ class Generator:
 
     def _start(self, text: str, index: int, on_token: OnToken | None) -> _Row:
         prompt, start = Prompt.of(self._tokenizer, text), [self._tokenizer.start_id]
+        if self._stops is not None and start == [self._tokenizer.sep_id] and prompt.ids and not self._healer:
+            start = []
         random, room = np.random.default_rng([self._decoding.seed, index]), self._model.context_length - len(start)
         first_token = None
         if self._healer and 0 < len(prompt.ids) < room:
@@ -147,7 +155,10 @@ class Generator:
 
     def _reason_to_stop(self, row: _Row) -> StopReason | None:
         """Under a limit in characters, the text alone decides whether there is a cycle."""
-        if max_chars := self._decoding.max_new_chars:
+        if self._stops is not None:
+            if self._stops and any(map(row.prompt.continuation(row.ids).__contains__, self._stops)):
+                return "stop"
+        elif max_chars := self._decoding.max_new_chars:
             text = row.prompt.continuation(row.ids)
             if len(text) >= max_chars:
                 return "max_new_chars"

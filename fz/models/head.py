@@ -14,7 +14,9 @@ import torch
 import torch.nn.functional as F
 
 from fz.models.interface import Pick
-from fz.models.settings import head_step_widths
+from fz.tokenizers.interface import head_step_widths
+
+EXPORTED_TYPE = "fz_factored_"  # begins the `model_type` of an export
 
 
 class _Step(torch.nn.Module):
@@ -47,7 +49,8 @@ class FactoredHead(torch.nn.Module):
     def tables(self, table: torch.Tensor) -> list[torch.Tensor]:
         """Return the vectors of each part, from the model's embeddings."""
         sizes = dict(sorted((first, size) for size, _, first in self.layout))
-        pieces = dict(zip(sizes, table.split(list(sizes.values())), strict=True))
+        added = len(table) - sum(sizes.values())  # to an export, by its user
+        pieces = dict(zip(sizes, table.split([*sizes.values(), added]), strict=False))
         return [pieces[first] for _, _, first in self.layout]
 
     def embed(self, ids: torch.Tensor, tables: Sequence[torch.Tensor]) -> torch.Tensor:
@@ -88,17 +91,15 @@ class PartPrediction:
         return [sum(value * part[1] for value, part in zip(own, head.layout, strict=True)) for own in chosen]
 
     def log_probabilities(self, position: int, ids: np.ndarray) -> np.ndarray:
-        """Ids that begin with the same parts share the next one's logits. An open id has only its first part."""
+        """Ids that begin with the same parts share the next one's logits. An open id has only its first parts."""
         head, tables, states = self._head, self._tables, self._hidden[position][None]
         wanted = torch.as_tensor(ids, dtype=torch.int64, device=states.device)
-        is_whole = wanted < head.num_ids
-        totals = F.linear(states[0], tables[0]).log_softmax(-1)
-        totals = totals[torch.where(is_whole, head.parts(wanted)[0], wanted - head.num_ids)]
-        parts = head.parts(wanted[is_whole])
-        rows = torch.zeros_like(parts[0])  # of `states`, for each whole id
+        parts, counts = head.parts(wanted), wanted // head.num_ids
+        totals = F.linear(states[0], tables[0]).log_softmax(-1)[parts[0]]
+        rows = torch.zeros_like(wanted)  # of `states`
         for at, step in enumerate(head.steps):
-            size = len(tables[at])
-            distinct, rows = (rows * size + parts[at]).unique(return_inverse=True)
+            goes_on, size = (counts == 0) | (counts > at + 1), len(tables[at])
+            distinct, rows[goes_on] = (rows * size + parts[at])[goes_on].unique(return_inverse=True)
             states = step(states[distinct // size], tables[at][distinct % size])
-            totals[is_whole] += F.linear(states, tables[at + 1]).log_softmax(-1)[rows, parts[at + 1]]
+            totals[goes_on] += F.linear(states, tables[at + 1]).log_softmax(-1)[rows[goes_on], parts[at + 1][goes_on]]
         return totals.cpu().numpy()

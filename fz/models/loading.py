@@ -143,6 +143,7 @@ def pretrained_model(name: str) -> Any:
     kind, path = AutoModelForCausalLM, Path(name, "config.json")
     if path.is_file() and "part_layout" in (config := current_network(read_json(path, "model's config"))):
         kind, options["config"] = factored_kind(config)
+        options["key_mapping"] = {r"^\w+\.head\.": "head."}  # an export keeps the head within its body
     model, loading = _load(partial(kind.from_pretrained, **options), name)
     if missing := sorted(loading["missing_keys"]):
         raise FzError(f"{name} lacks {len(missing)} weight(s), such as {missing[0]}. Give a whole causal model.")

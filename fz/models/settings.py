@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 from fz.errors import FzError, require_at_least, require_one_of
+from fz.tokenizers.interface import head_step_widths
 
 SIZES = {  # layers, width, heads
     "tiny": (4, 192, 3),
@@ -13,11 +14,6 @@ SIZES = {  # layers, width, heads
     "medium": (24, 1024, 16),
 }
 DEFAULT_DROPOUT = 0.1
-
-
-def head_step_widths(num_parts: int) -> list[float]:
-    """Return the width of the MLP between each two parts of an id, as a multiple of the model's."""
-    return [0.5 if index else 2.0 for index in range(num_parts - 1)]
 
 
 @dataclass(frozen=True, kw_only=True)

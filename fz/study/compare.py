@@ -149,6 +149,8 @@ class StudyOptions:
     budget: Mapping[str, float | None] | None = None
     set: Any = None
     tasks: Any = None
+    num_fewshot: int | None = None
+    limit: int | None = None
     devices: int = 1
 
     def __post_init__(self) -> None:
@@ -189,6 +191,7 @@ class StudyOptions:
             raise FzError(f"A study is given by its file or its name, not by {config!r}.")
         amounts = {unit: amount for unit, amount in (self.budget or {}).items() if amount is not None}
         seeds = _listed(self.seeds)
+        of_tasks = ("tasks", _listed(self.tasks or None)), ("num_fewshot", self.num_fewshot), ("limit", self.limit)
         return load_study(
             None if config is None else os.fspath(config),
             Path(self.run_dir).expanduser() if self.run_dir else None,
@@ -197,7 +200,10 @@ class StudyOptions:
             seeds=seeds and [int(seed) if isinstance(seed, str) and seed.isdecimal() else seed for seed in seeds],
             control=self.control,
             budget=StudyBudget.parse(amounts) if amounts else None,
-            settings={**(self._settings() or {}), **({"evaluation.tasks": _listed(self.tasks)} if self.tasks else {})},
+            settings={
+                **(self._settings() or {}),
+                **{f"evaluation.{key}": own for key, own in of_tasks if own is not None},
+            },
         )
 
     def _settings(self) -> Mapping[str, Any] | None:

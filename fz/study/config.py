@@ -11,6 +11,7 @@ from fz.codec.codec import PRESETS, Codec
 from fz.data.sources.listing import list_files
 from fz.errors import FzError
 from fz.eval.results import ACCURACY
+from fz.eval.settings import task_name
 from fz.runtime.config_files import flatten, nest
 from fz.study.plan import LEARNING_RATE, TRIAL_SEED, VOCAB_SIZE, Arm, Condition, Study, StudyBudget, StudyRun, as_number
 from fz.train.config import describe_run
@@ -66,7 +67,7 @@ def _read_primary(entry: Any, conditions: Sequence[Condition]) -> str:
         return entry
     task, _, figure = str(entry).removeprefix("tasks.").replace(".", "/").partition("/")
     for condition in conditions:
-        if task not in [Path(name).name.partition(".")[0] for name in condition.settings.evaluation.task_names()]:
+        if task not in map(task_name, condition.settings.evaluation.task_names()):
             raise FzError(
                 f"`primary` is {entry!r}, but the runs on {condition.name} have no task {task}. Give bits_per_byte, "
                 "or a task of evaluation.tasks with its figure, as in `primary: last-word/answer_bits`."

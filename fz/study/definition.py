@@ -14,6 +14,7 @@ import yaml
 from fz.codec.codec import codec_flags
 from fz.data.sources.source import Source
 from fz.errors import FzError
+from fz.eval.settings import named_file
 from fz.migrate import STUDY_VERSION, check_version, current_config, study_definition
 from fz.runtime.config_files import find_config, flatten, nest, read_config
 from fz.runtime.storage import copy_file, read_json, write_text
@@ -164,6 +165,8 @@ def _with_absolute_places(value: Any, key: str = "") -> Any:
         return ",".join(_with_absolute_places(value.split(","), key))
     if isinstance(value, list):
         return [_with_absolute_places(item, key) for item in value]
+    if key == "evaluation.tasks" and isinstance(value, str) and (halves := named_file(value))[1]:
+        return f"{halves[0]}={_with_absolute_places(halves[1], key)}"
     if key == "source" and isinstance(value, str) and value.strip() and (source := Source(source=value)).is_local():
         path = source.absolute_source()
         return path if os.path.exists(path) or next(glob.iglob(path, recursive=True), None) else value

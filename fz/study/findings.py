@@ -1,12 +1,11 @@
 """Gather a study's results, compare its arms, and find what a reader must be warned of."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from fz.errors import FzError
-from fz.eval.results import ACCURACY, Figure
+from fz.eval.results import Figure
 from fz.study.plan import Condition, Study
 from fz.study.records import check_unchanged, runs_left_out
 from fz.study.results import LIKELIHOOD, OF_GENERATION, PRIMARY, Result, read_result, task_figures
@@ -17,7 +16,7 @@ from fz.tokenizers.round_trip import loss_remark
 
 _RESCORE = "Add --rescore to score all runs alike."
 _RETRAIN = "Run the study again in a new folder."
-_NOT_OF_THE_TEXT = ("batch_size", "both_constraints", "robustness", "stride", "tasks")
+_NOT_OF_THE_TEXT = ("batch_size", "both_constraints", "robustness", "stride", "tasks", "num_fewshot", "limit")
 
 # What must be equal: its name in prose, how to find it, and the remedy.
 _Fact = tuple[str, Callable[[Result], Any], str]
@@ -51,13 +50,13 @@ class Findings:
 
     def tasks_at_chance(self, condition: Condition) -> list[str]:
         """Return the tasks on which no arm's accuracy can be told from a guess's."""
-        sides, found = self.sides(condition), []
-        for name, scores in (sides[0].results[0].evaluation.get("tasks", {}) if sides else {}).items():
-            if (chance := scores.get("chance_pct")) is not None:
-                # One more right answer, so that a stray hit does not count where a guess has none.
-                margin = 1.96 * math.sqrt(chance * (100 - chance) / scores["num_items"]) + 100 / scores["num_items"]
-                found += [name] * all((side.mean(f"{name}/{ACCURACY.key}") or 0) <= chance + margin for side in sides)
-        return found
+        entries = [result.evaluation.get("tasks", {}) for result in self.finished(condition)]
+
+        def is_a_guess(scores: dict[str, Any]) -> bool:
+            # One more right answer, so that a stray hit does not count where a guess has none.
+            return "chance_pct" in scores and scores["interval"][0] <= scores["chance_pct"] + 100 / scores["num_items"]
+
+        return [name for name in next(iter(entries), ()) if all(is_a_guess(own.get(name, {})) for own in entries)]
 
     def finished(self, condition: Condition) -> list[Result]:
         """Return the finished runs of one condition."""

@@ -77,7 +77,8 @@ class Result:
 
     `evaluation` is the stored one. `losses` are the nats on each scored document, and `length_independent` the keys
     of `values` that are of generation and blind to the length of tokens. `items` has each item's value for each
-    figure of a task, in that figure's unit. `order` and `flaw` are those of its record.
+    figure of a task, in that figure's unit, and under `TASK/cluster` its cluster. `order` and `flaw` are those of its
+    record.
     """
 
     run: StudyRun
@@ -178,7 +179,7 @@ def _read_items(path: Path, means: Mapping[Figure, float]) -> dict[str, np.ndarr
             raise FzError(
                 f"{path} does not add up to the run's {figure.key}. Restore it from a copy, or use --rescore."
             )
-    return items
+    return items | {key: np.array(own) for key, own in values.items() if key.endswith("/cluster")}
 
 
 def _parts(evaluation: dict[str, Any]) -> dict[str, float]:

@@ -65,6 +65,7 @@ class VocabularyRow:
     rare_entries: int
     unused_entries: int
     dropped_flags: tuple[str, ...]
+    num_endings: int
     idle_rules: list[str]
     lossless: bool
     flops_per_byte: float
@@ -250,6 +251,7 @@ def measure_tokenizer(
         rare_entries=sum(0 < count < RARE_USES for count in uses),
         unused_entries=uses.count(0),
         dropped_flags=tokenizer.dropped_flags,
+        num_endings=tokenizer.num_endings,
         idle_rules=idle_rules(codec, (normalized(text, nfc=True) for text in held_out())),
         lossless=not trip.num_lost,
         flops_per_byte=flops / usage.bytes_per_token,

@@ -107,11 +107,6 @@ def document_spread(sample: np.ndarray, reference: np.ndarray) -> Spread | None:
     return Spread(error, max(float(effective_count) - 1, 1.0))
 
 
-def item_spread(sample: np.ndarray, reference: np.ndarray) -> Spread | None:
-    """Return the spread of the mean difference between two arms' values on the same items."""
-    return Spread(_standard_error(sample - reference), len(sample) - 1) if len(sample) > 1 else None
-
-
 def holm(p_values: Sequence[float]) -> list[float]:
     """Return the p-values of one family of tests, in the order given, corrected by Holm's method."""
     corrected = [1.0] * len(p_values)

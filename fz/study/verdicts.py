@@ -15,6 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from fz.eval.results import Figure
+from fz.eval.statistics import clustered_error
 from fz.study.plan import Condition
 from fz.study.results import OF_GENERATION, PRIMARY, Result
 from fz.study.statistics import (
@@ -25,7 +26,6 @@ from fz.study.statistics import (
     document_spread,
     holm,
     holm_risks,
-    item_spread,
     paired_spread,
     summarize,
     unpaired_spread,
@@ -117,7 +117,7 @@ def compare_sides(
         return replace(comparison, obstacle=obstacle)
     unpaired = unpaired_spread(arm.values(measure.key), control.values(measure.key))
     has_items = all(measure.key in result.items for result in [*arm.results, *control.results])
-    of_items = item_spread(_mean_items(arm, measure), _mean_items(control, measure)) if has_items else None
+    of_items = _over_items(arm, control, measure) if has_items else None
     if of_items and (unpaired or of_items.error):  # an accuracy may well be the same for each seed
         seeds = _over_seeds(arm, control, measure, unpaired or Spread(0.0, 1))
         return replace(comparison, uncertainty=Uncertainty(seeds, of_items))
@@ -176,8 +176,11 @@ def _over_seeds(arm: Side, control: Side, measure: Figure, unpaired: Spread) -> 
     return (unpaired, paired) if paired else (unpaired,)
 
 
-def _mean_items(side: Side, measure: Figure) -> np.ndarray:
-    return np.mean([result.items[measure.key] for result in side.results], axis=0)
+def _over_items(arm: Side, control: Side, measure: Figure) -> Spread | None:
+    """Return the spread of the mean difference between two arms' values on the same items, by their clusters."""
+    own, other = (np.mean([result.items[measure.key] for result in side.results], 0) for side in (arm, control))
+    clusters = arm.results[0].items.get(f"{measure.key.rpartition('/')[0]}/cluster", np.arange(len(own)))
+    return Spread(*found) if (found := clustered_error(own - other, clusters)) else None
 
 
 def _over_seeds_and_text(arm: Side, control: Side, unpaired: Spread, control_mean: float) -> Uncertainty:

@@ -1,4 +1,5 @@
-"""The first stage of `compound`: text to units, each a token of a BPE over lower-cased pieces, with its case."""
+"""The first stage of `compound`: text to units. A unit is a token of a BPE over lower-cased pieces, its case, and
+perhaps an ending."""
 
 import re
 from collections.abc import Sequence
@@ -40,11 +41,14 @@ def lowered(piece: str) -> str:
 
 
 class Bases:
-    """Spells text in units. A unit is `case × len(names) + base`, which is also the id of a position with no prefix."""
+    """Spells text in units. A unit is `(ending × 3 + case) × len(names) + base`, and ending 0 is empty."""
 
     def __init__(self, vocabulary: Vocabulary) -> None:
-        self.names = vocabulary.first_stage_names()
+        self.names, self.endings = vocabulary.first_stage_names(), ["", *vocabulary.endings]
         self._ids = {name: index for index, name in enumerate(self.names) if index >= FIRST_TEXT_ID}
+        stride = len(CASES) * len(self.names)
+        self._ending_units = {ending: index * stride for index, ending in enumerate(self.endings)}
+        self._longest_ending = max(map(len, self.endings))
         self._bpe = BPE(self._ids, list(vocabulary.merges), cache_capacity=0)
         self._alphabet = frozenset(vocabulary.alphabet)
         self._cache = ChunkCache(self._encode_chunk)
@@ -56,9 +60,35 @@ class Bases:
         return np.concatenate([np.empty(0, PACKED_ID), *blocks])
 
     def text_of(self, unit: int) -> str:
-        """Return what a unit spells: nothing, if it is a special token or a byte."""
+        """Return what a unit with no ending spells: nothing, if it is a special token or a byte."""
         case, base = divmod(unit, len(self.names))
         return with_case(self.names[base], case) if base >= FIRST_TEXT_ID else ""
+
+    def split(self, word: str) -> list[tuple[str, str]]:
+        """Return the bases and endings of a lower-cased piece, whose characters are all in the alphabet.
+
+        One base and one ending are taken wherever they spell all that is left. Until then BPE decides, and a token
+        that is also an ending goes with the one before it.
+        """
+        if whole := self._as_one(word):
+            return [whole]
+        tokens = [token.value for token in reversed(self._bpe.tokenize(word))]
+        if not self._longest_ending:
+            return [(token, "") for token in reversed(tokens)]
+        found = []
+        while tokens and not whole:
+            base = tokens.pop()
+            ending = tokens.pop() if tokens and tokens[-1] in self._ending_units else ""
+            found.append((base, ending))
+            whole = self._as_one(word := word[len(base) + len(ending) :])
+        return [*found, whole] if whole else found
+
+    def _as_one(self, word: str) -> tuple[str, str] | None:
+        """Return the longest base that leaves an ending."""
+        for at in range(len(word), max(len(word) - self._longest_ending - 1, 0), -1):
+            if word[:at] in self._ids and word[at:] in self._ending_units:
+                return word[:at], word[at:]
+        return None
 
     def _encode_chunk(self, chunk: str) -> bytes:
         pieces = cut_pieces(chunk)
@@ -70,23 +100,22 @@ class Bases:
         lower = lowered(piece)
         if not self._alphabet.issuperset(lower):
             return self._with_bytes(piece, lower)
-        names = [lower] if lower in self._ids else [token.value for token in self._bpe.tokenize(lower)]
         if lower == piece:
-            return [self._ids[name] for name in names]
+            return [self._ids[base] + self._ending_units[ending] for base, ending in self.split(lower)]
         cases = (_LOWER, _UPPER, _TITLE) if len(piece) > 1 and piece.isupper() else (_LOWER, _TITLE, _UPPER)
         units: list[int] = []
-        done = 0
-        for name in names:
-            units += self._in_case(name, piece[done : done + len(name)], cases)
-            done += len(name)
+        for base, ending in self.split(lower):
+            units += self._in_case(base, ending, piece[: len(base + ending)], cases)
+            piece = piece[len(base + ending) :]
         return units
 
-    def _in_case(self, name: str, text: str, cases: Sequence[int]) -> list[int]:
+    def _in_case(self, base: str, ending: str, text: str, cases: Sequence[int]) -> list[int]:
         for case in cases:
-            if with_case(name, case) == text:
-                return [case * len(self.names) + self._ids[name]]
+            if with_case(base + ending, case) == text:
+                return [case * len(self.names) + self._ids[base] + self._ending_units[ending]]
         # Capitals stand among letters that have no case, or after a mark.
-        return [unit for small, char in zip(name, text, strict=True) for unit in self._in_case(small, char, cases)]
+        pairs = zip(base + ending, text, strict=True)
+        return [unit for small, char in pairs for unit in self._in_case(small, "", char, cases)]
 
     def _with_bytes(self, piece: str, lower: str) -> list[int]:
         units: list[int] = []

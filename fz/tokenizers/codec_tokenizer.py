@@ -16,7 +16,7 @@ from fz.errors import FzError
 from fz.tokenizers.interface import FORMAT_VERSION, Constraint, TokenizerProtocol
 from fz.tokenizers.vocabulary import PAD_ID, SEP_ID, Vocabulary
 
-_TABLES_OF_PAIRS, _TABLES_OF_NAMES = ("merges", "phrases", "scores"), ("dropped", "prefixes", "common")
+_TABLES_OF_PAIRS, _TABLES_OF_NAMES = ("merges", "phrases", "scores"), ("dropped", "prefixes", "common", "endings")
 
 
 class CodecTokenizer(TokenizerProtocol):
@@ -31,6 +31,7 @@ class CodecTokenizer(TokenizerProtocol):
         self._unicode_version = unicodedata.unidata_version
         self.names = self._build()
         self.vocab_size, self.dropped_flags = len(self.names), vocabulary.dropped
+        self.num_endings = len(vocabulary.endings)
         self.joins_words = bool(codec.phrases or codec.prefixes)
 
     @abstractmethod

@@ -1,7 +1,7 @@
-"""The tokenizer of `compound`: a position is a prefix, a base and a case, in one id, and decodes by itself."""
+"""The tokenizer of `compound`: a position is a prefix, a base, a case and perhaps an ending, in one id."""
 
 from bisect import bisect_left
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import Literal
 
@@ -11,12 +11,13 @@ from fz.codec.codec import visible
 from fz.codec.instructions import Operator
 from fz.codec.unicode import normalized
 from fz.errors import FzError
-from fz.tokenizers.bases import Bases
+from fz.tokenizers.bases import Bases, with_case
 from fz.tokenizers.codec_tokenizer import CodecTokenizer, stream_text
 from fz.tokenizers.interface import Aligned, Constraint, Part
 from fz.tokenizers.prefixes import Joiner
 from fz.tokenizers.vocabulary import CASES, FIRST_BYTE_ID, FIRST_TEXT_ID, PAD_ID
 
+PART_NAMES = ("prefix", "base", "case", "ending")
 _LAST_CHAR = "\U0010ffff"
 _ANY_BASE = "a"  # stands for the base that follows a prefix, which is nearly always a word
 
@@ -24,8 +25,11 @@ _ANY_BASE = "a"  # stands for the base that follows a prefix, which is nearly al
 class CompoundTokenizer(CodecTokenizer):
     """What `Tokenizer.train` and `Tokenizer.load` give for a codec with `prefixes`.
 
-    An id is `(prefix × 3 + case) × num_bases + base`, so it can be far above `vocab_size`, which counts the entries of
-    the three parts. Those are numbered in the order bases, prefixes, cases. Prefix 0 is empty, and case 0 is lower.
+    An id is `((ending × prefixes + prefix) × 3 + case) × bases + base`, so it can be far above `vocab_size`, which
+    counts the entries of the parts. Those are numbered in the order bases, prefixes, cases, endings. Prefix 0 and
+    ending 0 are empty, and case 0 is lower. Where no ending was learned, there is no such part.
+
+    A model chooses the case before the ending, so that the text of the parts so far is always a start of the whole.
     """
 
     kind = "compound"
@@ -33,23 +37,26 @@ class CompoundTokenizer(CodecTokenizer):
 
     def _build(self) -> list[str]:
         self._bases, self._prefixes = Bases(self.vocabulary), ["", *self.vocabulary.prefixes]
+        self._endings = self._bases.endings if self.vocabulary.endings else []
         self._joiner = Joiner(self._bases, self.vocabulary)
         self._num_bases = len(self._bases.names)
         self._num_units = len(CASES) * self._num_bases
         self._bytes_of = lru_cache(maxsize=1 << 16)(self._spell)
         self.prefix_entries = range(self._num_bases, self._num_bases + len(self._prefixes))
-        return [*self._bases.names, *self._prefixes, *CASES]
+        return [*self._bases.names, *self._prefixes, *CASES, *self._endings]
 
     @property
     def part_sizes(self) -> tuple[int, ...]:
-        """How many prefixes, bases and cases there are."""
-        return len(self._prefixes), self._num_bases, len(CASES)
+        """How many prefixes, bases, cases and, if there are any, endings there are."""
+        return tuple(part.size for part in self.layout)
 
     @cached_property
     def layout(self) -> tuple[Part, ...]:
-        """Where the prefix, the base and the case stand in an id, and among the entries."""
+        """Where the parts stand in an id, and among the entries."""
         prefixes = Part(len(self._prefixes), self._num_units, self.prefix_entries.start)
-        return prefixes, Part(self._num_bases, 1, 0), Part(len(CASES), self._num_bases, self.prefix_entries.stop)
+        cases = Part(len(CASES), self._num_bases, self.prefix_entries.stop)
+        endings = Part(len(self._endings), prefixes.size * prefixes.stride, cases.first_entry + cases.size)
+        return (prefixes, Part(self._num_bases, 1, 0), cases, endings)[: 4 if self._endings else 3]
 
     def encode(self, text: str) -> list[int]:
         """Return an id for each position of `text`, with no special token added."""
@@ -58,7 +65,7 @@ class CompoundTokenizer(CodecTokenizer):
     def decode(self, ids: Iterable[int], errors: Literal["strict", "ignore"] = "strict") -> str:
         """Return the text of `ids`, without special tokens. With `errors="ignore"`, drop bytes that are no text."""
         ids = list(map(int, ids))
-        limit = self.num_ids + len(self._prefixes)
+        limit = self.num_ids * len(self.layout)  # with the open ids
         known = [token for token in ids if 0 <= token < limit]
         if len(known) < len(ids) and errors != "ignore":
             raise FzError(f"Token id {min(set(ids) - set(known))} is outside this tokenizer's {self.num_ids:,} ids.")
@@ -74,19 +81,19 @@ class CompoundTokenizer(CodecTokenizer):
         return int(self._widths_of(ids).sum())
 
     def spellings(self) -> list[str]:
-        """Return the text of each base and prefix. Special tokens, bytes and cases have none."""
-        return [""] * FIRST_TEXT_ID + self.names[FIRST_TEXT_ID : -len(CASES)] + [""] * len(CASES)
+        """Return the text of each entry. Special tokens, bytes and cases have none."""
+        texts = self.names[FIRST_TEXT_ID : self.prefix_entries.stop]
+        return [""] * FIRST_TEXT_ID + texts + [""] * len(CASES) + self._endings
 
     def id_spellings(self) -> dict[int, str]:
-        """Return each open id with its prefix and a word. Whole ids are too many to list."""
-        return {self.num_ids + index: prefix + _ANY_BASE for index, prefix in enumerate(self._prefixes)}
+        """Return the open id of each prefix, with that and a word. Whole ids are too many to list."""
+        return {self.id_of([index]): prefix + _ANY_BASE for index, prefix in enumerate(self._prefixes)}
 
     def byte_lengths(self) -> np.ndarray:
-        """Return the UTF-8 bytes of each id's text."""
-        prefixes = np.array([len(prefix.encode()) for prefix in self._prefixes], np.uint16)
-        return (
-            prefixes[:, None] + np.array([len(self._spell(unit)) for unit in range(self._num_units)], np.uint16)
-        ).ravel()
+        """Return the UTF-8 bytes of each entry's text, in lower case."""
+        lengths = super().byte_lengths()
+        lengths[FIRST_BYTE_ID:FIRST_TEXT_ID] = 1
+        return lengths
 
     def stream(self, ids: Iterable[int]) -> str:
         """Return the operator stream of each position's text."""
@@ -94,17 +101,18 @@ class CompoundTokenizer(CodecTokenizer):
         return data.decode(errors="ignore")
 
     def candidates(self, text: str, *, shorter: bool) -> np.ndarray:
-        """Return the ids that spell `text` and may go on or, if `shorter`, its start. Those of a prefix are one."""
-        texts, units = self._sorted_units
-        found = [np.empty(0, np.int64)]
-        for index, prefix in enumerate(self._prefixes):
-            if prefix.startswith(text):
-                found.append(np.array([self.num_ids + index]))
-            elif text.startswith(prefix):
-                rest = text[len(prefix) :]
-                ends = range(1, min(len(rest), self._widths.max() + 1) if shorter else 0)
-                for low, high in [(rest, rest + _LAST_CHAR), *((rest[:end], rest[:end] + "\0") for end in ends)]:
-                    found.append(index * self._num_units + units[bisect_left(texts, low) : bisect_left(texts, high)])
+        """Return the ids that spell `text` and may go on or, if `shorter`, its start. Many are given as open ones."""
+        prefixes, units, endings = self._sorted
+        found = [self.num_ids + self._num_units * prefixes.starting_with(text)]
+        for prefix, after_prefix in prefixes.starts_of(text):
+            if not after_prefix:
+                continue
+            found.append(self.id_of([prefix, 0, 0]) + units.starting_with(after_prefix, longer=True))
+            for unit, rest in units.starts_of(after_prefix):
+                own = endings[CASES[unit // self._num_bases] == "UPPER"]
+                fitting = [index for index, left in own.starts_of(rest) if left and shorter]
+                values = np.concatenate([np.array(fitting, np.int64), own.starting_with(rest)])
+                found.append(prefix * self._num_units + unit + values * self.layout[-1].stride)
         return np.sort(np.concatenate(found))
 
     def constraint(self, masked: Collection[Operator] = ()) -> Constraint:
@@ -115,24 +123,24 @@ class CompoundTokenizer(CodecTokenizer):
             for index, prefix in enumerate(self._prefixes)
             if any(operator.char in self.codec.encode(prefix) for operator in masked)
         ]
-        return CompoundGrammar(self, [banned, [], [index for index, case in enumerate(CASES) if case in names]])
+        return CompoundGrammar(self, [banned, [], [index for index, case in enumerate(CASES) if case in names], []])
 
     def name_of(self, token: int) -> str:
-        """Return an id's parts on one line, such as `,␣and␣the␣ + TITLE queen`."""
-        prefix, base, case = self.parts(token)
+        """Return an id's parts on one line, such as `,␣and␣the␣ + TITLE queen + -s`."""
+        prefix, base, case, ending = (*self.parts(token), 0)[:4]
         word = f"{CASES[case]} {visible(self.names[base])}".removeprefix(" ")
+        word += f" + -{self._endings[ending]}" if ending else ""
         return f"{visible(self._prefixes[prefix])} + {word}" if prefix else word
 
     def _widths_of(self, ids: list[int]) -> np.ndarray:
-        prefixes, units = np.divmod(np.array(ids, np.int64), self._num_units)
-        return self._widths[self._num_bases + prefixes] + self._widths[units % self._num_bases]
+        return self._widths[self.entries(np.array(ids, np.int64))].reshape(len(self.layout), -1).sum(0)
 
     def _spell(self, token: int) -> bytes:
-        prefix, *rest = self.parts(token)
+        prefix, base, case, ending = (*self.parts(token), 0, 0, 0)[:4]
         before = self._prefixes[prefix].encode()
-        if rest and FIRST_BYTE_ID <= rest[0] < FIRST_TEXT_ID:
-            return before + bytes([rest[0] - FIRST_BYTE_ID])
-        return before + (self._bases.text_of(token % self._num_units).encode() if rest else b"")
+        if base < FIRST_TEXT_ID:
+            return before + (bytes([base - FIRST_BYTE_ID]) if base >= FIRST_BYTE_ID else b"")
+        return before + with_case(self.names[base] + self._bases.endings[ending], case).encode()
 
     def _stream_bytes(self, token: int) -> bytes:
         text = self._bytes_of(token).decode(errors="surrogateescape")
@@ -146,9 +154,36 @@ class CompoundTokenizer(CodecTokenizer):
         return widths
 
     @cached_property
-    def _sorted_units(self) -> tuple[list[str], np.ndarray]:
-        spelled = sorted((self._bases.text_of(unit), unit) for unit in range(self._num_units))
-        return [text for text, _ in spelled], np.array([unit for _, unit in spelled])
+    def _sorted(self) -> tuple["_Texts", "_Texts", list["_Texts"]]:
+        """The prefixes, the units with no ending, and the endings in lower and in upper case."""
+        units = {unit: text for unit in range(self._num_units) if (text := self._bases.text_of(unit))}
+        endings = [[with_case(ending, CASES.index(case)) for ending in self._bases.endings] for case in ("", "UPPER")]
+        return _Texts(enumerate(self._prefixes)), _Texts(units.items()), [_Texts(enumerate(own)) for own in endings]
+
+
+class _Texts:
+    """Numbered texts, in the order in which they can be searched."""
+
+    def __init__(self, texts: Iterable[tuple[int, str]]) -> None:
+        ordered = sorted((text, number) for number, text in texts)
+        self._texts, self._numbers = (
+            [text for text, _ in ordered],
+            np.array([number for _, number in ordered], np.int64),
+        )
+
+    def starting_with(self, text: str, *, longer: bool = False) -> np.ndarray:
+        """Return the numbers of those that start with `text`."""
+        return self._numbers[
+            bisect_left(self._texts, text + "\0" * longer) : bisect_left(self._texts, text + _LAST_CHAR)
+        ]
+
+    def starts_of(self, text: str) -> Iterator[tuple[int, str]]:
+        """Yield the number of each that `text` starts with, and the rest of `text`."""
+        for end in range(len(text) + 1):
+            first, stop = (bisect_left(self._texts, text[:end] + edge) for edge in ("", "\0"))
+            if first == len(self._texts) or not self._texts[first].startswith(text[:end]):
+                return
+            yield from ((number, text[end:]) for number in self._numbers[first:stop].tolist())
 
 
 class CompoundGrammar:
@@ -179,7 +214,7 @@ class CompoundGrammar:
 
     def allowed(self, state: bytes, tokens_left: int, chosen: tuple[int, ...] = ()) -> np.ndarray:
         """Return `allows` for each entry of the next part."""
-        is_special = len(chosen) == 2 and chosen[1] < FIRST_TEXT_ID
+        is_special = len(chosen) >= 2 and chosen[1] < FIRST_TEXT_ID
         return self._mask(state, min(tokens_left, 4), len(chosen), bool(chosen and chosen[0]), is_special)
 
     def _make_mask(self, state: bytes, tokens_left: int, part: int, has_prefix: bool, is_special: bool) -> np.ndarray:

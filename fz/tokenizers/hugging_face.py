@@ -46,16 +46,36 @@ class HuggingFaceTokenizer(TokenizerProtocol):
 
     def encode(self, text: str) -> list[int]:
         """Return the ids of `text`, in which a special token's name stays text."""
-        return self.wrapped(normalized(text, nfc=True), **_PLAIN_TEXT)["input_ids"]
+        return self.encode_batch([text])[0]
 
     def encode_batch(self, texts: Iterable[str]) -> list[list[int]]:
         batch = [normalized(text, nfc=True) for text in ([texts] if isinstance(texts, str) else texts)]
-        return self.wrapped(batch, return_attention_mask=False, **_PLAIN_TEXT)["input_ids"] if batch else []
+        rows = self.wrapped(batch, return_attention_mask=False, **_PLAIN_TEXT)["input_ids"] if batch else []
+        return list(map(self._as_text, rows))
+
+    def _as_text(self, ids: list[int]) -> list[int]:
+        """Spell out the tokens that begin and end a document, which some vocabularies also hold as ordinary pieces."""
+        if self._spelled_out.keys().isdisjoint(ids):
+            return ids
+        return [own for token in ids for own in self._spelled_out.get(token, [token])]
+
+    @cached_property
+    def _spelled_out(self) -> dict[int, list[int]]:
+        names = {token: self.wrapped.convert_ids_to_tokens(token) for token in (self.sep_id, self.start_id)}
+        vocabulary, unknown = self.wrapped.get_vocab(), self.wrapped.unk_token_id
+
+        def ids_of(char: str) -> list[int]:
+            in_bytes = [vocabulary.get(f"<0x{byte:02X}>", unknown) for byte in char.encode()]
+            return [vocabulary[char]] if char in vocabulary else [own for own in in_bytes if own not in (None, *names)]
+
+        return {token: [own for char in name for own in ids_of(char)] for token, name in names.items() if name[1:]}
 
     def align(self, text: str) -> Aligned:
         if self.wrapped.is_fast:  # the starts that it states may leave out a token's leading space
             encoded = self.wrapped(text, return_offsets_mapping=True, **_PLAIN_TEXT)
-            return Aligned.from_ends(encoded["input_ids"], [end for _, end in encoded["offset_mapping"]])
+            pairs = zip(encoded["input_ids"], encoded["offset_mapping"], strict=True)
+            ends = [end for token, (_, end) in pairs for _ in self._spelled_out.get(token, [token])]
+            return Aligned.from_ends(self._as_text(encoded["input_ids"]), ends)
         ids = self.encode(text)  # without offsets, the text is shared out by the lengths of the tokens' names
         ends = list(accumulate(map(len, self.wrapped.convert_ids_to_tokens(ids))))
         return Aligned.from_ends(ids, [end * len(text) // ends[-1] for end in ends])

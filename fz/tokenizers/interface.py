@@ -17,7 +17,7 @@ from fz.codec.instructions import RESERVED, Operator
 from fz.codec.unicode import without_accents
 from fz.runtime.storage import write_json
 
-FORMAT_VERSION = 4  # as `TOKENIZER_VERSION` of fz/migrate.py, which an export does not carry
+FORMAT_VERSION = 5  # as `TOKENIZER_VERSION` of fz/migrate.py, which an export does not carry
 UNLIMITED = np.iinfo(np.int16).max  # as `tokens_left` of a constraint; as a cost, that of a token never allowed
 FILE_NAME = "fz_tokenizer.json"  # not tokenizer.json, which other libraries would read without the codec
 
@@ -48,6 +48,11 @@ class Part(NamedTuple):
     size: int
     stride: int
     first_entry: int
+
+
+def head_step_widths(num_parts: int) -> list[float]:
+    """Return the width of a model's MLP between each two parts of an id, as a multiple of its own."""
+    return [0.5 if index else 2.0 for index in range(num_parts - 1)]
 
 
 class TokenIndex:
@@ -109,6 +114,7 @@ class TokenizerProtocol(Protocol):
         codec: The codec whose operators its tokens may hold.
         has_codec: Whether it was learned under `codec`, so that `data.codec` and `data.vocab_size` describe it.
         dropped_flags: The flags of the codec whose operators did not pay on the training text.
+        num_endings: How many word endings it chose to have.
         joins_words: Whether an id may span words, so that a prompt often ends inside one.
         has_open_ids: Whether `candidates` gives open ids.
         wrapped: The `transformers` tokenizer that it stands for, if any.
@@ -123,6 +129,7 @@ class TokenizerProtocol(Protocol):
     codec: Codec = Codec.preset("baseline")
     has_codec: ClassVar[bool] = False
     dropped_flags: tuple[str, ...] = ()
+    num_endings: int = 0
     joins_words: bool = False
     has_open_ids: ClassVar[bool] = False
     wrapped: Any = None
@@ -144,7 +151,7 @@ class TokenizerProtocol(Protocol):
         """The id that a model reads before a document."""
         return self.sep_id
 
-    @property
+    @cached_property
     def num_ids(self) -> int:
         """What all ids are below. It passes `vocab_size` where an id is made of several entries."""
         return math.prod(self.part_sizes)
@@ -161,10 +168,14 @@ class TokenizerProtocol(Protocol):
         return tuple(Part(size, math.prod(sizes[at + 1 :]), sum(sizes[:at])) for at, size in enumerate(sizes))
 
     def parts(self, token: int) -> tuple[int, ...]:
-        """Return the value of each part of an id. An open id (see `candidates`) has only its first."""
-        if token >= (num_ids := self.num_ids):
-            return (token - num_ids,)
-        return tuple([token // stride % size for size, stride, _ in self.layout])
+        """Return the value of each part of an id. An open id (see `candidates`) has only its first ones."""
+        count, token = divmod(token, self.num_ids)
+        return tuple([token // stride % size for size, stride, _ in self.layout[: count or None]])
+
+    def id_of(self, parts: Sequence[int]) -> int:
+        """Invert `parts`."""
+        token = sum(value * part.stride for value, part in zip(parts, self.layout, strict=False))
+        return token + self.num_ids * (len(parts) % len(self.layout))
 
     def entries(self, ids: np.ndarray) -> np.ndarray:
         """Return the entries of the vocabulary that the ids of a text are made of, in any order."""
@@ -201,8 +212,8 @@ class TokenizerProtocol(Protocol):
         return dict(enumerate(self.spellings() if len(self.part_sizes) == 1 else self._decoded_alone()))
 
     def byte_lengths(self) -> np.ndarray:
-        """Return the UTF-8 bytes of each id's text."""
-        return np.array([len(spelling.encode()) for spelling in self.id_spellings().values()])
+        """Return the UTF-8 bytes of each entry's text."""
+        return np.array([len(spelling.encode()) for spelling in self.spellings()])
 
     def stream(self, ids: Iterable[int]) -> str:
         """Return what `ids` spell before any operator is applied."""
@@ -211,9 +222,9 @@ class TokenizerProtocol(Protocol):
     def candidates(self, text: str, *, shorter: bool) -> np.ndarray:
         """Return the ids that may spell `text` and go on or, if `shorter`, spell its start. Only decoding can tell.
 
-        With `has_open_ids`, all those whose first part spells `text` already are given as one *open* id, from
-        `num_ids` up. It decodes to that part, and a `Prediction` gives it the sum of their probabilities. It can only
-        end a sequence: no model reads it.
+        With `has_open_ids`, all those whose first k parts spell `text` already may be given as one *open* id, which
+        is k × `num_ids` above the first of them. It decodes to those parts, and a `Prediction` gives it the sum of
+        their probabilities. It can only end a sequence: no model reads it.
         """
         return self._index.find(text, self.codec.encode(text), shorter=shorter)
 

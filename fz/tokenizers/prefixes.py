@@ -16,7 +16,7 @@ from fz.tokenizers.bases import Bases, is_word
 from fz.tokenizers.chunks import PACKED_ID
 from fz.tokenizers.vocabulary import CASES, FIRST_TEXT_ID, Vocabulary
 
-MAX_IDS = 1 << 31
+MAX_IDS = 1 << 31  # of those with no ending
 _AWAITS_UNIT = MAX_IDS  # the bit of a packed id that is only a prefix as yet
 _MOST_LIGHT_UNITS = 0xD7FF  # a gap is handled as a string, with a code point for each kind of light unit
 MOST_GAP_UNITS = 256  # a longer gap is spelled a stretch at a time
@@ -36,12 +36,12 @@ class Gaps:
         light = (words + signs)[:_MOST_LIGHT_UNITS]
         self.units = {chr(code): unit for code, unit in enumerate(light, 1)}
         self.texts = ["", *map(bases.text_of, light)]  # by code
-        self._codes = np.zeros(len(CASES) * size, "<u2")
+        self._codes = np.zeros(len(CASES) * size + 1, "<u2")  # the last is for all units with an ending
         self._codes[light] = np.arange(1, len(light) + 1)
 
     def split(self, units: np.ndarray) -> tuple[list[str], np.ndarray]:
         """Return the gap before each unit that is not light, and then the one at the end; and those units."""
-        codes = self._codes.take(units)
+        codes = self._codes.take(units, mode="clip")
         return codes.tobytes().decode("utf-16-le").split("\0"), units[codes == 0]
 
     def text_of(self, gap: str) -> str:
@@ -108,6 +108,7 @@ class Joiner(dict[str, bytes]):
         self._gaps = Gaps(bases, vocabulary.common)
         self._speller = Speller(self._gaps, vocabulary.prefixes)
         num_units = len(CASES) * len(bases.names)
+        self._num_units, self._ending_stride = num_units, num_units * (1 + len(vocabulary.prefixes))
         self._first_ids = {prefix: index * num_units for index, prefix in enumerate(["", *vocabulary.prefixes])}
         self._spell_last = lru_cache(maxsize=1 << 10)(lambda gap: self._spell(gap, is_last=True))
 
@@ -116,7 +117,8 @@ class Joiner(dict[str, bytes]):
         gaps, heavy = self._gaps.split(units)
         last = self._packed(gaps.pop(), is_last=True)
         ids = np.frombuffer(b"".join([*map(self.__getitem__, gaps), last]), PACKED_ID).astype(np.int64)
-        ids[ids >= _AWAITS_UNIT] += heavy.astype(np.int64) - _AWAITS_UNIT
+        endings, units = np.divmod(heavy.astype(np.int64), self._num_units)
+        ids[ids >= _AWAITS_UNIT] += endings * self._ending_stride + units - _AWAITS_UNIT
         return ids
 
     def __missing__(self, gap: str) -> bytes:

@@ -26,6 +26,7 @@ class Vocabulary:
         phrases: The second stage's merges, in order. Each gives a new token.
         dropped: The flags of the codec that `choose_operators` turned off.
         prefixes: What may come before a base in one position, apart from nothing.
+        endings: What may come after a base in one position, apart from nothing.
         common: The tokens with letters that may be in a prefix.
         scores: For `unigram`, each token with its log-probability. It has no alphabet and no merges.
     """
@@ -38,6 +39,7 @@ class Vocabulary:
     prefixes: tuple[str, ...] = ()
     common: tuple[str, ...] = ()
     scores: tuple[tuple[str, float], ...] = ()
+    endings: tuple[str, ...] = ()
 
     def first_stage_names(self) -> list[str]:
         """Return the name of each id before the phrases."""

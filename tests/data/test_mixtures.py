@@ -128,7 +128,8 @@ def test_a_run_reports_scores_and_moves_source_by_source(mixture, fz, tmp_path):
     assert "data.source was" in fz(*again, f"--data.source={json.dumps(mixture[::-1])}").err
 
 
-def test_text_that_two_sources_share_is_left_out(mixture, fz, tmp_path):
+def test_text_that_two_sources_share_is_left_out(mixture, fz, tmp_path, monkeypatch):
+    monkeypatch.setattr("fz.data.spans._SHORTEST_STRETCH_CHARS", 10)  # many places, of which a few are left
     twice = [mixture[0] | {"validation_fraction": 0.3}, mixture[0] | {"validation_fraction": 0.02}]
     assert "Warning" not in fz(*fit_arguments(json.dumps(twice), "run", trainer__max_steps=1)).err
     scores = json.loads((tmp_path / "run" / "evaluation.json").read_text())

@@ -40,11 +40,11 @@ def test_a_cap_is_spread_over_the_split_alike_for_every_codec(books):
         return [text for batch in data.val_dataloader() for text in batch]
 
     texts = validated("paper")
-    assert len(texts) >= 100
+    assert len(texts) >= 20
     assert 19_800 < sum(map(len, texts)) <= 20_000
     assert texts == validated("baseline")
     halves = [half for book in corpus.validation.documents() for half in (book[:10_000], book[-10_000:])]
-    assert all(sum(text in half for text in texts) >= 10 for half in halves)
+    assert all(sum(text in half for text in texts) >= 2 for half in halves)
 
 
 @settings(max_examples=25)
@@ -63,7 +63,7 @@ def test_spans_keep_the_cap_never_overlap_and_know_where_they_are(cap, seed, kin
     spans = list(sample_spans(split, cap, seed=seed))
     assert min(cap, split.num_chars) * 0.85 <= sum(len(span.text) for span in spans) <= cap
     assert [span.number for span in spans] == list(range(len(spans)))
-    assert len(spans) >= min(cap, 100) or cap >= split.num_chars
+    assert len(spans) >= max(min(cap, 4), cap // 1000) or cap >= split.num_chars
     for span in spans:
         start = span.start - len(span.before)
         assert documents[span.document].startswith(span.before + span.text + span.after, start)
@@ -75,12 +75,12 @@ def test_spans_keep_the_cap_never_overlap_and_know_where_they_are(cap, seed, kin
 
 
 def test_the_start_and_the_end_of_a_document_are_scored_as_often_as_its_middle(tmp_path):
-    split = staged(tmp_path, [prose(20, seed)[:1000] for seed in range(64)]).whole  # each is four strata long
-    counts = np.zeros(1000)
-    for seed in range(40):
-        for span in sample_spans(split, 16_000, seed=seed):
+    split = staged(tmp_path, [prose(300, seed)[:16_000] for seed in range(32)]).whole  # each is four strata long
+    counts = np.zeros(16_000)
+    for seed in range(160):
+        for span in sample_spans(split, 128_000, seed=seed):
             counts[span.start : span.start + len(span.text)] += 1
-    assert counts.reshape(20, 50).mean(1) / (40 * 64) == pytest.approx([0.25] * 20, abs=0.025)
+    assert counts.reshape(20, 800).mean(1) / (160 * 32) == pytest.approx([0.25] * 20, abs=0.025)
 
 
 def test_the_interval_for_the_uncapped_score_covers_it_about_95_times_in_100(books):
@@ -88,15 +88,15 @@ def test_the_interval_for_the_uncapped_score_covers_it_about_95_times_in_100(boo
     rng = np.random.default_rng(0)
     # Books differ, and within one the cost of a character drifts and is noisy.
     costs = [rng.uniform(1, 2) + np.linspace(0, 0.3, len(text)) + rng.normal(0, 2, len(text)) for text in documents]
-    split, covered = corpus.validation, 0
+    split, covered = corpus.train, 0
     held_out = [costs[span.document] for span in sample_spans(split, None)]
     truth = sum(map(np.sum, held_out)) / split.num_chars / np.log(2)
     for seed in range(100):
-        spans = list(sample_spans(split, 20_000, seed=seed))
+        spans = list(sample_spans(split, 128_000, seed=seed))
         rows = np.zeros((len(spans), len(SPAN_COLUMNS)))
         rows[:, SPAN_COLUMNS.index("nll_nats")] = [costs[s.document][s.start :][: len(s.text)].sum() for s in spans]
         rows[:, SPAN_COLUMNS.index("bytes")] = [len(span.text) for span in spans]
-        low, high = uncapped_interval(rows, 20_000 / split.num_chars)
+        low, high = uncapped_interval(rows, 128_000 / split.num_chars)
         covered += low <= truth <= high
     assert 89 <= covered <= 99
 

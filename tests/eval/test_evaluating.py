@@ -80,7 +80,7 @@ def places(folder):
 
 def test_a_run_keeps_each_places_score(finished_run):
     rows, record = places(finished_run), json.loads((finished_run / "evaluation.json").read_text())
-    assert len(rows) == record["num_places"] >= 100
+    assert len(rows) == record["num_places"] >= 10
     nats, num_bytes = (sum(row[name] for row in rows) for name in ("nll_nats", "bytes"))
     assert nats / num_bytes / math.log(2) == pytest.approx(record["bits_per_byte"])
     assert len({row["cluster"] for row in rows}) == record["num_documents"] > 1

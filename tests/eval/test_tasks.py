@@ -1,6 +1,7 @@
 import itertools
 import json
 import math
+import random
 
 import numpy as np
 import pytest
@@ -14,15 +15,22 @@ import fz as package
 from fz.codec import Codec, Tokenizer
 from fz.codec.codec import PRESETS
 from fz.codec.instructions import TITLE
+from fz.data.sources.source import Source
+from fz.data.staged.staging import stage
 from fz.errors import FzError
 from fz.eval.continuations import ContinuationScorer
+from fz.eval.interface import HeldOutText
+from fz.eval.settings import EvaluationSettings
+from fz.eval.statistics import clustered_estimate
 from fz.eval.tasks import find_tasks
-from fz.eval.tasks.built_in import misspelt
+from fz.eval.tasks.built_in import LastWordTask, TyposTask, misspelt
+from fz.eval.tasks.questions import ranking_figures
 from fz.models.architectures import untrained_model
 from fz.models.network import network_of
 from fz.models.settings import ModelSettings
+from fz.runtime.config_files import read_config
 from fz.tokenizers.bpe import tokenizer_of
-from fz.tokenizers.endings import EndingFinder
+from fz.tokenizers.coverings import CoveringFinder
 from fz.tokenizers.vocabulary import Vocabulary, codec_chars
 
 PAIRS = [{"sentence_good": "Return the name.", "sentence_bad": "Return name the."}] * 2
@@ -106,13 +114,29 @@ def test_with_compound_a_word_may_be_a_base_or_the_start_of_a_prefix():
     assert score.log_probability == pytest.approx(found.logsumexp(0).item(), abs=1e-4)
 
 
+@pytest.mark.parametrize(("context", "rest"), [("a ab", "ba"), ("a abb", "a")])
+def test_a_context_that_ends_on_a_stem_or_inside_an_ending_stands_for_every_position_that_goes_on_so(context, rest):
+    vocabulary = Vocabulary(" ab", (("a", "b"),), frozenset(), prefixes=(" ",), endings=("a", "ba", "bb"))
+    tokenizer = tokenizer_of(Codec.preset("compound"), vocabulary)
+    model, (first, whole) = network(tokenizer), tokenizer.encode("a abba")
+    spelled = {token: tokenizer.decode([token], errors="ignore") for token in range(tokenizer.num_ids)}
+    going_on = [token for token, text in spelled.items() if text.startswith(context[1:])]
+    going_on = [token for token in going_on if tokenizer.parts(token)[0] and tokenizer.parts(token)[1] >= 258]
+    with model.evaluating():
+        [score] = ContinuationScorer(model, tokenizer).score([(context, rest)])
+        found = model.predict([[first]]).log_probabilities(0, np.array([whole, *going_on]))
+    # The scorer also counts longer spellings, each of which has another position and so almost no weight.
+    assert score.log_probability == pytest.approx(found[0] - np.logaddexp.reduce(found[1:]), abs=0.05)
+
+
 @pytest.mark.parametrize("name", ["baseline", "paper", "dense"])
 def test_a_context_that_ends_inside_a_word_covers_the_tokens_of_the_whole(name, tokenizers):
     tokenizer = tokenizers[name]
     whole = tokenizer.encode("if value is None")
-    endings = EndingFinder(tokenizer).endings("if val", within_run=True)
+    coverings = CoveringFinder(tokenizer).coverings("if val", within_run=True)
     assert (
-        sum(tuple(whole[: len(ids)]) == ids and (last is None or whole[len(ids)] in last) for ids, last in endings) == 1
+        sum(tuple(whole[: len(ids)]) == ids and (last is None or whole[len(ids)] in last) for ids, last in coverings)
+        == 1
     )
 
 
@@ -135,9 +159,9 @@ def test_plain_bpe_gets_what_lm_evals_own_model_gives_it():
     expected = peer.loglikelihood([Instance("loglikelihood", {}, pair, 0) for pair in pairs])
     with (own := network_of(model, tokenizer)).evaluating():
         found = ContinuationScorer(own, tokenizer).score(pairs, greedy=True)
-    assert [score for score, _ in found] == pytest.approx([score for score, _ in expected], abs=1e-3)
-    assert [is_greedy for _, is_greedy in found] == [is_greedy for _, is_greedy in expected]
-    assert {is_greedy for _, is_greedy in found} == {True, False}
+    assert [score for score, *_ in found] == pytest.approx([score for score, _ in expected], abs=1e-3)
+    assert [is_greedy for _, is_greedy, _ in found] == [is_greedy for _, is_greedy in expected]
+    assert {is_greedy for _, is_greedy, _ in found} == {True, False}
 
 
 def test_a_continuation_that_is_longer_than_the_context_is_scored_whole():
@@ -188,15 +212,15 @@ def test_every_preset_finishes_every_kind_of_task_with_no_item_lost(codec, fz, c
         "data__max_validation_chars": 600,
     }
     result = fz(*fit_arguments(corpus_file, "run", evaluation__tasks=names, **changes))
-    assert "pairs: Accuracy % (chance 50)" in result.out, result.err
+    assert "choices: Accuracy % (chance 33.3)" in result.out, result.err
     tasks = json.loads((tmp_path / "run" / "evaluation.json").read_text())["tasks"]
     assert [own["num_items"] for own in tasks.values()][:5] == [2, 2, 1, 2, 2]
-    assert [own["chance_pct"] for own in tasks.values()] == pytest.approx([50, 0, 100 / 3, 250 / 6, 250 / 6, 0, 50])
+    assert [own["chance_pct"] for own in tasks.values()][1:-1] == pytest.approx([0, 100 / 3, 250 / 6, 250 / 6, 0])
     assert all(
         own["interval"][0] <= own["accuracy_pct"] <= own["interval"][1] and own["answer_bits"] > 0
         for own in tasks.values()
     )
-    for key in ("accuracy_pct", "answer_bits"):
+    for key in ("accuracy_pct", "accuracy_norm_pct", "answer_bits"):
         assert tasks["local"][key] == pytest.approx(tasks["same"][key], rel=1e-5)
     lines = (tmp_path / "run" / "tasks.jsonl").read_text().splitlines()
     assert len(lines) == sum(own["num_items"] for own in tasks.values())
@@ -232,20 +256,6 @@ def test_a_model_that_knows_a_text_writes_its_words_wherever_its_tokens_end(code
     assert tasks["right"]["answer_bits"] < 1
 
 
-@pytest.mark.parametrize(("kind", "key"), [("generate_until", "exact_match"), ("loglikelihood", "answer_bits")])
-def test_lm_evals_other_kinds_of_request_are_answered(kind, key, fz, finished_run, task_files, tmp_path):
-    task = {name: value for name, value in task_files.items() if name != "doc_to_choice"}
-    task |= {
-        "output_type": kind,
-        "doc_to_target": "{{a[right]}}",
-        "generation_kwargs": {"until": ["\n"], "max_gen_toks": 4},
-    }
-    task["metric_list"] = [{"metric": "exact_match" if kind == "generate_until" else "acc"}]
-    (tmp_path / "other.yaml").write_text(json.dumps(task))
-    scores = package.evaluate(finished_run, tasks="other.yaml", prompts=0, output="out")["tasks"]["other"]
-    assert (scores["num_items"], key in scores) == (2, True)
-
-
 @pytest.mark.parametrize("name", FILES)
 def test_a_table_of_any_format_holds_the_same_questions(name, tmp_path):
     rows = FILES[name]
@@ -256,7 +266,7 @@ def test_a_table_of_any_format_holds_the_same_questions(name, tmp_path):
     first, *others = (task.questions(None) for task in find_tasks([str(tmp_path / name) for name in forms]))
     assert others == [first] * 3
     assert [question.choices[-1] for question in first][-1] == {
-        "pairs": "Return name the.",
+        "pairs": " Return name the.",
         "words": "雨",
         "choices": "a node",
     }[name]
@@ -273,6 +283,14 @@ def test_a_table_of_any_format_holds_the_same_questions(name, tmp_path):
         ([CHOICES[0] | {"gold": 3}], "gold is .* from 0 to 2"),
         ([*PAIRS, PAIRS[0] | {"sentence_bad": None}], "line 3 .* where a text belongs"),
         ([], "no items"),
+        (
+            [{"query": "One and one make", "choices": ["2", "3", "4"], "gold": "2"}],
+            "index of '4' and the text",
+        ),
+        ([{"query": "It costs", "choices": [1.50, 2], "gold": 0}], "1.5, which may not be how that was written"),
+        ([{"query": "Is it?", "choices": [True, False], "gold": 0}], "Put it in quotes"),
+        ([WORDS[0] | {"choices": ["a", "b"]}], "it has choices, for which"),
+        ([PAIRS[0] | {"gold": 1}], "it has gold, for which"),
     ],
 )
 def test_a_file_of_another_shape_is_refused_before_training(rows, message, tmp_path):
@@ -280,6 +298,97 @@ def test_a_file_of_another_shape_is_refused_before_training(rows, message, tmp_p
     with pytest.raises(FzError, match=message):
         package.fit(run_dir=tmp_path / "run", evaluation={"tasks": str(tmp_path / "a.jsonl")})
     assert not (tmp_path / "run").exists()
+
+
+def questions_in(folder, *rows):
+    (folder / "a.jsonl").write_bytes(jsonl(rows))
+    return find_tasks([str(folder / "a.jsonl")])[0].questions(None)
+
+
+def test_each_field_of_an_item_reaches_the_model_or_is_named(tmp_path, capsys):
+    rows = [
+        {"context": "A key lay there.", "query": "Where?", "choices": ["mat", "pot"], "gold": "pot", "hint": "No"},
+        {"query": "答：", "choices": ["yes", 10], "gold": "1"},
+        {"context": "So.", "sentence_good": "It is.", "sentence_bad": "It are.", "UID": "verbs"},
+        {"sentence_good": "他来了。", "sentence_bad": "他了来。"},
+    ]
+    assert [question[:4] for question in questions_in(tmp_path, *rows)] == [
+        ("A key lay there.\nWhere?", [" mat", " pot"], 1, "A key lay there."),
+        ("答：", ["yes", "10"], 1, None),
+        ("So.", [" It is.", " It are."], 0, "verbs"),
+        ("1。", ["他来了。", "他了来。"], 0, None),
+    ]
+    assert "does not see these fields of a: hint." in capsys.readouterr().err
+
+
+def test_a_tie_is_a_guess_and_the_length_in_bytes_may_turn_a_ranking():
+    figures = ranking_figures([-4.0, -6.0, -4.0], [" ab", " éé", " c"], 0)
+    assert (figures["accuracy_pct"], figures["accuracy_norm_pct"]) == (0.5, 0)
+    assert ranking_figures([-4.0, -6.0], [" ab", " éé"], 1)["accuracy_norm_pct"] == 1
+
+
+def test_a_run_reports_ties_examples_a_limit_and_the_items_that_it_trained_on(finished_run, fz, tmp_path):
+    trained = next(stage(Source(source=read_config(finished_run / "config.yaml")["data"]["source"])).train.documents())
+    lines = [line.strip().upper() for line in trained.splitlines() if "Return" in line][:2]
+    texts = [*lines, "No such sentence is there.", "Nor this one.", "Beyond the limit."]
+    (tmp_path / "ties.jsonl").write_bytes(jsonl([{"sentence_good": text, "sentence_bad": text} for text in texts]))
+    result = fz("evaluate", finished_run, "--tasks=ties.jsonl", "--limit=4", "--prompts=0", "--output=out")
+    assert "ties: Accuracy %, without the 50% trained on" in result.out
+    plain = json.loads((tmp_path / "out" / "evaluation.json").read_text())["tasks"]["ties"]
+    assert [plain[key] for key in ("num_items", "accuracy_pct", "train_overlap_pct")] == [4, 50, 50]
+    assert plain["without_overlap"]["num_items"] == 2
+    shots = package.evaluate(finished_run, tasks="ties.jsonl", num_fewshot=2, limit=4, prompts=0, output="shots")
+    assert shots["tasks"]["ties"]["answer_bits"] != plain["answer_bits"]
+    task = find_tasks(["ties.jsonl"])[0]
+    for index, question in enumerate(pool := task.questions(None)):
+        *examples, own = task._with_examples(pool, index, 4).context.split("\n\n")
+        assert (sorted(examples), own) == (sorted(q.solved for q in pool if q != question), question.context)
+
+
+def in_script(letters, space, end):
+    rng = random.Random(0)
+    words = ["".join(rng.choices(letters, k=rng.randrange(2, 7))) for _ in range(150)]
+    return ["".join(space.join(rng.choices(words, k=12)) + end for _ in range(4)) + "\n" for _ in range(200)]
+
+
+SCRIPTS = {
+    "Latin": in_script("abcçdeğıklmnoöşü", " ", ". "),
+    "Cyrillic": in_script("абвгдежиклмнопрс", " ", "! "),
+    "Devanagari": in_script(["क", "कि", "म", "ल", "है", "र", "स", "ता"], " ", " है । "),
+    "Han": in_script("天地人山水火木金土日月", "", "。"),
+}
+
+
+@pytest.fixture(scope="module", params=SCRIPTS)
+def held_out(request, tmp_path_factory):
+    path = tmp_path_factory.mktemp("script") / "text.jsonl"
+    path.write_bytes(jsonl([{"text": text} for text in SCRIPTS[request.param]]))
+    return HeldOutText(stage(Source(source=str(path), validation_fraction=0.3)))
+
+
+def test_last_word_knows_the_sentence_ends_of_each_script(held_out):
+    assert len(LastWordTask().questions(held_out)) >= 2 * held_out.corpus.validation.num_documents
+
+
+@pytest.mark.parametrize("codec", PRESETS)
+def test_an_untrained_model_scores_the_stated_chance_on_typos(codec, held_out):
+    tokenizer = Tokenizer.train(held_out.corpus.train.documents(), codec, 900)
+    with (model := network(tokenizer, context=512, spread=0.0)).evaluating():
+        found = TyposTask().evaluate(model, tokenizer, held_out, EvaluationSettings(limit=80)).facts["tasks"]["typos"]
+    low, high = found["intervals"]["chance_pct"]
+    assert low <= found["accuracy_pct"] <= high
+
+
+@pytest.mark.parametrize(("num_clusters", "sizes"), [(67, (100, 101)), (20, (5, 60)), (300, (1, 5))])
+def test_the_intervals_of_clustered_items_cover_the_truth_in_93_to_97_of_100_trials(num_clusters, sizes):
+    rng, covered = np.random.default_rng(0), []
+    for _ in range(1000):
+        clusters = np.repeat(np.arange(num_clusters), rng.integers(*sizes, num_clusters))
+        ease = rng.beta(3, 2, num_clusters)[clusters]
+        share = clustered_estimate(1.0 * (rng.random(len(ease)) < ease), clusters, is_share=True).interval
+        bits = clustered_estimate(10 * ease + rng.normal(0, 2, len(ease)), clusters, is_share=False).interval
+        covered.append([share[0] <= 60 <= share[1], bits[0] <= 6 <= bits[1]])
+    assert np.mean(covered, 0) == pytest.approx([0.95, 0.95], abs=0.02)
 
 
 def test_a_typo_is_one_small_change_within_a_word():

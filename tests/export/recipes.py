@@ -17,8 +17,13 @@ import unicodedata
 import warnings
 from pathlib import Path
 
+import datasets
+import peft
 import pytest
 import torch
+import trl
+from lm_eval.api.instance import Instance
+from lm_eval.models.huggingface import HFLM
 from transformers import (
     AddedToken,
     AutoModelForCausalLM,
@@ -190,7 +195,7 @@ def check_token_healing_works_on_a_small_word(export):
 
 def check_what_is_streamed_adds_up_to_the_whole(export):
     tokenizer, rng = export.tokenizer(), random.Random(0)
-    rows = [tokenizer.encode(BLANK_LINES), *(ids[:150] for ids in export.expected["ids"])]
+    rows = [tokenizer.encode(BLANK_LINES), *(ids[:150] for ids in tokenizer(export.expected["texts"]).input_ids)]
     rows += [rng.choices([*rows[0], 0, SEP], k=40) for _ in range(10)]
     for ids in rows:
         for step in (1, 3):  # assisted decoding hands over several tokens at once
@@ -199,8 +204,6 @@ def check_what_is_streamed_adds_up_to_the_whole(export):
                 streamer.put(part)
             streamer.end()
             assert "".join(streamer) == tokenizer.decode(ids, skip_special_tokens=step == 1)
-    if "compound" in export.folder:  # no processor can script its choices
-        return
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         text = "A\n \n \n \nB"
         export.say([SEP], tokenizer.encode(text), streamer=TextStreamer(tokenizer, skip_prompt=True))
@@ -210,7 +213,9 @@ def check_what_is_streamed_adds_up_to_the_whole(export):
 def check_offsets_give_each_token_its_span(export):
     tokenizer = export.tokenizer()
     text = "1É2e\u03013☃4" + "#" * 40 + "5"  # digits stand alone, so each span between them is known
-    encoded = tokenizer([text, "1"], return_offsets_mapping=True, padding=True, return_tensors="pt")
+    encoded = tokenizer(
+        [text, "1"], return_offsets_mapping=True, padding=True, padding_side="right", return_tensors="pt"
+    )
     spans = list(map(tuple, encoded.offset_mapping[0].tolist()))
     assert list(dict.fromkeys(spans))[:7] == [(0, 1), (1, 2), (2, 3), (3, 5), (5, 6), (6, 7), (7, 8)]
     assert {place for start, end in spans[spans.index((7, 8)) + 1 : -1] for place in range(start, end)} == {
@@ -235,6 +240,7 @@ def check_the_stock_collators_give_the_unpadded_loss(export):
         lambda: language([{"input_ids": row} for row in rows]),
         lambda: language(rows),
         lambda: language(tokenizer(PROMPTS[1:], padding=True).input_ids),
+        lambda: language(tokenizer(PROMPTS[1:], padding="max_length", max_length=47).input_ids),
         lambda: DataCollatorForSeq2Seq(tokenizer)([{"input_ids": row, "labels": row} for row in rows]),
     ]
     for collate in ways:
@@ -242,7 +248,7 @@ def check_the_stock_collators_give_the_unpadded_loss(export):
 
 
 def check_a_batch_generates_what_each_prompt_does(export):
-    tokenizer = export.load(padding_side="left")
+    tokenizer = export.load()
     options = {"max_new_tokens": 3, "min_new_tokens": 3, "output_logits": True, "return_dict_in_generate": True}
     batch = export.model.generate(**tokenizer(PROMPTS, padding=True, return_tensors="pt"), **options)
     texts = []
@@ -273,7 +279,7 @@ def check_sampling_under_the_constraint_gives_a_whole_stream(export):
 
 
 def check_after_fine_tuning_it_ends_its_answer(export):
-    for new_end in (None,) if "compound" in export.folder else (None, "<|End|>"):
+    for new_end in ("<|End|>",) if "modern" in export.folder else (None,):
         model, tokenizer = copy.deepcopy(export.model), export.load()
         # In `compound` a colon would be a part of the answer's first position, so there a token ends the prompt.
         tokenizer.chat_template = TEMPLATE.replace("A:", "{{ bos_token }}") if "compound" in export.folder else TEMPLATE
@@ -339,47 +345,108 @@ def check_decoding_in_a_window_is_right_or_the_card_warns(export):
     assert (shown != text) == ("Decode a reply whole" in Path(export.folder, "README.md").read_text())
 
 
-def check_compound_ids_scores_and_greedy_text_are_those_of_the_run(export):
-    texts, ids = export.expected["texts"], export.expected["ids"]
+def check_compound_gives_the_runs_log_probabilities_however_it_is_padded(export):
+    texts = export.expected["texts"]
     for tokenizer in (saved_and_loaded(export.tokenizer()), pickle.loads(pickle.dumps(export.tokenizer()))):
-        assert tokenizer(texts).input_ids == ids
-        assert tokenizer.batch_decode(ids) == [unicodedata.normalize("NFC", text) for text in texts]
-        assert all(tokenizer.convert_tokens_to_ids(tokenizer.convert_ids_to_tokens(row)) == row for row in ids)
-    scores = export.model(torch.tensor([ids[0][:8]])).log_probabilities[0].tolist()
-    assert scores == pytest.approx(export.expected["scores"], abs=1e-4)
-    inputs = tokenizer(
-        [tokenizer.bos_token + prompt for prompt in PROMPTS], padding=True, padding_side="left", return_tensors="pt"
-    )
-    rows = export.model.generate(**inputs, max_new_tokens=3)[:, inputs.input_ids.shape[1] :]
-    assert tokenizer.batch_decode(rows, skip_special_tokens=True) == export.expected["greedy"]
-    streamer = TextIteratorStreamer(tokenizer)
-    [row] = export.model.generate(**tokenizer("x", return_tensors="pt"), max_new_tokens=9, streamer=streamer)
-    assert "".join(streamer) == tokenizer.decode(row)
-    stop = {"stop_strings": [tokenizer.decode(row[1:2])], "tokenizer": tokenizer}
-    assert export.model.generate(row[None, :1], max_new_tokens=9, **stop).tolist() == [row[:2].tolist()]
-    exec(
-        re.search(r"```python\n(.*?)```", Path(export.folder, "README.md").read_text(), re.DOTALL)[1].replace(
-            "path/to/this/folder", export.folder
-        ),
-        {},
-    )
+        assert tokenizer.batch_decode(tokenizer(texts).input_ids) == [
+            unicodedata.normalize("NFC", own) for own in texts
+        ]
+    documents = [tokenizer.bos_token + text + tokenizer.eos_token for text in [*PROMPTS, "É☃"]]
+    batches = [tokenizer(documents, padding=True, padding_side=side, return_tensors="pt") for side in ("left", "right")]
+    for own in [batches[:1], batches[1:], [tokenizer(document, return_tensors="pt") for document in documents]]:
+        found = []
+        for batch in own:
+            scores = export.model(**batch).logits.log_softmax(-1)[:, :-1].gather(2, batch.input_ids[:, 1:, None])
+            found += (
+                (scores[..., 0].double() * batch.attention_mask[:, 1:] * batch.attention_mask[:, :-1]).sum(1).tolist()
+            )
+        assert found == pytest.approx(export.expected["scores"], abs=1e-4)
 
 
-def check_compound_refuses_what_needs_logits_or_new_ids(export):
-    tokenizer = export.tokenizer()
-    inputs = tokenizer("def get", return_tensors="pt")
-    for attempt in [
-        lambda: export.model(**inputs).logits,
-        lambda: export.model(**inputs, output_hidden_states=True),
-        lambda: export.model.generate(**inputs, max_new_tokens=2, num_beams=2),
-        lambda: export.model.generate(**inputs, max_new_tokens=2, repetition_penalty=1.2),
-        lambda: export.model.resize_token_embeddings(5000),
-        lambda: tokenizer.add_tokens("NewWord"),
-    ]:
-        with pytest.raises(ValueError, match=r"not supported|no logits"):
-            attempt()
+def check_compound_generates_the_runs_text_with_one_pass_of_the_layers_a_position(export):
+    tokenizer, passes = export.tokenizer(), []
+    model = AutoModelForCausalLM.from_pretrained(export.folder, trust_remote_code=True, device_map="auto")
+    blocks = model.base_model.h if "gpt2" in export.folder else model.base_model.layers
+    blocks[0].register_forward_hook(lambda *_: passes.append(None))
+    num_parts, prompts = len(model.config.part_layout), [tokenizer.bos_token + prompt for prompt in PROMPTS]
+    for side in ("left", "right"):
+        inputs = tokenizer(prompts, padding=True, padding_side=side, return_tensors="pt")
+        rows = model.generate(**inputs, max_new_tokens=3 * num_parts)[:, inputs.input_ids.shape[1] :]
+        assert tokenizer.batch_decode(rows, skip_special_tokens=True) == export.expected["greedy"]
+    assert len(passes) == 2 * 3
+    stop = {"stop_strings": [export.expected["greedy"][0][0]], "tokenizer": tokenizer}
+    inputs = tokenizer(prompts[0], return_tensors="pt")
+    assert model.generate(**inputs, max_new_tokens=30, **stop).shape[1] <= inputs.input_ids.shape[1] + num_parts
+    card = Path(export.folder, "README.md").read_text()
+    exec(re.search(r"```python\n(.*?)```", card, re.DOTALL)[1].replace("path/to/this/folder", export.folder), {})
     with pytest.raises(ValueError, match="trust_remote_code=True"):
         AutoModelForCausalLM.from_pretrained(export.folder, trust_remote_code=False)
+
+
+def check_compound_beams_and_penalties_give_with_a_cache_what_they_give_without(export):
+    tokenizer = export.tokenizer()
+    rows = [tokenizer.encode(prompt)[:count] for prompt, count in zip(PROMPTS, (2, 7, 6), strict=True)]  # out of step
+    inputs = tokenizer.pad({"input_ids": rows}, padding_side="left", return_tensors="pt")
+    options = {"max_new_tokens": 9, "num_beams": 3, "repetition_penalty": 1.3}
+    cached, reread = (export.model.generate(**inputs, **options, use_cache=uses) for uses in (True, False))
+    assert torch.equal(cached, reread)
+    assert not torch.equal(cached, export.model.generate(**inputs, max_new_tokens=9))
+
+
+def check_compound_learns_under_trl_with_added_tokens_lora_and_preferences(export):
+    model, tokenizer = copy.deepcopy(export.model), export.load()
+    tokenizer.add_special_tokens({"extra_special_tokens": ["<|user|>", "<|assistant|>"], "eos_token": "<|End|>"})
+    tokenizer.chat_template = (
+        "{% for m in messages %}<|{{ m.role }}|>{{ m.content }}{% if m.role == 'assistant' %}<|End|>{% endif %}"
+        "{% endfor %}{% if add_generation_prompt %}<|assistant|>{% endif %}"
+    )
+    model.resize_token_embeddings(len(tokenizer))
+    rows = [{"prompt": chat(question), "completion": chat(question, answer)[1:]} for question, answer in CHATS]
+    liked = [{"prompt": row["prompt"], "chosen": row["completion"], "rejected": chat("?", "No")[1:]} for row in rows]
+    lora = peft.LoraConfig(task_type="CAUSAL_LM", target_modules="all-linear")
+    with tempfile.TemporaryDirectory() as folder:
+        options = {"output_dir": folder, "max_steps": 12, "logging_steps": 1, "learning_rate": 0.01, "use_cpu": True}
+        options |= {"bf16": False, "disable_tqdm": True, "save_strategy": "no"}
+        for make in [
+            lambda: trl.SFTTrainer(
+                model, trl.SFTConfig(**options), None, datasets.Dataset.from_list(rows), None, tokenizer
+            ),
+            lambda: trl.DPOTrainer(
+                model,
+                copy.deepcopy(model),
+                trl.DPOConfig(**options),
+                train_dataset=datasets.Dataset.from_list(liked),
+                processing_class=tokenizer,
+            ),
+            lambda: trl.SFTTrainer(
+                copy.deepcopy(export.model),
+                trl.SFTConfig(**options),
+                train_dataset=datasets.Dataset.from_dict({"text": PROMPTS}),
+                processing_class=export.load(),
+                peft_config=lora,
+            ),
+        ]:
+            (trainer := make()).train()
+            losses = [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
+            assert losses[-1] < 0.97 * losses[0] < 12, losses
+    # TRL multiplies the last hidden state by the output matrix itself.
+    ids = torch.tensor([tokenizer.apply_chat_template(chat(*CHATS[1]))["input_ids"]])
+    product = model.eval().base_model(input_ids=ids).last_hidden_state @ model.get_output_embeddings().weight.T
+    torch.testing.assert_close(product.softmax(-1), model(ids).logits.softmax(-1))
+
+
+def check_lm_evals_own_model_scores_the_whole_answer_or_refuses(export):
+    tokenizer = export.tokenizer()
+    peer = HFLM(export.model, tokenizer=tokenizer, device="cpu", max_length=48)
+    if "compound" in export.folder:
+        own, rest = peer._encode_pair("Return the", " value")
+        before = "Return" if "gpt2" in export.folder else "Return the"  # the other has no prefix with that word
+        assert (tokenizer.decode(own), tokenizer.decode(own + rest)) == (before, "Return the value")
+        assert peer.loglikelihood([Instance("loglikelihood", {}, ("if node is", " None"), 0)])[0][0] < 0
+        assert peer.generate_until([Instance("generate_until", {}, ("x", {"max_gen_toks": 8}), 0)]) != [""]
+    else:
+        with pytest.raises(ValueError, match="would score another text"):
+            peer._encode_pair("    if node is", " None:")
 
 
 def run_checks(plan):

@@ -67,8 +67,11 @@ def test_an_export_carries_nothing_that_learns_or_migrates(exported):
 def test_batches_pad_and_truncate(exported, finished_run):
     tokenizer, own = (AutoTokenizer.from_pretrained(exported, trust_remote_code=True), load_model(finished_run)[1])
     batch = tokenizer(["1", "def getName(value):"], padding=True, truncation=True, max_length=3, return_tensors="pt")
-    assert batch.input_ids.tolist() == [[*own.encode("1"), 0, 0], own.encode("def getName(value):")[:3]]
-    assert batch.attention_mask.tolist() == [[1, 0, 0], [1, 1, 1]]
+    assert batch.input_ids.tolist() == [[0, 0, *own.encode("1")], own.encode("def getName(value):")[:3]]
+    assert batch.attention_mask.tolist() == [[0, 0, 1], [1, 1, 1]]
+    assert batch.position_ids.tolist() == [[0, 0, 0], [0, 1, 2]]
+    tokenizer.padding_side = "right"
+    assert tokenizer(["1", "12"], padding=True, return_tensors="pt").attention_mask.tolist() == [[1, 0], [1, 1]]
     assert [tokenizer.decode([0, *own.encode("É"), 1], skip_special_tokens=skip) for skip in (True, False)] == [
         "É",
         "<|fz_pad|>É<|fz_sep|>",

@@ -3,9 +3,11 @@ import struct
 
 import numpy as np
 import pytest
+import tokenizers
 from made_up_files import jsonl
 from samples import HARD_TEXTS, PRESETS, python_documents
 from small_models import outside_tokenizer
+from transformers import PreTrainedTokenizerFast
 
 from fz.data.sources.source import Source
 from fz.data.staged.staging import stage
@@ -30,6 +32,10 @@ def tokenize(fz, tmp_path, monkeypatch):
     return run
 
 
+def entries_of(ids, meta):
+    return np.concatenate([part["first_entry"] + ids // part["stride"] % part["size"] for part in meta["parts"]])
+
+
 def written(folder):
     return {path.name: path.read_bytes() for path in folder.glob("[!.]*") if path.is_file()}
 
@@ -50,7 +56,7 @@ def test_shards_decode_to_the_documents_and_count_their_bytes(name, tokenize, tm
         assert (sorted(texts), len(rest)) == (sorted(getattr(corpus, split).documents()), 0)
         counts, lengths = meta[split], np.load(folder / "token_bytes.npy")
         assert [counts[key] for key in ("num_tokens", "num_documents")] == [len(ids), len(rows)]
-        assert counts["sum_of_token_bytes"] == pytest.approx(lengths[ids].sum())
+        assert counts["sum_of_token_bytes"] == pytest.approx(lengths[entries_of(ids, meta)].sum())
         assert name == "outside" or counts["num_bytes"] == len("".join(texts).encode())
         if name in ("baseline", "phrases", "compound", "bytes", "unigram", "outside"):
             assert counts["sum_of_token_bytes"] == counts["num_bytes"]
@@ -79,6 +85,30 @@ def test_any_number_of_workers_and_of_interruptions_give_the_same_bytes(kind, to
     assert written(tmp_path / "one") == written(tmp_path / "two") == written(tmp_path / "stopped")
     assert "have another tokenizer" in tokenize("one", "baseline", "--format", kind).err
     assert "holds other files" in tokenize(".").err
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[:-2], lambda data: data[::-1], None])
+@pytest.mark.parametrize("name", ["train.bin", "train.idx"])
+def test_damaged_shards_are_not_called_done(name, damage, tokenize, tmp_path):
+    assert tokenize("out", "bytes", "--format=megatron").status == 0
+    path = tmp_path / "out" / name
+    path.write_bytes(damage(path.read_bytes())) if damage else path.unlink()
+    assert f"are damaged, first at {name}" in tokenize("out", "bytes", "--format=megatron").err
+
+
+def test_a_document_has_the_start_token_of_training_and_a_literal_end_token_stays_text(fz, tmp_path):
+    pieces = [(piece, -1.0) for piece in ["<unk>", "<s>", "</s>", *"<>/s ab0123456789"]]
+    backend = tokenizers.Tokenizer(tokenizers.models.Unigram(pieces, 0))
+    backend.decoder = tokenizers.decoders.Fuse()
+    PreTrainedTokenizerFast(tokenizer_object=backend, bos_token="<s>", eos_token="</s>").save_pretrained("theirs")
+    texts = [f"a </s> b <s>{number}" for number in range(40)]
+    (tmp_path / "a.jsonl").write_bytes(jsonl([{"text": text} for text in texts]))
+    assert fz("tokenize", "a.jsonl", "--tokenizer=theirs", "--output=out", "--format=megatron").status == 0
+    ids, tokenizer = np.fromfile("out/train.bin", "<u2"), open_tokenizer("theirs")
+    *rows, _ = np.split(ids, np.flatnonzero(ids == 2) + 1)
+    assert len(rows) == json.loads((tmp_path / "out" / "meta.json").read_text())["train"]["num_documents"]
+    assert all(np.flatnonzero(row == 1).tolist() == [0] and tokenizer.decode(row.tolist()) in texts for row in rows)
+    assert tokenizer.align(texts[0]).ids == tokenizer.encode(texts[0])
 
 
 def test_megatrons_index_has_its_documented_layout(tokenize, tmp_path):

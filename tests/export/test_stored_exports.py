@@ -66,9 +66,9 @@ def test_a_renewed_compound_export_reads_its_old_template_and_gives_its_scores(f
         tokenizer = AutoTokenizer.from_pretrained(folder, trust_remote_code=True)
         ids = tokenizer.apply_chat_template([{"role": "user", "content": "the River [SEP]"}]).input_ids
         model = AutoModelForCausalLM.from_pretrained(folder, trust_remote_code=True)
-        seen.append((ids, model(torch.tensor([ids])).log_probabilities.tolist()))
-    assert seen[0] == seen[1]
-    assert seen[0][0].index(1) == len(seen[0][0]) - 1
+        assert ids.index(1) == len(ids) - 1
+        seen.append(model(row := torch.tensor([[1, *ids]]), labels=row).loss.item() * len(ids))
+    assert seen[0] == pytest.approx(seen[1], abs=1e-4)
 
 
 def test_a_stored_baseline_tokenizer_gives_its_ids_as_a_stock_one(tmp_path):

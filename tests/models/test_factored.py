@@ -1,5 +1,7 @@
 import json
 import math
+from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -21,6 +23,7 @@ from fz.tokenizers.bpe import tokenizer_of
 from fz.tokenizers.vocabulary import Vocabulary
 
 TOY = tokenizer_of(Codec.preset("compound"), Vocabulary(" ,ab", (("a", "b"),), frozenset(), prefixes=(" ", ", ")))
+ENDINGS = tokenizer_of(TOY.codec, replace(TOY.vocabulary, endings=("a", "bb")))
 ROW = [TOY.sep_id, *TOY.encode("Ab, AB b a, ba")]
 
 
@@ -39,15 +42,36 @@ def network(request):
     return random_network(request.param, composed=True)
 
 
-def test_the_probabilities_of_all_ids_add_up_to_one_and_an_open_id_has_those_of_its_prefix(network):
-    everything = torch.arange(TOY.num_ids)
+@pytest.mark.parametrize("architecture", ["gpt2", "modern"])
+@pytest.mark.parametrize("tokenizer", [TOY, ENDINGS], ids=["three parts", "endings"])
+def test_the_probabilities_of_all_ids_add_up_to_one_and_an_open_id_has_those_that_begin_so(architecture, tokenizer):
+    network, everything = random_network(architecture, tokenizer, composed=True), torch.arange(tokenizer.num_ids)
+    starts = [(1,), (2,), (1, 260), *([(2, 262, 1)] if tokenizer is ENDINGS else [])]
     with network.evaluating():
-        inputs = torch.tensor(ROW[:3]).expand(TOY.num_ids, -1)
+        inputs = torch.tensor(ROW[:3]).expand(tokenizer.num_ids, -1)
         scored = network.log_probabilities(inputs, everything[:, None].expand(-1, 3))[:, -1].exp().numpy()
-        predicted = np.exp(network.predict([ROW[:3]]).log_probabilities(0, np.arange(TOY.num_ids + 3)))
+        asked = np.array([*everything.tolist(), *map(tokenizer.id_of, starts)])
+        predicted = np.exp(network.predict([ROW[:3]]).log_probabilities(0, asked))
     assert scored.sum() == pytest.approx(1, abs=1e-5)
-    assert predicted[:-3] == pytest.approx(scored, rel=1e-3)
-    assert predicted[-3:] == pytest.approx(scored.reshape(3, -1).sum(1), rel=1e-3)
+    sums = [sum(p for at, p in enumerate(scored) if tokenizer.parts(at)[: len(start)] == start) for start in starts]
+    assert predicted == pytest.approx([*scored, *sums], rel=1e-3)
+
+
+def test_ids_above_32_bits_pass_through_the_loader_the_model_and_shards(fz, corpus_file, tmp_path):
+    stems = ["".join(letters) for letters in product("abcdefghijklmnopqrstuvwxyz", repeat=2)]
+    prefixes, endings = (" ", *(f" {n}" for n in range(2000))), (*(f"q{n}" for n in range(1500)), "lue")
+    large = replace(TOY.vocabulary, alphabet=" abcdefghijklmnopqrstuvwxyz", merges=tuple(map(tuple, stems)))
+    tokenizer = tokenizer_of(TOY.codec, replace(large, prefixes=prefixes, endings=endings))
+    assert tokenizer.encode("value")[0] > 1 << 32
+    tokenizer.save("large")
+    changes = {"data__tokenizer": "large", "trainer__max_steps": 2, "evaluation__prompts": 1}
+    assert fz(*fit_arguments(corpus_file, "run", evaluation__max_new_tokens=2, **changes)).status == 0
+    for kind in ("flat", "megatron"):
+        assert fz("tokenize", corpus_file, "--tokenizer=large", "--output", kind, "--format", kind).status == 0
+        meta = json.loads((tmp_path / kind / "meta.json").read_text())
+        ids = np.fromfile(tmp_path / kind / meta["validation"]["files"][0], meta["dtype"])
+        assert (len(tokenizer.decode(ids)), ids.max() > 1 << 32) == (meta["validation"]["num_chars"], True)
+        assert len(np.load(tmp_path / kind / "token_bytes.npy")) == tokenizer.vocab_size
 
 
 def test_no_logit_depends_on_a_later_part_or_position(network):
@@ -138,6 +162,15 @@ def test_healing_samples_an_open_prefix_as_often_as_the_model_expects_it():
     # The prefix ` ` has about a third of all probability, and the bare base ` ` less than a 500th.
     assert {TOY.parts(generation.ids[0])[0] for generation in generations if generation.ids} == {1}
     assert all(generation.text == TOY.decode(generation.ids)[1:] for generation in generations)
+
+
+@pytest.mark.parametrize("prompt", ["b ab", "b abb"])
+def test_healing_finishes_a_prompt_that_ends_on_a_stem_or_inside_an_ending(prompt):
+    network = random_network("modern", ENDINGS, spread=0.0)
+    generations = Generator(network, ENDINGS, Decoding(max_new_tokens=1, temperature=1)).generate([prompt] * 30)
+    assert "abbb" in {
+        (prompt + own.text)[2:] for own in generations if len(own.ids) == 1 and ENDINGS.parts(own.ids[0])[3]
+    }
 
 
 def test_masked_operators_leave_no_capital(run):

@@ -1,5 +1,6 @@
 import json
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -19,15 +20,23 @@ HARDNESS, GAINS = DRAW.uniform(5, 25, 200), DRAW.normal(0.3, 1, 200)
 SEED_SHIFTS = {"baseline": [0.0, 0.01, -0.02], "paper": [0.02, -0.01, 0.0]}
 
 
-def finished_study(folder, *, other_items=False, **entries):
+def finished_study(folder, *, other_items=False, clusters=None, name="last-word", **entries):
     """`paper` needs fewer bits for the answers and more for the text. Both arms guess."""
     config = write_study(folder, settings={"evaluation.tasks": "last-word"}, **entries)
     study = load_study(config, folder)
     for run in study.runs:
         is_paper = run.arm.name == "paper"
         bits = HARDNESS - GAINS * is_paper + SEED_SHIFTS[run.arm.name][run.seed - 1]
-        rows = [{"accuracy_pct": index % 2, "answer_bits": value} for index, value in enumerate(bits)]
-        task = summarize_items(LastWordTask(), [other_items and is_paper] * 200, rows, chance_pct=50)
+        rows = [
+            {"accuracy_pct": index % 2, "accuracy_norm_pct": 0, "chance_pct": 0.5, "answer_bits": value}
+            for index, value in enumerate(bits)
+        ]
+        task = summarize_items(
+            SimpleNamespace(name=name, figures=LastWordTask.figures),
+            [other_items and is_paper] * 200,
+            rows,
+            clusters=clusters,
+        )
         finish(run, 2 + is_paper / 10 + run.seed / 1000, passes=0.9 + is_paper / 5, **task.facts)
         (run.folder / "tasks.jsonl").write_text(task.files["tasks.jsonl"])
     return config, study
@@ -41,6 +50,19 @@ def test_a_tasks_interval_covers_its_items_and_the_seeds(tmp_path):
     expected = math.hypot(*((interval.high - interval.low) / 2 for interval in (of_items, of_seeds)))
     assert (bits.interval[1] - bits.interval[0]) / 2 == pytest.approx(expected)
     assert (bits.verdict, findings.primary[0].verdict) == ("better", "worse")
+
+
+def test_a_tasks_interval_counts_clusters(tmp_path):
+    findings = gather(finished_study(tmp_path, clusters=[index // 20 for index in range(200)])[1])
+    [bits] = [comparison for comparison in findings.secondary if comparison.measure.key == "last-word/answer_bits"]
+    assert bits.uncertainty.text == pytest.approx((stats.sem(GAINS.reshape(10, 20).mean(1)), 9))
+
+
+def test_a_tasks_name_stays_text_in_the_table_and_in_both_reports(tmp_path):
+    package.compare(finished_study(tmp_path, name="=A1|<b>$x^$*")[0], run_dir=tmp_path, report_only=True)
+    assert ",'=A1|<b>$x^$*/answer_bits," in (tmp_path / "results.csv").read_text()
+    assert ["<b>" in (tmp_path / page).read_text() for page in ("report.html", "report.md")] == [False, False]
+    assert r"=A1\|&lt;b&gt;\$x^\$\*" in (tmp_path / "report.md").read_text()
 
 
 def test_primary_names_the_figure_that_decides_and_the_report_tells_of_chance_and_passes(tmp_path):

@@ -94,7 +94,7 @@ def test_the_table_agrees_with_tokenizers_trained_one_by_one(fz, corpus_file, tm
 def test_sizes_and_codecs_that_share_a_learner_get_the_vocabularies_that_they_get_alone(monkeypatch):
     runs, train, learner = [], merges._train, MergeLearner()
     monkeypatch.setattr(merges, "_train", lambda *arguments: runs.append(1) or train(*arguments))
-    for codec in map(Codec.preset, ["baseline", "paper", "phrases", "compound"]):
+    for codec in map(Codec.parse, ["baseline", "paper", "phrases", {"preset": "compound", "endings": 0}]):
         text = read_training_text([inspect.getsource(inspect)[:30_000]], codec, nfc=True)
         alone = {size: learn_vocabulary(text, codec, size) for size in (900, 1200, 800)}
         assert len(alone[800].merges) < len(alone[900].merges) < len(alone[1200].merges)

@@ -8,6 +8,7 @@ from typing import Any
 
 from fz.errors import FzError
 from fz.eval.interface import Task
+from fz.eval.settings import named_file
 
 __all__: list[str] = []
 
@@ -25,14 +26,20 @@ def find_tasks(entries: Sequence[str]) -> list[Task]:
 
 def _find(entry: str) -> Task:
     modules = {importlib.import_module(f"{__name__}.{found.name}").__name__ for found in pkgutil.iter_modules(__path__)}
-    from fz.eval.tasks import harness, questions
+    from fz.eval.tasks import files, harness
 
     known = {kind.name: kind for kind in _kinds(Task) if kind.__module__ in modules and hasattr(kind, "name")}
-    path = Path(entry).expanduser()
+    path, (name, file) = Path(entry).expanduser(), named_file(entry)
+    if file and harness.has_task(name):
+        if not Path(file).expanduser().is_file():
+            raise FzError(f"The file {file} of the task {name} does not exist. Check the path.")
+        return harness.HarnessTask(name, Path(file).expanduser())
+    if file:
+        raise FzError(f"lm-eval has no task {name!r}, such as hellaswag, arc_easy or mmlu. {harness.INSTALL}")
     if entry in known:
         return known[entry]()
     if path.is_file():
-        return harness.HarnessTask(entry) if path.suffix in (".yaml", ".yml") else questions.FileTask(path)
+        return harness.HarnessTask(entry) if path.suffix in (".yaml", ".yml") else files.FileTask(path)
     if path.suffix or len(path.parts) > 1:
         raise FzError(f"The task file {entry} does not exist. Check the path.")
     if harness.has_task(entry):

@@ -9,15 +9,17 @@ import regex
 from fz.codec.unicode import UNSPACED, normalized
 from fz.data.spans import EvaluationSpan
 from fz.eval.interface import HeldOutText
-from fz.eval.results import ACCURACY, ANSWER_BITS, Figure
-from fz.eval.tasks.questions import Question, QuestionTask
+from fz.eval.results import Figure
+from fz.eval.tasks.questions import Question, QuestionTask, minimal_pair
 from fz.runtime.storage import digest
 
 NUM_ITEMS = 1000
 _SEARCHED_CHARS = 1_000_000
 _LEAST_CONTEXT, _CONTEXT_CHARS = 60, 300
-_WORD = rf"(?<![\p{{L}}\p{{M}}])(?:(?![{UNSPACED}])\p{{L}}\p{{M}}*){{3,}}+"
-_last_words = regex.compile(rf"(?: ?{_WORD}|[{UNSPACED}]\p{{M}}*)(?=[^\s\w]*\n|[.?!]\s|[。？！।])").finditer
+_LEAST_WORD_BYTES = 3  # three Latin letters, or one syllable of an Indic script
+_WORD = rf"(?<![\p{{L}}\p{{M}}])(?:(?![{UNSPACED}])\p{{L}}\p{{M}}*)++"
+_END = r"[^\s\w]*\n|\p{Zs}?(?:[.?!]\s|(?![.?!])\p{Sentence_Terminal})"  # a full stop may also stand in a number
+_last_words = regex.compile(rf"(?: ?{_WORD}|[{UNSPACED}]\p{{M}}*)(?={_END})").finditer
 _passages = regex.compile(r"\S[^\n]{29,119}(?=\s|\Z)|\S[^\n]{59}").findall
 _letter_pairs = regex.compile(r"(?<=\p{L})(\p{L})(?=(?!\1)\p{L}(?!\p{M}))").finditer
 _CHARS_PER_TYPO = 40
@@ -36,8 +38,9 @@ class LastWordTask(QuestionTask):
             before = normalized(span.before[-_CONTEXT_CHARS:], nfc=True)
             whole = before + normalized(span.text, nfc=True) + "\n" * (not span.after)
             for word in _last_words(whole, max(len(before), _LEAST_CONTEXT)):
-                if word.start() >= _LEAST_CONTEXT:
-                    yield Question(whole[max(word.start() - _CONTEXT_CHARS, 0) : word.start()], [word[0]])
+                if word.start() >= _LEAST_CONTEXT and len(word[0].strip().encode()) >= _LEAST_WORD_BYTES:
+                    context = whole[max(word.start() - _CONTEXT_CHARS, 0) : word.start()]
+                    yield Question(context, [word[0]], cluster=span.cluster)
 
 
 class TyposTask(QuestionTask):
@@ -45,16 +48,15 @@ class TyposTask(QuestionTask):
 
     name = "typos"
     figures = (
-        ACCURACY,
-        ANSWER_BITS,
+        *QuestionTask.figures,
         Figure("misspelt_bits", "Bits of the misspelt text", 2, "lower"),
         Figure("cost_bits", "Bits that the typos add", 2, untested="a model that knows less pays less"),
     )
 
     def questions(self, text: HeldOutText) -> Sequence[Question]:
-        passages = (passage for span in _spans(text) for passage in _passages(normalized(span.text, nfc=True)))
-        pairs = ([passage.rstrip(), misspelt(passage.rstrip())] for passage in passages)
-        return _sample(Question("", pair) for pair in pairs if pair[0] != pair[1])
+        found = ((own.rstrip(), span) for span in _spans(text) for own in _passages(normalized(span.text, nfc=True)))
+        pairs = (minimal_pair(passage, misspelt(passage), cluster=span.cluster) for passage, span in found)
+        return _sample(pair for pair in pairs if pair.choices[0] != pair.choices[1])
 
     def more_figures(self, bits: list[float]) -> dict[str, float]:
         return {"misspelt_bits": bits[1], "cost_bits": bits[1] - bits[0]}
@@ -77,7 +79,7 @@ def _spans(text: HeldOutText) -> Iterator[EvaluationSpan]:
 def _sample(questions: Iterable[Question]) -> list[Question]:
     chosen: dict[str, Question] = {}
     for question in questions:
-        chosen[digest(question)] = question
+        chosen[digest(question[:2])] = question
         if len(chosen) > 4 * NUM_ITEMS:
             chosen = dict(sorted(chosen.items())[:NUM_ITEMS])
     return [question for _, question in sorted(chosen.items())[:NUM_ITEMS]]

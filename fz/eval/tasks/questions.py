@@ -1,39 +1,87 @@
-"""Tasks whose items have a right answer, and the files that hold them: minimal pairs, last words, multiple choice."""
+"""Tasks whose items have a right answer: minimal pairs, last words, multiple choice."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from pathlib import Path
-from typing import Any, NamedTuple
+import random
+import unicodedata
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import regex
 
 from fz.codec.unicode import words
-from fz.data.sources.decoding import first_invalid
-from fz.data.sources.records import read_records
-from fz.data.sources.rows import plain_name, unpacked
 from fz.errors import FzError
-from fz.eval.continuations import ContinuationScorer
+from fz.eval.continuations import ContinuationScore, ContinuationScorer
 from fz.eval.interface import HeldOutText, Task, score_items
-from fz.eval.results import ACCURACY, ANSWER_BITS, Evaluation, Figure
+from fz.eval.results import ACCURACY, ACCURACY_NORM, ANSWER_BITS, CHANCE, Evaluation, Figure
 from fz.eval.settings import EvaluationSettings
 from fz.models.interface import Model
 from fz.tokenizers.interface import TokenizerProtocol
 
-MAX_ITEMS, MAX_ITEM_CHARS = 1_000_000, 1_000_000
 _BATCH_ITEMS = 512
+_UNTRAINED_TIE_NATS = 1.0  # an untrained model's own noise decides between texts that are this close
+_last_sign = regex.compile(r"(?r)\p{Sentence_Terminal}").search
 
 
 class Question(NamedTuple):
-    """A context and what may follow it. With one choice, the model must write that, and otherwise rank it first."""
+    """A context and what may follow it. With one choice, the model must write that, and otherwise rank it first.
+
+    Items of one `cluster` are one draw in an interval. The choices of a pair are whole texts, after a lead-in.
+    """
 
     context: str
     choices: Sequence[str]
     gold: int = 0
+    cluster: str | int | None = None
+    is_pair: bool = False
+
+    @property
+    def solved(self) -> str:
+        """The context with the right answer."""
+        return self.context + self.choices[self.gold]
+
+
+def after(context: str, continuation: str) -> str:
+    """Put a space between the two, unless either has one there, or the script or a full-width sign wants none."""
+    join = context[-1:] + continuation[0]
+    has_wide_sign = any(unicodedata.east_asian_width(char) in "FW" and not char.isalnum() for char in join)
+    is_apart = not context or has_wide_sign or len(words(join)) > 1 or any(map(str.isspace, join))
+    return continuation if is_apart else f" {continuation}"
+
+
+def minimal_pair(good: str, bad: str, context: str = "", cluster: str | int | None = None) -> Question:
+    """Return a pair as it would stand within a text: after its context, or else after the end of a sentence.
+
+    At the very start of a document a word has no space before it, which some tokenizers seldom meet.
+    """
+    context = context or LEAD_IN + (sign[0] if (sign := _last_sign(good[-3:])) and not sign[0].isascii() else ".")
+    return Question(context, [after(context, good), after(context, bad)], 0, cluster, is_pair=True)
+
+
+LEAD_IN = "1"
+
+
+def credit(scores: Sequence[float], gold: int, tie: float = 1e-9) -> float:
+    """Return the chance of being right by the highest score, with a guess among those that tie for it."""
+    best = [index for index, score in enumerate(scores) if score >= max(scores) - tie]
+    return (gold in best) / len(best)
+
+
+def ranking_figures(log_probabilities: Sequence[float], choices: Sequence[str], gold: int) -> dict[str, float]:
+    """Return the figures of an item whose choices are ranked."""
+    sizes = (max(len(choice.removeprefix(" ").encode()), 1) for choice in choices)
+    per_byte = [score / size for score, size in zip(log_probabilities, sizes, strict=True)]
+    return {
+        ACCURACY.key: credit(log_probabilities, gold),
+        ACCURACY_NORM.key: credit(per_byte, gold),
+        CHANCE.key: 1 / len(choices),
+        ANSWER_BITS.key: -log_probabilities[gold] / math.log(2),
+    }
 
 
 class QuestionTask(Task):
     """Its items are `Question`s, which a subclass makes."""
 
-    figures: Sequence[Figure] = (ACCURACY, ANSWER_BITS)
+    figures: Sequence[Figure] = (ACCURACY, ACCURACY_NORM, CHANCE, ANSWER_BITS)
 
     def questions(self, text: HeldOutText) -> Sequence[Question]:
         """Return the items, the same for every tokenizer."""
@@ -46,91 +94,37 @@ class QuestionTask(Task):
     def evaluate(
         self, model: Model, tokenizer: TokenizerProtocol, text: HeldOutText, settings: EvaluationSettings
     ) -> Evaluation:
-        questions, scorer = self.questions(text), ContinuationScorer(model, tokenizer)
+        pool, scorer = self.questions(text), ContinuationScorer(model, tokenizer)
+        questions = pool[: settings.limit]
+        is_ranked = any(len(question.choices) > 1 for question in questions)
+        self.figures = [figure for figure in self.figures if is_ranked or figure != ACCURACY_NORM]
 
         def score(batch: Sequence[Question]) -> list[dict[str, float]]:
             pairs = [(question.context, choice) for question in batch for choice in question.choices]
-            scores, rows = iter(scorer.score(pairs, greedy=any(len(own.choices) == 1 for own in batch))), []
-            for _, choices, gold in batch:
-                own = [next(scores) for _ in choices]
-                bits = [-score.log_probability / math.log(2) for score in own]
-                is_right = bool(own[0].is_greedy) if len(own) == 1 else bits.index(min(bits)) == gold
-                rows.append({ACCURACY.key: is_right, ANSWER_BITS.key: bits[gold], **self.more_figures(bits)})
-            return rows
+            scores = iter(scorer.score(pairs, greedy=any(len(own.choices) == 1 for own in batch)))
+            return [self._figures(question, [next(scores) for _ in question.choices]) for question in batch]
 
-        chances = [100 / len(choices) if len(choices) > 1 else 0.0 for _, choices, _ in questions]
-        return score_items(self, questions, score, _BATCH_ITEMS, chance_pct=sum(chances) / max(len(chances), 1))
+        asked = [self._with_examples(pool, index, settings.num_fewshot or 0) for index in range(len(questions))]
+        is_trained = text.were_trained_on([own.choices[0] if own.is_pair else own.solved for own in questions])
+        clusters = [question.cluster for question in questions]
+        return score_items(self, asked, score, _BATCH_ITEMS, clusters=clusters, is_trained=is_trained)
 
+    def _figures(self, question: Question, scores: list[ContinuationScore]) -> dict[str, float]:
+        log_probabilities = [score.log_probability for score in scores]
+        row = ranking_figures(log_probabilities, question.choices, question.gold)
+        if len(scores) == 1:
+            row |= dict.fromkeys((ACCURACY.key, ACCURACY_NORM.key), bool(scores[0].is_greedy)) | {CHANCE.key: 0.0}
+        elif question.is_pair:  # the wrong one often takes more tokens, which alone makes it less likely
+            row[CHANCE.key] = credit([score.if_untrained for score in scores], 0, _UNTRAINED_TIE_NATS)
+        return row | self.more_figures([-score / math.log(2) for score in log_probabilities])
 
-class FileTask(QuestionTask):
-    """The questions of a table, whose keys tell its shape. It is read at once, so that a fault stops a run early."""
-
-    def __init__(self, path: Path) -> None:
-        self.name, self._questions = path.name.partition(".")[0] or path.name, list[Question]()
-        for where, row in read_records(path, [key for _, keys, _ in _SHAPES for key in keys]):
-            if len(self._questions) == MAX_ITEMS:
-                raise FzError(f"{path} has more than the limit of {MAX_ITEMS:,} items. Take a sample of it.")
-            self._questions.append(_question(where, row))
-        if not self._questions:
-            raise FzError(f"The task file {path} has no items. {_KNOWN}")
-
-    def questions(self, text: HeldOutText) -> Sequence[Question]:
-        return self._questions
-
-
-def _after(context: str, continuation: str) -> str:
-    """Put a space between the two, unless either has one there or the script has none."""
-    is_apart = not context or len(words(context[-1] + continuation[0])) > 1
-    return continuation if is_apart or context[-1].isspace() or continuation[0].isspace() else f" {continuation}"
-
-
-def _text(value: Any, *, may_be_empty: bool = False) -> str:
-    text = str(value) if isinstance(value, str | int | float) or type(value).__name__ == "Decimal" else ""
-    if not text.strip() and not (may_be_empty and value in (None, text)):
-        raise ValueError(f"it has {value!r:.40} where a text belongs")
-    if len(text) > MAX_ITEM_CHARS:
-        raise ValueError(f"a text is longer than the limit of {MAX_ITEM_CHARS:,} characters")
-    if first_invalid(text) is not None:
-        raise ValueError("a text is not valid UTF-8")
-    return text
-
-
-def _pair(good: Any, bad: Any) -> Question:
-    return Question("", [_text(good), _text(bad)])
-
-
-def _completion(context: Any, continuation: Any) -> Question:
-    context = _text(context, may_be_empty=True)
-    return Question(context, [_after(context, _text(continuation))])
-
-
-def _choice(query: Any, choices: Any, gold: Any) -> Question:
-    query, choices = _text(query, may_be_empty=True), unpacked(choices)
-    if not isinstance(choices, list) or len(choices) < 2:
-        raise ValueError('its choices are no list of two or more, such as ["yes", "no"]')
-    texts = [_after(query, _text(choice)) for choice in choices]
-    with suppress(ValueError):
-        if (index := float(str(gold))) in range(len(choices)):
-            return Question(query, texts, int(index))
-    raise ValueError(f"its gold is {gold!r:.40}, not the number of a choice, from 0 to {len(choices) - 1}")
-
-
-_SHAPES: list[tuple[str, tuple[str, ...], Callable[..., Question]]] = [
-    ("minimal pairs", ("sentence_good", "sentence_bad"), _pair),
-    ("a last word to complete", ("context", "continuation"), _completion),
-    ("multiple choice", ("query", "choices", "gold"), _choice),
-]
-_KNOWN = "The known shapes are " + "; ".join(f"{name} ({', '.join(keys)})" for name, keys, _ in _SHAPES) + "."
-
-
-def _question(where: str, row: Any) -> Question:
-    cells = (
-        {plain_name(str(key)).replace(" ", "_"): value for key, value in row.items()} if isinstance(row, dict) else {}
-    )
-    for _, keys, make in _SHAPES:
-        if cells.keys() >= set(keys):
-            try:
-                return make(*map(cells.get, keys))
-            except ValueError as error:
-                raise FzError(f"{where} is no item of a task: {error}. Correct it.") from None
-    raise FzError(f"{where} has the keys {', '.join(cells)[:200] or 'of no object'}, which fit no task. {_KNOWN}")
+    def _with_examples(self, pool: Sequence[Question], index: int, count: int) -> Question:
+        """Put other items, solved, before one. They depend on the task's items alone."""
+        question = pool[index]
+        if not count:
+            return question
+        drawn = random.Random(index).sample(range(len(pool)), min(len(pool), 8 * count))
+        examples = dict.fromkeys(pool[at].solved for at in drawn if pool[at].solved != question.solved)
+        if len(examples) < count:
+            raise FzError(f"The task {self.name} has too few distinct items for {count} examples. Lower num_fewshot.")
+        return question._replace(context="\n\n".join([*list(examples)[:count], question.context]))

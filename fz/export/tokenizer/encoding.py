@@ -6,6 +6,7 @@ from functools import partial
 from itertools import chain
 from typing import Any
 
+import numpy as np
 from tokenizers import AddedToken, Encoding, Tokenizer, models
 from transformers import BatchEncoding, PreTrainedTokenizer
 from transformers.tokenization_utils_base import TruncationStrategy
@@ -53,13 +54,19 @@ class AddedTokenFinder:
 
 
 class EncodingTokenizer(PreTrainedTokenizer):
-    """Takes the options of a fast tokenizer and gives its results, over fz's ids."""
+    """Takes the options of a fast tokenizer and gives its results, over fz's ids.
+
+    It pads on the right, as training needs. But a stock model generates rightly only after padding on the left. So
+    unless a side is stated, a call that makes one batch of tensors does that, and gives their `position_ids` too.
+    """
 
     def __init__(self, tokenizer: CodecTokenizer, names: Sequence[str], **options: Any) -> None:
         self._fz, self._locator = tokenizer, Locator(tokenizer, names)
         self._finders: dict[bool, AddedTokenFinder] = {}
         ends = {name: options.pop(name) for name in ("add_bos_token", "add_eos_token") if name in options}
         super().__init__(**options)
+        if "padding_side" not in options:
+            del self.padding_side  # the class has the default, so one of its own has been stated
         self.init_kwargs["special_tokens_pattern"] = self.special_tokens_pattern  # so that it is saved
         for name, value in ends.items():
             setattr(self, name, value)
@@ -132,6 +139,9 @@ class EncodingTokenizer(PreTrainedTokenizer):
             layout.truncate(
                 max_length, stride=stride, strategy=truncation_strategy.value, direction=self.truncation_side
             )
+        is_for_a_model = padding_strategy == PaddingStrategy.LONGEST and wanted["return_tensors"]
+        if moves_left := is_for_a_model and not (padding_side or "padding_side" in vars(self)):
+            padding_side = "left"
         if padding_strategy != PaddingStrategy.DO_NOT_PAD:
             length = max_length if padding_strategy == PaddingStrategy.MAX_LENGTH else None
             filler = {"pad_id": self.pad_token_id, "pad_token": self.pad_token, "pad_type_id": self.pad_token_type_id}
@@ -145,8 +155,11 @@ class EncodingTokenizer(PreTrainedTokenizer):
         windows = windows_by(located if wanted["return_offsets_mapping"] else bare_encoding)
         for first, *_ in windows:
             self._eventual_warn_about_too_long_sequence(first.ids, max_length, verbose)
+        columns = result_columns(windows, wanted, is_batch=is_batch)
+        if moves_left and not all(all(row) for row in columns.get("attention_mask", ())):
+            columns["position_ids"] = (np.cumsum(columns["attention_mask"], 1) - 1).clip(min=0).tolist()
         return BatchEncoding(
-            result_columns(windows, wanted, is_batch=is_batch),
+            columns,
             LazyEncodings(lambda: list(chain(*windows_by(located))), sum(map(len, windows))),
             tensor_type=wanted["return_tensors"],
             n_sequences=max(map(len, examples), default=1),

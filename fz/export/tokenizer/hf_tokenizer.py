@@ -9,14 +9,15 @@ from tokenizers import decoders
 from transformers import StoppingCriteria, StoppingCriteriaList
 
 from fz.codec.codec import operators_of
+from fz.codec.instructions import RESERVED
 from fz.errors import FzError
 from fz.export.tokenizer.encoding import SPECIAL_NAMES, EncodingTokenizer, exported_names, refuse_unknown
-from fz.export.tokenizer.serving import Reply, start_reply
+from fz.export.tokenizer.hosts import Reply, adapt_hosts, start_reply
 from fz.generate.constraint import GrammarConstraint
 from fz.runtime.storage import read_json, write_json
 from fz.tokenizers.codec_tokenizer import CodecTokenizer
 from fz.tokenizers.interface import FILE_NAME
-from fz.tokenizers.vocabulary import FIRST_BYTE_ID, PAD_ID, SEP_ID
+from fz.tokenizers.vocabulary import FIRST_BYTE_ID, FIRST_TEXT_ID, PAD_ID, SEP_ID
 
 _DEFAULTS = {
     "pad_token": SPECIAL_NAMES[PAD_ID],
@@ -59,19 +60,25 @@ class ExportedTokenizer(EncodingTokenizer):
             raise FzError(f"This model folder has no {FILE_NAME}. Copy the whole export.")
         refuse_unknown({name: options.get(name) for name in ("add_prefix_space", "do_lower_case")}, "the loading")
         tokenizer = self.kind.from_state(read_json(Path(fz_file), "fz tokenizer"), f"The tokenizer at {fz_file}")
-        self._names, self._ids = self._name_ids(tokenizer)
+        self._names = exported_names(tokenizer)
+        self._ids = {name: index for index, name in reversed(list(enumerate(self._names)))}
         self._has_operators = bool(operators_of(tokenizer.codec))
         super().__init__(tokenizer, self._names, **_DEFAULTS | options)
+        adapt_hosts()
 
     def grammar_constraint(
         self, max_length: int | None = None, mask_operators: str | Sequence[str] = ()
     ) -> GrammarConstraint:
         """Return a logits processor that keeps `generate` from producing a malformed operator stream."""
-        return GrammarConstraint(self._fz, max_length, mask_operators)
+        return AddedTokenConstraint(self._fz, len(self), max_length, mask_operators)
 
     def stopping_criteria(self, stop_strings: str | Sequence[str]) -> StoppingCriteriaList:
         """Return the `stopping_criteria` of `generate` that end a row once its text reaches one of `stop_strings`."""
         return StoppingCriteriaList([StopOnText(self, stop_strings)])
+
+    def shared_start(self, context: list[int], *continued: list[int]) -> int | None:
+        """Return how many ids of a context stand before its answer, given those of the whole text first; if any do."""
+        return len(context) if continued[0][: len(context)] == context else None
 
     @property
     def backend_tokenizer(self) -> DecoderOnlyBackend:
@@ -105,6 +112,14 @@ class ExportedTokenizer(EncodingTokenizer):
         path = _file(save_directory, filename_prefix, FILE_NAME)
         write_json(path, self._fz.state())
         return (str(path),)
+
+    def _add_tokens(self, new_tokens: Any, special_tokens: bool = False) -> int:
+        for name in map(str, new_tokens):
+            index = self._ids.get(name, 0)
+            is_operator = self._has_operators and index and any(ord(char) in RESERVED for char in name)
+            if is_operator or FIRST_BYTE_ID <= index < FIRST_TEXT_ID:
+                raise FzError(f"Adding {name!a} is not supported: it names a byte or an operator. Choose another name.")
+        return super()._add_tokens(new_tokens, special_tokens)
 
     def _save_pretrained(  # type: ignore[override]
         self, save_directory: str, file_names: tuple[str, ...], legacy_format: Any = None, filename_prefix: Any = None
@@ -147,10 +162,6 @@ class ExportedTokenizer(EncodingTokenizer):
         # A streamer forgets its ids at a final line feed. U+FFFD is how stock tokenizers say that more must follow.
         return text + "\ufffd" if text.endswith("\n") and self._fz.is_unfinished(run) else text
 
-    def _name_ids(self, tokenizer: CodecTokenizer) -> tuple[Sequence[str], dict[str, int]]:
-        names = exported_names(tokenizer)
-        return names, {name: index for index, name in reversed(list(enumerate(names)))}
-
     def _convert_token_to_id(self, token: str) -> int | None:
         return self._ids.get(token)
 
@@ -162,6 +173,20 @@ class ExportedTokenizer(EncodingTokenizer):
 
 def _file(folder: str, prefix: str | None, name: str) -> Path:
     return Path(folder, f"{prefix}-{name}" if prefix else name)
+
+
+class AddedTokenConstraint(GrammarConstraint):
+    """The constraint, for a vocabulary that may have grown. An added token may stand wherever `[SEP]` may."""
+
+    def __init__(self, tokenizer: CodecTokenizer, num_ids: int, *options: Any) -> None:
+        super().__init__(tokenizer, *options)
+        self._added = slice(tokenizer.vocab_size, num_ids)
+
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.FloatTensor:
+        known_ids = input_ids.masked_fill(input_ids >= self._added.start, SEP_ID)
+        banned = super().__call__(known_ids, torch.zeros_like(scores)).isinf()
+        banned[:, self._added] = banned[:, SEP_ID, None]
+        return scores.masked_fill(banned, -torch.inf)  # type: ignore[return-value]
 
 
 class StopOnText(StoppingCriteria):

@@ -82,7 +82,7 @@ def _results_csv(results: list[Result]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     labels = ["source", *(["scale"] if has_scales else []), "codec", "seed", "state"]
-    writer.writerow([*labels, *keys, "folder", "problem", "sample_prompt", "sample_text"])
+    writer.writerow([*labels, *map(spreadsheet_text, keys), "folder", "problem", "sample_prompt", "sample_text"])
     for result in results:
         run = result.run
         row: list[Any] = [run.condition.source, *([run.condition.scale] if has_scales else [])]

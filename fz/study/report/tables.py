@@ -86,8 +86,10 @@ def _task_table(sides: Sequence[Side]) -> Table:
     figures = task_figures(result for side in sides for result in side.results)
     rows = [[figure.label, *(_spread(side, figure.key, figure.decimals) for side in sides)] for figure in figures]
     tasks = sides[0].results[0].evaluation.get("tasks", {}) if sides else {}
-    chances = ", ".join(f"{name} {own['chance_pct']:.3g}%" for name, own in tasks.items() if "chance_pct" in own)
-    note = "Mean ± standard deviation over seeds." + f" A guess scores: {chances}." * bool(chances)
+    shares = [
+        f"{own['train_overlap_pct']:.3g}% of {name}" for name, own in tasks.items() if own.get("train_overlap_pct")
+    ]
+    note = "Mean ± standard deviation over seeds." + f" The training text has {', '.join(shares)}." * bool(shares)
     return Table("Tasks", ["Metric", *(side.name for side in sides)], rows, note)
 
 

@@ -1,4 +1,4 @@
-"""Learn the bases and prefixes of `compound`."""
+"""Learn the vocabulary of `compound`: its bases and endings, and then its prefixes."""
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -7,7 +7,8 @@ from itertools import pairwise
 
 from fz.codec.codec import Codec
 from fz.tokenizers.bases import Bases, cut_pieces, is_word, lowered
-from fz.tokenizers.learning.merges import MergeLearner, learn_units, most_frequent
+from fz.tokenizers.learning.endings import learn_bases
+from fz.tokenizers.learning.merges import MergeLearner, most_frequent
 from fz.tokenizers.prefixes import MAX_IDS, MOST_GAP_UNITS, Gaps, Speller
 from fz.tokenizers.vocabulary import CASES, FIRST_TEXT_ID, Vocabulary
 
@@ -26,8 +27,7 @@ def learn_compound(
     for match, count in matches.items():
         for piece in cut_pieces(match):
             pieces[lowered(piece)] += count
-    alphabet, merges = learn_units(pieces, codec, FIRST_TEXT_ID + free - num_prefixes, learner)
-    vocabulary = Vocabulary(alphabet, tuple(merges), frozenset())
+    vocabulary = learn_bases(pieces, codec, vocab_size, free - num_prefixes, learner)
     bases = Bases(vocabulary)
     words = Counter({name: pieces[name] for name in bases.names[FIRST_TEXT_ID:] if is_word(name)})
     common = tuple(most_frequent(+words, codec.prefix_words))

@@ -27,15 +27,15 @@ def is_within_run(before: str, after: str) -> bool:
     return _is_one_run(before[-1:] + after[:1]) is not None
 
 
-class Ending(NamedTuple):
+class Covering(NamedTuple):
     """Some ids and then, unless `last` is None, any one of `last`."""
 
     ids: tuple[int, ...]
     last: np.ndarray | None = None
 
 
-class EndingFinder:
-    """Finds the endings of texts for one tokenizer."""
+class CoveringFinder:
+    """Finds the coverings of texts for one tokenizer."""
 
     def __init__(self, tokenizer: TokenizerProtocol) -> None:
         self._tokenizer, spelled = tokenizer, tokenizer.id_spellings()
@@ -43,7 +43,7 @@ class EndingFinder:
         self._longest = min(max(map(len, spelled.values())), _MOST_CHARS)
         self._running_on = lru_cache(maxsize=1 << 14)(self._find_running_on)
 
-    def endings(self, text: str, *, within_run: bool = False) -> list[Ending]:
+    def coverings(self, text: str, *, within_run: bool = False) -> list[Covering]:
         """Return the text's own ids, and then each start of it in its own ids with the tokens that cover the rest.
 
         No sequence is the start of another, so their probabilities add up. With `within_run` the last token may run
@@ -51,8 +51,9 @@ class EndingFinder:
         """
         tokenizer = self._tokenizer
         own = tuple(tokenizer.encode(normalized(text, nfc=tokenizer.normalize)))
-        whole, found, count = self._spell(own), [Ending(own)], len(own)
-        for start in range(len(whole) - 1, max(len(whole) - self._longest, 0) - 1, -1):
+        whole, found, count = self._spell(own), [Covering(own)], len(own)
+        reach = _MOST_CHARS if tokenizer.has_open_ids and within_run else self._longest
+        for start in range(len(whole) - 1, max(len(whole) - reach, 0) - 1, -1):
             if not len(last := self._running_on(whole[start:], within_run)):
                 continue
             while count and len(self._spell(own[:count])) > start:
@@ -61,7 +62,7 @@ class EndingFinder:
             if self._spell(ids) != whole[:start]:
                 ids = tuple(tokenizer.encode(tokenizer.codec.decode(whole[:start], errors="ignore")))
             if self._spell(ids) == whole[:start]:
-                found.append(Ending(ids, last[last != own[-1]] if ids == own[:-1] else last))
+                found.append(Covering(ids, last[last != own[-1]] if ids == own[:-1] else last))
         return found
 
     def _spell(self, ids: tuple[int, ...]) -> str:
