@@ -37,6 +37,8 @@ def fit_arguments(source, run_dir, **changes):
     learns_nothing = settings.get("data.tokenizer") or settings.get("data.codec") == "bytes"
     unused = ["data.vocab_size"] if learns_nothing or ("init_from" in settings and "data.codec" not in settings) else []
     unused += ["model.num_layers", "model.width", "model.num_heads"] * ("init_from" in settings)
+    if "init_from" in settings:
+        settings.setdefault("evaluation.retention", "null")
     settings |= {name: None for name in unused if name.replace(".", "__") not in changes}
     return ["fit", *(f"--{name}={value}" for name, value in settings.items() if value is not None)]
 

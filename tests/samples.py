@@ -44,3 +44,15 @@ def python_documents(count, seed=0):
         )
 
     return [f"# {'-' * rng.randrange(3, 30)}\n" + "\n\n".join(function() for _ in range(3)) for _ in range(count)]
+
+
+def _made_up_czech(seed):
+    rng = random.Random(seed)
+    stems, endings = (
+        ["žlut", "příkr", "člověč", "dlouh", "městsk", "večern", "zámeck"],
+        ["ý", "ého", "ými", "ou", "ých"],
+    )
+    return " ".join(rng.choice(stems) + rng.choice(endings) + rng.choice(["", "", ",", "…"]) for _ in range(60))
+
+
+CZECH = [_made_up_czech(seed) for seed in range(60)]

@@ -21,7 +21,7 @@ def compare(argv: list[str]) -> int:
 def _parser() -> Parser:
     parser = Parser("compare", compare.__doc__)
     add = parser.add_argument
-    add("--config", help="A study file, or one of best, smoke, ablation and paper.")
+    add("--config", help="A study file, or one of best, adapt, smoke, ablation and paper.")
     add(
         "--run_dir",
         help="Where the runs and the report go; runs/STUDY unless given. Alone, it goes on with the study there.",
@@ -42,6 +42,7 @@ def _parser() -> Parser:
     )
     add("--num_fewshot", type=int, help="Put this many solved items before each item of a task.")
     add("--limit", type=int, help="Score only the first so many items of each task.")
+    add("--init_from", help="A pretrained model that every run starts from, as the study adapt needs.")
     add("--control", help="The arm that the others are set against, in place of the file's.")
     for unit, (_, words) in BUDGETS.items():
         kind = float if unit in FRACTIONAL else int

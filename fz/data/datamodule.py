@@ -19,12 +19,12 @@ from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage
 from fz.data.staged.tuning_split import for_tuning
 from fz.data.streams import DataStream, Ring, lanes_per_stream
-from fz.data.tokenizer_cache import given_tokenizer, learn_tokenizer
+from fz.data.tokenizer_cache import extend_tokenizer, given_tokenizer, learn_tokenizer
 from fz.errors import FzError
 from fz.migrate import POSITION_VERSION, current_position
 from fz.runtime import ranks
 from fz.tokenizers.interface import TokenizerProtocol
-from fz.tokenizers.loading import LEARNING_SETTINGS, unused_beside
+from fz.tokenizers.loading import LEARNING_SETTINGS
 
 _HEAD_START_SECONDS = 0.5
 
@@ -51,7 +51,7 @@ class TextDataModule(LightningDataModule):
         if isinstance(settings.get("source"), list | tuple):
             settings["source"] = checked_entries(settings["source"])
         self.settings = DataSettings(**settings)
-        unused = LEARNING_SETTINGS if tokenizer else unused_beside(name) if (name := self.settings.tokenizer) else ()
+        unused = (*LEARNING_SETTINGS, "extend") if tokenizer else self.settings.unused()
         if stated := [name for name in unused if name in settings]:
             raise FzError(f"{stated[0]} has no effect beside a given tokenizer. Leave one of them out.")
         self.seed = seed
@@ -65,8 +65,7 @@ class TextDataModule(LightningDataModule):
     @classmethod
     def of(cls, settings: DataSettings, seed: int = 1) -> Self:
         """Return the module of a run's `data` section, which has every setting, used or not."""
-        unused = unused_beside(settings.tokenizer) if settings.tokenizer else ()
-        return cls(seed=seed, **{name: value for name, value in vars(settings).items() if name not in unused})
+        return cls(seed=seed, **{name: own for name, own in vars(settings).items() if name not in settings.unused()})
 
     @property
     def corpus(self) -> AnyCorpus:
@@ -81,6 +80,8 @@ class TextDataModule(LightningDataModule):
         if self._tokenizer is None:
             name, known = self.settings.tokenizer, (self.corpus, self.settings)
             self._tokenizer = given_tokenizer(name, *known, ranks.note_once) if name else learn_tokenizer(*known)
+            if self.settings.extend:
+                self._tokenizer = extend_tokenizer(self._tokenizer, *known, self.settings.extend)
         return self._tokenizer
 
     @tokenizer.setter

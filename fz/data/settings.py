@@ -6,6 +6,7 @@ from typing import Any, Literal
 from fz.codec.codec import Codec
 from fz.data.sources.source import PYTHON_STDLIB, Source, SourceEntry, WeightedSource, weighted_sources
 from fz.errors import FzError, require_at_least
+from fz.tokenizers.loading import unused_beside
 from fz.tokenizers.vocabulary import check_vocab_size
 
 
@@ -42,6 +43,8 @@ class DataSettings(TokenizerSettings):
             such as '[{source: a.txt, weight: 1}, {source: b.csv, column: body, weight: 3}]'.
         tokenizer: A saved fz tokenizer, a Hugging Face one by name or folder, a tokenizer.json or a SentencePiece
             .model, in place of learning one.
+        extend: Add this many entries to the Hugging Face tokenizer of init_from or data.tokenizer, by going on with
+            its BPE on the training text.
         context_length: Tokens in a window.
         global_batch_size: Windows in an optimizer step, over all devices.
         micro_batch_size: Windows in one forward pass. It changes memory use and speed only. Chosen if unset;
@@ -54,6 +57,7 @@ class DataSettings(TokenizerSettings):
 
     source: str | list[SourceEntry] = PYTHON_STDLIB  # type: ignore[assignment]  # so read it through `sources`
     tokenizer: str | None = None
+    extend: int | None = None
     context_length: int = 512
     global_batch_size: int = 32
     micro_batch_size: int | Literal["largest"] | None = None
@@ -67,7 +71,9 @@ class DataSettings(TokenizerSettings):
         require_at_least(1, self, "global_batch_size", "max_validation_chars")
         if self.micro_batch_size != "largest":
             require_at_least(1, self, "micro_batch_size")
-        require_at_least(0, self, "num_workers")
+        require_at_least(0, self, "num_workers", "extend")
+        if self.extend and not self.tokenizer:
+            raise FzError("data.extend adds to the tokenizer of init_from or data.tokenizer. Give one of them.")
 
     def _check_source(self) -> None:
         self.sources()
@@ -75,6 +81,10 @@ class DataSettings(TokenizerSettings):
     def sources(self) -> list[WeightedSource]:
         """Return the one source, or each of a mixture."""
         return weighted_sources(vars(self))
+
+    def unused(self) -> tuple[str, ...]:
+        """Return the names of the settings that have no effect beside `tokenizer`."""
+        return unused_beside(self.tokenizer, self.extend) if self.tokenizer else ()
 
     def streams_per_process(self, num_processes: int) -> int:
         """Return each process's share of the global batch, and refuse a layout that does not divide it."""

@@ -16,6 +16,7 @@ from fz.data.mixture import AnyCorpus, corpora_of
 from fz.data.overlap import unseen_text
 from fz.data.summary import chars_in_a_pass
 from fz.errors import FzError
+from fz.eval.adaptation import Adaptation
 from fz.eval.interface import HeldOutText, Task
 from fz.eval.results import SCORING_VERSION, Evaluation, read_evaluation
 from fz.eval.scored_text import TextChoice, without_overlap
@@ -145,21 +146,35 @@ def evaluate_run(
     `record` has the run's `config`, its `training` totals, and the `corpus`, `order` and `precision` that it
     trained on. `known` is the last validation, if it was of these weights.
     """
-    cap = record["config"]["data"]["max_validation_chars"]
-    text = HeldOutText(corpus, max_chars=cap, is_own=True, trained=corpora_of(corpus))
+    text = _own_text(corpus, record["config"])
     scores = _run([LikelihoodTask(known), *find_tasks(settings.task_names())], model, tokenizer, text, settings)
     overlap = ranks.on_first_rank(lambda: without_overlap(record))
     scores |= training_facts(record, overlap)
     passes = record["training"]["chars_seen"] / chars_in_a_pass(corpus)
     scores |= Evaluation(facts={"passes": passes})
+    if adaptation := adaptation_of(record["config"], corpus, settings, folder):
+        scores |= adaptation.evaluation(model, tokenizer)
     # The run's own evaluation.json comes last, since it marks the run as finished.
     targets = {folder: settings}
     if settings.both_constraints:
         other: Literal["grammar", "none"] = "none" if settings.constraint == "grammar" else "grammar"
         targets = {RunFiles(folder).under_constraint(other).path: replace(settings, constraint=other)} | targets
     for target, chosen in targets.items():
-        result = scores | _run([GenerationTask()], model, tokenizer, text, chosen)
+        result = scores | _run([GenerationTask(is_timed=bool(adaptation))], model, tokenizer, text, chosen)
         ranks.on_first_rank(partial(result.save, target))
+
+
+def adaptation_of(
+    config: Mapping[str, Any], corpus: AnyCorpus, settings: FinalEvaluationSettings, folder: Path
+) -> Adaptation | None:
+    """Return what compares a run with its `init_from`. A run on tuning text only chooses a setting, so it has none."""
+    is_compared = config.get("init_from") and not config["data"]["tuning"]
+    return Adaptation(config, _own_text(corpus, config), settings, folder) if is_compared else None
+
+
+def _own_text(corpus: AnyCorpus, config: Mapping[str, Any]) -> HeldOutText:
+    cap = config["data"]["max_validation_chars"]
+    return HeldOutText(corpus, max_chars=cap, is_own=True, trained=corpora_of(corpus))
 
 
 def _run(

@@ -82,14 +82,20 @@ class _Window(NamedTuple):
 
 
 def score_documents(
-    model: Any, tokenizer: TokenizerProtocol, documents: Sequence[str | EvaluationSpan], *, stride: int | None = None
+    model: Any,
+    tokenizer: TokenizerProtocol,
+    documents: Sequence[str | EvaluationSpan],
+    *,
+    stride: int | None = None,
+    context_length: int | None = None,
 ) -> list[DocumentScore]:
     """Score each document by itself: from `[SEP]`, each token predicted once, in windows of the model's context.
 
     Each window begins `stride` tokens after the last, and scores what that did not. By default they do not overlap.
+    `context_length` makes them shorter.
     """
     model = as_model(model, tokenizer)
-    length = model.context_length
+    length = min(model.context_length, context_length or model.context_length)
     if stride is not None and not 1 <= stride <= length:
         raise FzError(f"stride must be from 1 to the model's context of {length} tokens, not {stride}.")
     windows_of = partial(_windows, length=length, stride=stride or length)

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from fz.data.sources.source import Source
+from fz.data.sources.source import PYTHON_STDLIB, Source
 from fz.errors import FzError, require_at_least
 from fz.generate.settings import Decoding
 from fz.runtime.run_files import RunFiles
@@ -26,6 +26,8 @@ class EvaluationSettings(Decoding):
         python: Whether the corpus is Python, which decides the prompts and the syntax metrics. Detected if unset.
         stride: Begin a scoring window every this many tokens, so that each token has more context. If unset,
             windows do not overlap, as in the paper.
+        context_length: Score text in windows of at most this many tokens, which is quicker for a model with a long
+            context. If unset, the model's own, up to 4,096.
         robustness: Also score the text in capitals, in small letters and without accents.
         tasks: Tasks to score, with commas between them: files of questions, last-word, typos, or tasks of lm-eval.
             NAME=FILE runs lm-eval's task of that name on the items in a file.
@@ -36,6 +38,7 @@ class EvaluationSettings(Decoding):
     prompts: int = 1000
     python: bool | None = None
     stride: int | None = None
+    context_length: int | None = None
     robustness: bool = False
     tasks: str | list[str] | None = None
     num_fewshot: int | None = None
@@ -44,7 +47,7 @@ class EvaluationSettings(Decoding):
     def __post_init__(self) -> None:
         super().__post_init__()
         require_at_least(0, self, "prompts", "num_fewshot")
-        require_at_least(1, self, "stride", "limit")
+        require_at_least(1, self, "stride", "context_length", "limit")
 
     def task_names(self) -> list[str]:
         """Return the entries of `tasks`."""
@@ -53,6 +56,7 @@ class EvaluationSettings(Decoding):
 
     def check_context(self, context_length: int) -> None:
         """Refuse a stride that would skip text under a model with this context."""
+        context_length = min(context_length, self.context_length or context_length)
         if self.stride and self.stride > context_length:
             raise FzError(f"stride is {self.stride}, which passes the model's context of {context_length}. Lower it.")
 
@@ -75,9 +79,11 @@ class FinalEvaluationSettings(EvaluationSettings):
 
     Args:
         both_constraints: Also generate under the other constraint, into evaluations/constraint-NAME/.
+        retention: With init_from, a source that is scored before and after training, to show what the model forgets.
     """
 
     both_constraints: bool = False
+    retention: str | None = PYTHON_STDLIB
 
 
 @dataclass(frozen=True, kw_only=True)

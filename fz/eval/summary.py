@@ -28,11 +28,18 @@ def figure_rows(record: Mapping[str, Any]) -> list[list[str]]:
 
 
 def part_rows(record: Mapping[str, Any]) -> list[list[str]]:
-    """Return the label, bits per byte and 95% interval of each source of a mixture and each changed text."""
+    """Return the label, bits per byte and 95% interval on other texts than the whole, and before training."""
     parts = {f"Bits per byte, {name}": part for name, part in record.get("by_source", {}).items()}
     for name, part in record.get("robustness", {}).items():
         parts[f"Bits per byte, {name} ({part['bits_ratio']:.2f} × the bits)"] = part
-    return [_row(label, part["bits_per_byte"], part["interval"], 4) for label, part in parts.items()]
+    if other := record.get("retention"):
+        earlier = {"bits_per_byte": other["bits_per_byte_before"], "interval": other["interval_before"]}
+        parts |= {f"Bits per byte, {other['source']}, before": earlier, f"Bits per byte, {other['source']}": other}
+    rows = [_row(label, part["bits_per_byte"], part["interval"], 4) for label, part in parts.items()]
+    if before := record.get("before"):
+        rows.insert(0, _row("Bits per byte, before", before["bits_per_byte"], before["interval"], 4))
+        rows.insert(1, _row("Characters per token, before", before["chars_per_token"], None, 3))
+    return rows
 
 
 def _row(label: str, value: float, interval: Sequence[float] | None, decimals: int) -> list[str]:
@@ -53,6 +60,8 @@ def scored_on(record: Mapping[str, Any]) -> str:
         basis += f" in {record['num_places']:,} places"
     if record.get("stride"):
         basis += f", stride {record['stride']}"
+    if record.get("context_length"):
+        basis += f", in windows of at most {record['context_length']:,} tokens"
     if record.get("left_out_pct"):
         basis += f", without the {record['left_out_pct']:.3g}% that the training text has too"
     if record.get("train_overlap_pct"):

@@ -45,10 +45,12 @@ def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
     model, tokenizer = loaded.model, loaded.tokenizer
     if tokenizer.has_codec:
         max_length = (context_length(model) or 0) * len(tokenizer.part_sizes) or None
-        wrapper = write_own_tokenizer(tokenizer, folder, max_length, loaded.inherited.get("wrapper_files"))
+        wrapper = write_own_tokenizer(tokenizer, folder, max_length, loaded.inherited)
     elif tokenizer.wrapped is not None:
         is_continued = bool(loaded.inherited or loaded.record.get("config", {}).get("init_from"))
-        wrapper = write_hugging_face_tokenizer(tokenizer, folder, context_length(model), is_continued=is_continued)
+        wrapper = write_hugging_face_tokenizer(
+            tokenizer, folder, context_length(model), loaded.inherited, is_continued=is_continued
+        )
     else:
         raise FzError(f"transformers cannot run {tokenizer.description}. Load the model with fz.models.load_model.")
     if is_compound := len(tokenizer.part_sizes) > 1:
@@ -61,7 +63,7 @@ def _write(loaded: LoadedModel, folder: Path, name: str) -> None:
         shutil.copymode(folder / "config.json", weights)
     record = export_record(loaded)
     write_json(folder / EXPORT_RECORD, record)
-    write_text(folder / "README.md", model_card(name, model, tokenizer, record))
+    write_text(folder / "README.md", model_card(name, model, tokenizer, record, loaded.inherited.get("base")))
 
 
 def in_turn(model: Any) -> Any:
@@ -91,6 +93,9 @@ def generation_config(loaded: LoadedModel, wrapper: Any) -> GenerationConfig:
     if tokenizer.has_codec:
         settings["suppress_tokens"] = [tokenizer.pad_id]
     earlier = loaded.inherited.get("generation_config")
+    if chat := loaded.inherited.get("chat"):
+        stop_ids = [tokenizer.sep_id, *wrapper.convert_tokens_to_ids(chat["stops"])]
+        earlier = settings | loaded.inherited["generation_config"] | {"eos_token_id": stop_ids}
     stated = (earlier or loaded.model.generation_config.to_dict()).get("eos_token_id")
     stop_ids = [stated] if isinstance(stated, int) else stated or []
     if not {tokenizer.sep_id, wrapper.eos_token_id} & set(stop_ids):  # a config's default ids fit no tokenizer
@@ -108,7 +113,8 @@ def export_record(loaded: LoadedModel) -> dict[str, Any]:
     record = loaded.record | {"config": _recipe(loaded.record.get("config") or {}), "format_version": EXPORT_VERSION}
     if loaded.run and loaded.run.evaluation.exists():
         record["evaluation"] = evaluation = read_evaluation(loaded.run.evaluation)
-        evaluation.get("settings", {}).pop("tasks", None)  # it may hold paths, and the scores name each task
+        for name in ("tasks", "retention"):  # they may hold paths, and the scores name each
+            evaluation.get("settings", {}).pop(name, None)
     longest_first = sorted(set(filter(_is_local, _named_locations(record["config"]))), key=len, reverse=True)
     return _without_paths(record, longest_first)
 

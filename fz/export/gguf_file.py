@@ -111,7 +111,7 @@ def _add_vocabulary(gguf: Any, writer: Any, loaded: LoadedModel, tokenizer: Code
     for byte in (byte for byte, name in spelling.items() if name not in names):  # it is looked up under that name
         names[FIRST_BYTE_ID + byte], types[FIRST_BYTE_ID + byte] = spelling[byte], kinds.NORMAL
 
-    wrapper = own_wrapper(tokenizer, None, loaded.inherited.get("wrapper_files"))
+    wrapper = own_wrapper(tokenizer, None, loaded.inherited)
     added = wrapper.added_tokens_decoder
     for index in range(len(names), loaded.model.config.vocab_size):
         names.append(added[index].content if index in added else f"<|fz_unused_{index}|>")

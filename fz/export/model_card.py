@@ -7,10 +7,10 @@ import yaml
 
 from fz import __version__
 from fz.codec.codec import operators_of
-from fz.eval.summary import figure_rows, scored_on
+from fz.eval.summary import figure_rows, part_rows, scored_on
 from fz.export.tokenizer.encoding import SPECIAL_NAMES
 from fz.export.tokenizer.stock import has_stock_form
-from fz.runtime.formatting import listed, markdown_text
+from fz.runtime.formatting import listed, markdown_block, markdown_text
 from fz.tokenizers.compound import PART_NAMES
 from fz.tokenizers.hugging_face import added_to_prompts
 from fz.tokenizers.interface import TokenizerProtocol
@@ -39,9 +39,9 @@ _USE_NOTES = f"""
 _CODE_NOTES = f"""The tokenizer is this folder's Python code, so it needs `trust_remote_code=True`, not fz.{_USE_NOTES}
 - To stop at a text, pass `stopping_criteria=tokenizer.stopping_criteria(["User:"])` to `generate`."""
 _WINDOW_NOTES = """
-- **Decode a reply whole.** An operator changes the tokens after it, so a server that decodes a few tokens at a time, as
-  vLLM and SGLang do, gives `WONDerful` for `WONDERFUL`, with no error. Ask such a server for token ids, and give those
-  to `tokenizer.decode`. The streamers of `transformers` are right."""
+- **Decode a reply whole.** An operator changes the tokens after it, so a server that decodes a few tokens at a time
+  gives `WONDerful` for `WONDERFUL`, with no error. The streamers of `transformers` are right, and so is vLLM with fz
+  installed beside it. Ask any other for token ids, and give those to `tokenizer.decode`."""
 _COMPOUND_NOTES = """
 - The model is Python code too. A position is {} ids in turn: {}. The layers run once a position.
 - **Lengths count parts**, as in `max_new_tokens`, `max_length` and a server's usage. The context counts positions.
@@ -62,8 +62,10 @@ def context_length(model: Any) -> int | None:
     return getattr(model.config.get_text_config(), "max_position_embeddings", None)
 
 
-def model_card(name: str, model: Any, tokenizer: TokenizerProtocol, record: dict[str, Any]) -> str:
-    """Return the card in Markdown. `record` is the content of `fz_export.json`."""
+def model_card(
+    name: str, model: Any, tokenizer: TokenizerProtocol, record: dict[str, Any], base: dict[str, Any] | None
+) -> str:
+    """Return the card in Markdown. `record` is the content of `fz_export.json`, and `base` the model it began as."""
     limit = context_length(model)
     context = f" and a context of {limit:,} positions" if limit else ""
     length = f"min({_LENGTH}, {limit})" if limit else _LENGTH
@@ -80,29 +82,42 @@ def model_card(name: str, model: Any, tokenizer: TokenizerProtocol, record: dict
             notes += _WINDOW_NOTES
     else:
         kind, notes = "a Hugging Face tokenizer that fz did not learn", _HUGGING_FACE_NOTES
+        if record.get("config", {}).get("data", {}).get("extend"):
+            kind = "a Hugging Face tokenizer, whose BPE fz has continued on the training text"
         wrapped = tokenizer.wrapped
         if wrapped is not None and not wrapped.is_fast and added_to_prompts(wrapped)[1]:  # its code cannot be changed
             notes, code = notes + _APPENDS, code | {"reading": ", add_special_tokens=False"}
     stock = "" if code["model_trust"] else "stock "
+    metadata: dict[str, Any] = {"library_name": "transformers", "pipeline_tag": "text-generation", "tags": tags}
+    metadata |= {"base_model": base["name"], "license": base["license"]} if base else {}
     parts = [
-        f"---\nlibrary_name: transformers\npipeline_tag: text-generation\ntags: [{', '.join(tags)}]\n---",
+        f"---\n{yaml.safe_dump({key: own for key, own in metadata.items() if own}, sort_keys=False)}---",
         "# " + re.sub(r"[^\w. -]", "-", name),
         f"A {stock}`{type(model).__name__}` with {model.num_parameters():,} parameters{context}, exported by fz "
         f"{__version__}. Its tokenizer has {tokenizer.vocab_size:,} entries. It is {kind}.",
+        *_origin(base),
         *_losses(tokenizer, record.get("evaluation") or {}),
         "## Use",
-        _fenced(_USAGE.format(length=length, **code), "python"),
+        markdown_block(_USAGE.format(length=length, **code).strip(), "python"),
         notes,
         *_recipe(record),
     ]
     parts.append("## Scores")
     if evaluation := record.get("evaluation"):
         rows = [["Metric", "Value", "95% interval"], ["---", "---:", "---:"], *figure_rows(evaluation)]
+        rows += part_rows(evaluation)
         rows = [[markdown_text(row[0]), *row[1:]] for row in rows]  # a task is named by its user
         parts += [scored_on(evaluation) + ".", "\n".join(f"| {' | '.join(row)} |" for row in rows)]
     else:
         parts.append("None were recorded for these weights. `fz evaluate` measures them.")
     return "\n\n".join(parts) + "\n"
+
+
+def _origin(base: dict[str, Any] | None) -> list[str]:
+    if not base:
+        return []
+    terms = f"whose licence is {base['license']}" if base["license"] else "whose card states no licence"
+    return [markdown_text(f"It was trained further from {base['name']}, {terms}. Its terms hold for this model too.")]
 
 
 def _losses(tokenizer: TokenizerProtocol, evaluation: dict[str, Any]) -> list[str]:
@@ -120,10 +135,5 @@ def _recipe(record: dict[str, Any]) -> list[str]:
     if spent := record.get("training"):
         parts.append(f"{spent['steps']:,} steps, {spent['tokens_seen']:,} tokens, {spent['chars_seen']:,} characters.")
     if config := record.get("config"):
-        parts.append(_fenced(yaml.safe_dump(config, sort_keys=False), "yaml"))
+        parts.append(markdown_block(yaml.safe_dump(config, sort_keys=False).strip(), "yaml"))
     return parts and ["## Recipe", *parts]
-
-
-def _fenced(text: str, language: str) -> str:
-    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
-    return f"{fence}{language}\n{text}{fence}"

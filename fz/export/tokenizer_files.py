@@ -24,26 +24,38 @@ _FZ_IMPORT = re.compile(r"^( *)from (fz\.[\w.]+) import", re.MULTILINE)
 
 
 def write_own_tokenizer(
-    tokenizer: TokenizerProtocol, folder: Path, max_length: int | None, earlier: Mapping[str, bytes] | None = None
+    tokenizer: TokenizerProtocol, folder: Path, max_length: int | None, inherited: Mapping[str, Any]
 ) -> ExportedTokenizer:
-    """Write a tokenizer of fz with its code. `earlier` are the files of an export, whose additions it keeps."""
+    """Write a tokenizer of fz with its code, and with the added tokens and templates that it has `inherited`."""
     kind = _EXPORTED[tokenizer.kind]
     auto_map = {"AutoTokenizer": [f"{copy_source(kind.__module__, folder)}.{kind.__name__}", None]}
-    wrapper = own_wrapper(tokenizer, max_length, earlier, auto_map=auto_map)
+    wrapper = own_wrapper(tokenizer, max_length, inherited, auto_map=auto_map)
     wrapper.save_pretrained(folder)
     return wrapper
 
 
 def own_wrapper(
-    tokenizer: TokenizerProtocol, max_length: int | None, earlier: Mapping[str, bytes] | None, **options: Any
+    tokenizer: TokenizerProtocol, max_length: int | None, inherited: Mapping[str, Any], **options: Any
 ) -> ExportedTokenizer:
     """Return a tokenizer of fz as `transformers` knows one."""
-    kind = _EXPORTED[tokenizer.kind]
+    kind, earlier = _EXPORTED[tokenizer.kind], inherited.get("wrapper_files")
     with TemporaryDirectory() as scratch:
         write_files(earlier or {}, Path(scratch))
         tokenizer.save(scratch)
         options["model_max_length"] = max_length
-        return kind.from_pretrained(scratch, **options) if earlier else kind(f"{scratch}/{FILE_NAME}", **options)
+        wrapper = kind.from_pretrained(scratch, **options) if earlier else kind(f"{scratch}/{FILE_NAME}", **options)
+    return _with_chat(wrapper, inherited)
+
+
+def _with_chat(wrapper: Any, inherited: Mapping[str, Any]) -> Any:
+    """Give a tokenizer the chat template of the one that it replaced. Its own end token stands for that one's."""
+    if chat := inherited.get("chat"):
+        wrapper.add_tokens(chat["tokens"], special_tokens=True)
+        end = chat["end"] or wrapper.eos_token
+        templates = {name: own.replace(end, wrapper.eos_token) for name, own in chat["templates"].items()}
+        default = templates.pop("chat_template", None)
+        wrapper.chat_template = templates | ({"default": default} if default else {}) if templates else default
+    return wrapper
 
 
 def copy_source(module: str, folder: Path) -> str:
@@ -62,13 +74,18 @@ def copy_source(module: str, folder: Path) -> str:
 
 
 def write_hugging_face_tokenizer(
-    tokenizer: TokenizerProtocol, folder: Path, max_length: int | None, *, is_continued: bool
+    tokenizer: TokenizerProtocol,
+    folder: Path,
+    max_length: int | None,
+    inherited: Mapping[str, Any],
+    *,
+    is_continued: bool,
 ) -> Any:
     """Write somebody else's tokenizer. It adds nothing to a prompt but the start token, and gives no type ids.
 
     A model that `is_continued` from another gets the start token only if its prompts had it before.
     """
-    wrapped = copy.deepcopy(tokenizer.wrapped)
+    wrapped = _with_chat(copy.deepcopy(tokenizer.wrapped), inherited)
     before, after = added_to_prompts(wrapped)
     has_own_start = tokenizer.start_id != tokenizer.sep_id and not is_continued
     wanted = before if tokenizer.start_id in before else [tokenizer.start_id] * has_own_start

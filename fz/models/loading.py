@@ -13,13 +13,12 @@ from transformers import AutoModelForCausalLM, PreTrainedModel
 
 from fz.errors import FzError
 from fz.migrate import current_export_record, current_inheritance, current_network
-from fz.models.architectures import check_context, stored_parts
+from fz.models.architectures import stored_parts
 from fz.models.checkpoints import read_checkpoint
 from fz.models.cpu_kernels import speed_up_linear_layers
 from fz.models.factored import factored_kind
 from fz.models.interface import Model
 from fz.models.network import evaluating, network_of
-from fz.models.transplant import transplant, with_dropout
 from fz.runtime import ranks
 from fz.runtime.devices import tune_process
 from fz.runtime.run_files import RunFiles
@@ -40,8 +39,8 @@ class LoadedModel:
 
     `record` has the run's `config`, its `training` totals and the hash of its `corpus`; it is empty for a
     model that fz did not train. `inherited` is what training does not use, and hands on from a model folder to the
-    next export: its `generation_config` and, around a tokenizer of fz, the `wrapper_files` with its added tokens
-    and chat template.
+    next export: its `generation_config`; around a tokenizer of fz, the `wrapper_files` with its added tokens and chat
+    template; the `chat` of a tokenizer that was replaced; and the name and licence of its `base`.
     """
 
     model: Any
@@ -81,20 +80,6 @@ def open_model(name: str | PathLike[str], *, hugging_face: bool = True) -> Loade
         raise FzError(f"{path} is no run folder, checkpoint or export of fz. Check the path.")
     model, tokenizer = hugging_face_model(str(path) if path.is_dir() else str(name))
     return LoadedModel(model, tokenizer, {}, inherited=_generation_settings(model))
-
-
-def continued_model(
-    origin: str, tokenizer: TokenizerProtocol, context_length: int, dropout: float | None
-) -> LoadedModel:
-    """Return the model of `origin`, fitted to the tokenizer and dropout of a run. It keeps its own context."""
-    loaded = open_model(origin)
-    check_context(loaded.model.config, context_length, origin)
-    model = with_dropout(loaded.model, dropout)
-    if loaded.tokenizer.has_same_ids(tokenizer):
-        return LoadedModel(model, tokenizer, {}, inherited=loaded.inherited)
-    ranks.note_once(f"{origin} has another tokenizer: each embedding starts from the old tokens that spell it.")
-    transplant(model, loaded.tokenizer, tokenizer)
-    return LoadedModel(model, tokenizer, {})
 
 
 def _generation_settings(model: Any) -> dict[str, Any]:

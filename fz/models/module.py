@@ -29,11 +29,11 @@ from fz.models.architectures import (
     untrained_model,
 )
 from fz.models.embeddings import SharedVectors
-from fz.models.loading import continued_model
 from fz.models.network import Network, network_of
 from fz.models.optimizers import make_optimizer, set_learning_rate
 from fz.models.schedule import Budget, Spent, learning_rate_factor
 from fz.models.settings import ModelSettings
+from fz.models.transplant import continued_model
 from fz.runtime import ranks
 from fz.runtime.devices import memory_for_each
 from fz.runtime.storage import digest
@@ -76,6 +76,7 @@ class LanguageModel(LightningModule):
         self.meter = Meter()
         self.imposed_budget: Budget | None = None  # a run of fz has its own, and writes to the loggers itself
         self.validation: Evaluation | None = None  # of the current weights
+        self.validation_context: int | None = None  # a limit on the windows in which it is scored
         self.last_loss = self.last_grad_norm = torch.zeros(())  # the loss is this process's share
         self.last_learning_rate = 0.0
         self._seed = torch.initial_seed() if seed is None else seed
@@ -111,7 +112,7 @@ class LanguageModel(LightningModule):
     def setup(self, stage: str) -> None:
         data = self._data()
         if self._network is None and data:
-            self._build(data.tokenizer, data.settings.context_length)
+            self._build(data)
         self._agree_with_data()
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
@@ -181,7 +182,9 @@ class LanguageModel(LightningModule):
 
     def validation_step(self, batch: list[str], batch_idx: int) -> None:
         with self.network.evaluating(full_precision=False):
-            self.likelihood.update(score_documents(self.network, self.tokenizer, batch))
+            self.likelihood.update(
+                score_documents(self.network, self.tokenizer, batch, context_length=self.validation_context)
+            )
 
     def on_validation_epoch_end(self) -> None:
         self.validation = self.likelihood.evaluation()
@@ -219,11 +222,11 @@ class LanguageModel(LightningModule):
             self._adopt(*stored_parts(stored["network"], checkpoint["state_dict"]), tokenizer)
         self._agree_with_data()
 
-    def _build(self, tokenizer: TokenizerProtocol, context_length: int) -> None:
+    def _build(self, data: TextDataModule) -> None:
+        tokenizer, context_length = data.tokenizer, data.settings.context_length
         torch.manual_seed(self._seed)
         if origin := self.hparams["init_from"]:
-            continued = continued_model(origin, tokenizer, context_length, self.settings.dropout)
-            model, self._inherited = continued.model, continued.inherited
+            model, self._inherited, self.meter.preparation = continued_model(origin, data, self.settings.dropout)
         else:
             model = untrained_model(self.settings, tokenizer, context_length)
         shared = shared_vectors(model, tokenizer) if self.settings.embedding == "composed" else None
@@ -313,6 +316,7 @@ class Meter:
 
     def __init__(self) -> None:
         self.spent = Spent()
+        self.preparation = 0.0  # the FLOPs that went into the first weights, which count with the next step
         self.restart_clock()
 
     def restart_clock(self) -> None:
@@ -325,7 +329,8 @@ class Meter:
         self.spent.steps += 1
         self.spent.chars_seen += int(chars)
         self.spent.tokens_seen += int(tokens)
-        self.spent.flops += float(tokens * flops_per_token)
+        self.spent.flops += tokens * flops_per_token + self.preparation
+        self.preparation = 0.0
         self.spent.seconds += seconds / ranks.world_size()
 
     def wait_for(self, device: torch.device) -> None:

@@ -21,6 +21,7 @@ class RunFiles:
         self.spans = path / SPANS
         self.generations = path / GENERATIONS
         self.items = path / ITEMS
+        self.before = path / "before.json"  # the scores of the model that the run began from
         self.diverged = path / ".diverged"  # there if the last job ended so
         self.evaluations = path / "evaluations"
 

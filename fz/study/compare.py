@@ -148,6 +148,7 @@ class StudyOptions:
     control: str | None = None
     budget: Mapping[str, float | None] | None = None
     set: Any = None
+    init_from: str | os.PathLike[str] | None = None
     tasks: Any = None
     num_fewshot: int | None = None
     limit: int | None = None
@@ -202,6 +203,7 @@ class StudyOptions:
             budget=StudyBudget.parse(amounts) if amounts else None,
             settings={
                 **(self._settings() or {}),
+                **({"init_from": os.fspath(self.init_from)} if self.init_from else {}),
                 **{f"evaluation.{key}": own for key, own in of_tasks if own is not None},
             },
         )

@@ -14,6 +14,8 @@ from fz.eval.results import ACCURACY
 from fz.eval.settings import task_name
 from fz.runtime.config_files import flatten, nest
 from fz.study.plan import LEARNING_RATE, TRIAL_SEED, VOCAB_SIZE, Arm, Condition, Study, StudyBudget, StudyRun, as_number
+from fz.tokenizers.extension import check_extendable
+from fz.tokenizers.loading import open_tokenizer
 from fz.train.config import describe_run
 from fz.train.precedence import laid_over
 
@@ -26,6 +28,7 @@ _RESERVED = {
     "data.source": "`sources`",
     "data.codec": "`codecs`",
     "data.tokenizer": "`codecs`",
+    "data.extend": "`codecs`",
     "data.tuning": "`tune`",
     "trainer.max_steps": "`budget`",
     "budget": "`budget`",
@@ -195,6 +198,12 @@ def read_arm(entry: Any) -> Arm:
         raise FzError(f"An arm's vocab_size must be a positive whole number, not {vocab_size!r}.")
     if "tokenizer" in entry:
         return _fixed_arm(entry, offset)
+    if "extend" in entry:
+        if type(count := entry["extend"]) is not int or count < 0 or entry.keys() - {"name", "extend", "seed_offset"}:
+            raise FzError(f"An arm that extends a tokenizer looks like `{{name: more, extend: 2000}}`, not {entry}.")
+        return Arm(
+            check_name(entry.get("name", f"extend-{count}"), f"The arm {entry}"), seed_offset=offset, extend=count
+        )
 
     flags = {flag: value for flag, value in entry.items() if flag not in _OWN_KEYS}
     is_preset_name = entry.get("name") in tuple(PRESETS)
@@ -280,6 +289,8 @@ def _check_own_tokenizer(run: StudyRun) -> None:
     wanted = run.describe()
     given = describe_run(wanted.as_config()).data
     if run.arm.codec is None:
+        if run.arm.extend:
+            check_extendable(open_tokenizer(str(given.tokenizer)))
         return
     has_own_size = run.arm.vocab_size in (None, given.vocab_size) and not run.sizes
     if given.tokenizer or Codec.parse(given.codec) != run.arm.codec or not has_own_size:

@@ -32,8 +32,16 @@ _KEYS = (
     *(*_DEFAULTS, "extends", "name", "format_version"),
 )
 _DEFAULT_SETTINGS = {"evaluation.both_constraints": True, "evaluation.robustness": True}
-_LEFT_TO_RUNS = ("seed_everything", "run_dir", "data.source", "data.codec", "data.tokenizer", *BUDGET_SETTINGS)
-_PLACES = ("tokenizer", "init_from", "evaluation.tasks", "data.cache_dir")
+_LEFT_TO_RUNS = (
+    "seed_everything",
+    "run_dir",
+    "data.source",
+    "data.codec",
+    "data.tokenizer",
+    "data.extend",
+    *BUDGET_SETTINGS,
+)
+_PLACES = ("tokenizer", "init_from", "evaluation.tasks", "evaluation.retention", "data.cache_dir")
 
 
 def load_study(
@@ -122,7 +130,11 @@ def _with_arms(file: dict[str, Any], chosen: Sequence[Any] | None) -> dict[str, 
     arms = [read_arm(entry) for entry in entries_of(file, "codecs", chosen)]
     pairs = read_pairs(file, [arm.name for arm in arms], are_chosen=chosen is not None)
     entries = [vars(arm) | {"codec": arm.codec and codec_flags(arm.codec)} for arm in arms]
-    own = {"codecs": [{key: value for key, value in entry.items() if value} for entry in entries]}
+    own = {
+        "codecs": [
+            {key: value for key, value in entry.items() if value or (key, value) == ("extend", 0)} for entry in entries
+        ]
+    }
     own |= {"comparisons": [{"arm": arm, "control": control} for arm, control in pairs]} if pairs else {}
     return {key: value for key, value in file.items() if key != "comparisons"} | own
 

@@ -16,7 +16,16 @@ from fz.tokenizers.round_trip import loss_remark
 
 _RESCORE = "Add --rescore to score all runs alike."
 _RETRAIN = "Run the study again in a new folder."
-_NOT_OF_THE_TEXT = ("batch_size", "both_constraints", "robustness", "stride", "tasks", "num_fewshot", "limit")
+_NOT_OF_THE_TEXT = (
+    "batch_size",
+    "both_constraints",
+    "robustness",
+    "stride",
+    "tasks",
+    "num_fewshot",
+    "limit",
+    "retention",
+)
 
 # What must be equal: its name in prose, how to find it, and the remedy.
 _Fact = tuple[str, Callable[[Result], Any], str]
@@ -231,6 +240,7 @@ _LIKELIHOOD_FACTS: tuple[_Fact, ...] = (
     ("share of the training text", _trained_on("tuning"), _RETRAIN),
     ("validation text", lambda result: result.evaluation.get("text_digest"), _RETRAIN),
     ("stride", lambda result: result.evaluation.get("stride"), _RESCORE),
+    ("length of windows", lambda result: result.evaluation.get("context_length"), _RESCORE),
 )
 
 

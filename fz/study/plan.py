@@ -88,19 +88,24 @@ def as_number(value: Any) -> Any:
 
 @dataclass(frozen=True)
 class Arm:
-    """A codec to learn a tokenizer with, or else a fixed `tokenizer`. `seed_offset` is added to each seed."""
+    """A codec to learn a tokenizer with, or a fixed `tokenizer`, or how far to `extend` that of `init_from`.
+
+    `seed_offset` is added to each seed.
+    """
 
     name: str
     codec: Codec | None = None
     tokenizer: str | None = None
     vocab_size: int | None = None
     seed_offset: int = 0
+    extend: int | None = None
 
-    @property
-    def data_settings(self) -> dict[str, Any]:
-        """The `data` settings in which this arm differs from the others."""
+    def data_settings(self, init_from: str | None) -> dict[str, Any]:
+        """Return the `data` settings in which this arm differs from the others."""
+        if self.extend is not None and not init_from:
+            raise FzError("it takes the tokenizer of a pretrained model. Name that with --init_from.")
         if self.codec is None:
-            return {"tokenizer": self.tokenizer}
+            return {"tokenizer": self.tokenizer or init_from, "extend": self.extend or None}
         size = {"vocab_size": self.vocab_size} if self.vocab_size else {}
         return {"codec": codec_setting(self.codec), **size}
 
@@ -198,7 +203,7 @@ class StudyRun:
         shared = self.condition.settings
         try:
             size: dict[str, Any] = {"vocab_size": self.vocab_size} if self.vocab_size else {}
-            data = replace(shared.data, **self.arm.data_settings | size, tuning=self.is_trial)
+            data = replace(shared.data, **self.arm.data_settings(self.condition.init_from) | size, tuning=self.is_trial)
         except FzError as error:
             raise FzError(f"Cannot train {self.arm.name} on {self.condition.name}: {error}") from error
         # Nothing reads a trial's curve, unless a callback does.

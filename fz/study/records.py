@@ -21,8 +21,8 @@ from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Condition, Study, StudyRun
 from fz.train.identity import deciding_settings, describe_change
 
 DIVERGED = "diverged"
-_OF_THE_ARM = ("data.codec", "data.tokenizer", "data.vocab_size")
-_PLACES = ("data.source", "data.tokenizer", "init_from", "evaluation.tasks")
+_OF_THE_ARM = ("data.codec", "data.tokenizer", "data.extend", "data.vocab_size")
+_PLACES = ("data.source", "data.tokenizer", "init_from", "evaluation.tasks", "evaluation.retention")
 # Neither changes a figure: one adds figures, and the other is a matter of speed.
 _HARMLESS = ("evaluation.robustness", "evaluation.batch_size")
 
@@ -174,7 +174,9 @@ def _changes(study: Study, condition: Condition, path: Path, record: Record) -> 
         stored["tune"], wanted["tune"] = list(record.rates) or None, list(condition.rates) or None
     if arm and not _is_trial(path):
         stored["tune of sizes"], wanted["tune of sizes"] = list(record.sizes) or None, list(run.sizes) or None
-    ignored |= {name for name in _PLACES if _is_same_place(stored[name], wanted[name])}
+    if not condition.init_from or "evaluation.retention" not in stored:
+        ignored.add("evaluation.retention")
+    ignored |= {name for name in _PLACES if _is_same_place(stored.get(name), wanted[name])}
     # A run in another order is only ever reported on, so its preset's name will do for its codec.
     flags = asdict(Codec.parse(wanted["data.codec"])) if record.order != ORDER else {}
     usual = {flag: flags[flag] for flag in SCRIPT_FLAGS if flags}

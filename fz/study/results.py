@@ -47,11 +47,18 @@ SIZES = (
     "left_out_pct",
     "num_prompts",
     "passes",
+    "generated_chars_per_second",
 )
 TRAINING = ("steps", "chars_seen", "tokens_seen", "flops", "seconds")
 # Each kind of text's part of the bits per byte, which add up to them, and its share of the bytes.
 BREAKDOWN = tuple(f"{kind}_{figure}" for kind in KINDS for figure in ("part", "share"))
 ROBUSTNESS = tuple(f"{variant}_{figure}" for variant in VARIANTS for figure in ("bits_per_byte", "bits_ratio"))
+ADAPTATION = (
+    "before_bits_per_byte",
+    "before_chars_per_token",
+    "retention_bits_per_byte",
+    "retention_bits_per_byte_before",
+)
 
 
 class CurvePoint(NamedTuple):
@@ -183,13 +190,15 @@ def _read_items(path: Path, means: Mapping[Figure, float]) -> dict[str, np.ndarr
 
 
 def _parts(evaluation: dict[str, Any]) -> dict[str, float]:
-    """Return the figures on kinds of text and on changed text."""
+    """Return the figures on kinds of text, on changed text, and on the model before training."""
     values: dict[str, float] = {}
     num_bytes = _numbers(evaluation, ["num_bytes"]).get("num_bytes")
     for kind in KINDS:
         part = _numbers(_within(evaluation, "breakdown", kind), ["bits", "num_bytes"])
         if len(part) == 2 and num_bytes:
             values |= {f"{kind}_part": part["bits"] / num_bytes, f"{kind}_share": part["num_bytes"] / num_bytes}
+    for group, _, key in (name.partition("_") for name in ADAPTATION):
+        values |= {f"{group}_{key}": value for value in _numbers(evaluation.get(group), [key]).values()}
     for variant in VARIANTS:
         scores = _numbers(_within(evaluation, "robustness", variant), ["bits_per_byte", "bits_ratio"])
         values |= {f"{variant}_{key}": value for key, value in scores.items()}

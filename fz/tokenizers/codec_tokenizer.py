@@ -14,7 +14,7 @@ from fz.codec.instructions import Operator
 from fz.codec.split import split_pattern
 from fz.errors import FzError
 from fz.tokenizers.interface import FORMAT_VERSION, Constraint, TokenizerProtocol
-from fz.tokenizers.vocabulary import PAD_ID, SEP_ID, Vocabulary
+from fz.tokenizers.vocabulary import FIRST_BYTE_ID, PAD_ID, SEP_ID, Vocabulary
 
 _TABLES_OF_PAIRS, _TABLES_OF_NAMES = ("merges", "phrases", "scores"), ("dropped", "prefixes", "common", "endings")
 
@@ -71,6 +71,9 @@ class CodecTokenizer(TokenizerProtocol):
     def has_same_ids(self, other: TokenizerProtocol) -> bool:
         """Tell whether each id means the same in `other`."""
         return isinstance(other, CodecTokenizer) and (self.names, self.part_sizes) == (other.names, other.part_sizes)
+
+    def byte_ids(self) -> dict[int, int]:
+        return {byte: FIRST_BYTE_ID + byte for byte in range(256)}
 
     def state(self) -> dict[str, Any]:
         """Return the stored form of a tokenizer, in plain values."""

@@ -53,6 +53,10 @@ class HuggingFaceTokenizer(TokenizerProtocol):
         rows = self.wrapped(batch, return_attention_mask=False, **_PLAIN_TEXT)["input_ids"] if batch else []
         return list(map(self._as_text, rows))
 
+    def encodings(self, texts: list[str]) -> list[Any]:
+        """Return what the `tokenizers` library tells of each text's tokens."""
+        return self.wrapped([normalized(text, nfc=True) for text in texts], **_PLAIN_TEXT).encodings
+
     def _as_text(self, ids: list[int]) -> list[int]:
         """Spell out the tokens that begin and end a document, which some vocabularies also hold as ordinary pieces."""
         if self._spelled_out.keys().isdisjoint(ids):
@@ -97,6 +101,24 @@ class HuggingFaceTokenizer(TokenizerProtocol):
             name = self.wrapped.convert_ids_to_tokens(token) or ""
             lengths[token] = 1 if name.startswith("<0x") else len(name)
         return lengths
+
+    def byte_ids(self) -> dict[int, int]:
+        from transformers.convert_slow_tokenizer import bytes_to_unicode
+
+        vocabulary = self.wrapped.get_vocab()
+        spellings = [{byte: f"<0x{byte:02X}>" for byte in range(256)}, bytes_to_unicode()]
+        found = [{byte: vocabulary[name] for byte, name in own.items() if name in vocabulary} for own in spellings]
+        is_byte_level = self.wrapped.is_fast and "ByteLevel" in str(self.wrapped.backend_tokenizer.pre_tokenizer)
+        return found[is_byte_level]
+
+    def old_parts(self, old: TokenizerProtocol) -> list[list[int]] | None:
+        if not (self.wrapped.is_fast and old.wrapped is not None and old.wrapped.is_fast):
+            return None
+        own, earlier = self.wrapped.get_vocab(), old.wrapped.get_vocab()
+        if not own.items() > earlier.items():
+            return None
+        names, split = sorted(own.keys() - earlier.keys(), key=own.get), old.wrapped.backend_tokenizer.model.tokenize
+        return [[token.id for token in split(name)] for name in names]
 
     @cached_property
     def files(self) -> dict[str, bytes]:

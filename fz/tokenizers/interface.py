@@ -215,6 +215,14 @@ class TokenizerProtocol(Protocol):
         """Return the UTF-8 bytes of each entry's text."""
         return np.array([len(spelling.encode()) for spelling in self.spellings()])
 
+    def byte_ids(self) -> dict[int, int]:
+        """Return the id of each byte that has one."""
+        return {}
+
+    def old_parts(self, old: "TokenizerProtocol") -> list[list[int]] | None:
+        """If this is `old` with further entries after its own, return the ids that `old` has for each of those."""
+        return None
+
     def stream(self, ids: Iterable[int]) -> str:
         """Return what `ids` spell before any operator is applied."""
         return self.decode(ids, errors="ignore")

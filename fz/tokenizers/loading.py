@@ -64,10 +64,10 @@ def open_tokenizer(name: str, documents: Iterable[str] = (), vocab_size: int = 0
         ) from error
 
 
-def unused_beside(name: str) -> tuple[str, ...]:
+def unused_beside(name: str, extend: int | None = None) -> tuple[str, ...]:
     """Return the settings for learning a tokenizer that have no effect once `open_tokenizer` is given `name`."""
     learns = not Path(name).expanduser().exists() and (name in PRESETS or name in added_kinds())
-    return ("codec", "normalize") if learns else LEARNING_SETTINGS
+    return ("codec", "normalize") if learns else LEARNING_SETTINGS[: -1 if extend else None]
 
 
 def _from_folder(folder: Path) -> TokenizerProtocol:

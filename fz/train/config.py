@@ -11,7 +11,7 @@ from typing import Any
 import yaml
 
 from fz.codec.codec import Codec, codec_setting
-from fz.data.sources.source import absolute_setting
+from fz.data.sources.source import Source, absolute_setting
 from fz.errors import FzError
 from fz.migrate import current_config
 from fz.models.settings import SIZES
@@ -79,6 +79,8 @@ def read_run(parsed: Any, precedence: Precedence) -> RunSettings:
     data, trainer = config["data"], config["trainer"]
     data["source"] = absolute_setting(data["source"])
     data["tokenizer"] = data["tokenizer"] and absolute_location(data["tokenizer"])
+    if (retention := config["evaluation"]["retention"]) and Source(source=retention).is_local():
+        config["evaluation"]["retention"] = absolute_setting(retention)
     if (clip := trainer.pop("gradient_clip_val")) is not None:  # Lightning's name for the same setting
         config["model"]["gradient_clip"] = float(clip)
     own, stock = TrainerSettings().arguments(), inspect.signature(Trainer).parameters
@@ -141,6 +143,7 @@ def with_inherited(config: dict[str, Any], precedence: Precedence) -> dict[str, 
     from fz.models.architectures import ARCHITECTURES, check_context
     from fz.models.loading import open_model
     from fz.runtime.launch import quiet_libraries
+    from fz.tokenizers.extension import check_extendable
 
     origin = absolute_location(config["init_from"])
     own = RunFiles(Path(config["run_dir"] or "").expanduser()).last  # has the same, should the origin be gone
@@ -162,6 +165,9 @@ def with_inherited(config: dict[str, Any], precedence: Precedence) -> dict[str, 
         pass
     elif earlier.get("tokenizer") and (not states_codec or data["codec"] == earlier["codec"]):
         inherited["data"] = {"tokenizer": earlier["tokenizer"]}
+    elif data["extend"]:
+        check_extendable(tokenizer)
+        inherited["data"] = {"tokenizer": origin}
     elif tokenizer.has_codec:
         vocab_size = earlier.get("vocab_size", tokenizer.vocab_size)
         inherited["data"] = {

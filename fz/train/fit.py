@@ -20,7 +20,7 @@ from fz.data.sources.source import PYTHON_STDLIB, Source, is_pattern
 from fz.data.staged.staging import stage
 from fz.data.summary import chars_in_a_pass, describe_text
 from fz.errors import DivergedError, FzError
-from fz.eval.evaluate import evaluate_run
+from fz.eval.evaluate import adaptation_of, evaluate_run
 from fz.eval.results import read_evaluation
 from fz.eval.tasks import find_tasks
 from fz.migrate import current_position
@@ -163,6 +163,7 @@ class _Job:
             return False
         if is_evaluated:
             raise FzError(f"{folder.path} has no checkpoint to train further. Choose another --run_dir.")
+        folder.before.unlink(missing_ok=True)  # nothing was saved, so the settings may have changed
         if settings.init_from and not settings.data.tokenizer:
             inherited = open_model(settings.init_from).tokenizer
             if inherited.has_codec:  # from any other model, a run that states a codec learns its own
@@ -205,6 +206,10 @@ class _Job:
         checkpoint = read_checkpoint(self._folder.last) if resumes else None
         self._data.setup()
         self._module.imposed_budget = self._settings.limit(chars_in_a_pass(self._data.corpus))
+        self._module.validation_context = self._settings.evaluation.context_length
+        config, evaluation = self._settings.as_config(), self._settings.evaluation
+        if not resumes and (adaptation := adaptation_of(config, self._data.corpus, evaluation, self._folder.path)):
+            adaptation.before(trainer.strategy.root_device)
         if checkpoint and not self._resume(checkpoint, supervisor):
             ranks.note_once("Training is already finished; only the evaluation is missing.")
             return

@@ -15,7 +15,8 @@ _ALTERNATIVES = (BUDGET_SETTINGS, _CLIPS)
 _REPLACES = {
     "model.size": DIMENSIONS,
     "data.tokenizer": tuple(f"data.{name}" for name in LEARNING_SETTINGS),
-    "data.codec": ("data.tokenizer",),
+    "data.codec": ("data.tokenizer", "data.extend"),
+    "data.extend": ("data.codec", "data.vocab_size"),
 } | {name: tuple(other for other in group if other != name) for group in _ALTERNATIVES for name in group}
 
 
@@ -48,7 +49,7 @@ class Precedence:
         for name in sorted(_REPLACES.keys() & self._layers.keys(), key=self._layers.__getitem__, reverse=True):
             replaced = _REPLACES[name]
             if name == "data.tokenizer" and (tokenizer := value_of(config, name)):
-                replaced = tuple(f"data.{own}" for own in unused_beside(tokenizer))
+                replaced = tuple(f"data.{own}" for own in unused_beside(tokenizer, config["data"]["extend"]))
             for other in replaced if name in self._layers and value_of(config, name) is not None else ():
                 if 0 < self._layers.get(other, 0) < self._layers[name]:
                     section, _, key = other.partition(".")
@@ -65,7 +66,9 @@ class Precedence:
         data = config["data"]
         if data["tokenizer"]:
             cause = "data.tokenizer" if self.is_stated("data.tokenizer") else "init_from"
-            self._refuse(unused_beside(data["tokenizer"]), cause, f"the tokenizer is {data['tokenizer']}")
+            self._refuse(
+                unused_beside(data["tokenizer"], data["extend"]), cause, f"the tokenizer is {data['tokenizer']}"
+            )
         elif Codec.parse(data["codec"]).algorithm == "bytes":
             self._refuse(LEARNING_SIZES, "data.codec", "the codec bytes learns nothing")
 

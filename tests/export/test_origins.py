@@ -88,6 +88,6 @@ def test_a_record_keeps_hub_names_and_loses_paths():
 @pytest.mark.parametrize(("record", "has_recipe"), [({}, False), ({"config": {"model": {"width": 16}}}, True)])
 def test_a_card_says_as_much_as_the_checkpoint_knows(record, has_recipe, llama, tokenizers):
     loaded = LoadedModel(AutoModelForCausalLM.from_pretrained(llama), tokenizers["phrases"], record)
-    card = model_card("name", loaded.model, loaded.tokenizer, export_record(loaded))
+    card = model_card("name", loaded.model, loaded.tokenizer, export_record(loaded), None)
     assert ("## Recipe" in card, "width: 16" in card) == (has_recipe, has_recipe)
     assert "from_pretrained(folder, trust_remote_code" not in card

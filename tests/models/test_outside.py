@@ -106,7 +106,7 @@ def test_each_new_embedding_is_the_mean_of_the_old_tokens_that_spell_it(tmp_path
     new = Tokenizer.train(["Zebra Zebra"] * 9, "compact", 600)
     [zebra], title = new.encode("Zebra"), new.names.index("\ue410")
     before = [model.model.embed_tokens.weight.detach().clone(), model.lm_head.weight.detach().clone()]
-    transplant(model, old, new)
+    transplant(model, old, new, [])
     assert len(old.encode("Zebra")) > 1
     for was, now in zip(before, [model.model.embed_tokens.weight, model.lm_head.weight], strict=True):
         expected = torch.stack([was[old.encode("Zebra")].mean(0), was[old.sep_id], was.mean(0)])

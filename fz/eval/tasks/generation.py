@@ -2,6 +2,7 @@
 
 import json
 import re
+import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
@@ -29,10 +30,13 @@ _BLANK_LINE = re.compile(r"\n[ \t\r]*\n")
 
 
 class GenerationTask(Task):
-    """Its items are prompts, whose continuations `generations.jsonl` keeps."""
+    """Its items are prompts, whose continuations `generations.jsonl` keeps. If it `is_timed`, it gives their speed."""
 
     name = "generation"
     figures = tuple(figure for metric in METRICS for figure in metric.figures)
+
+    def __init__(self, *, is_timed: bool = False) -> None:
+        self._is_timed = is_timed
 
     def evaluate(
         self, model: Model, tokenizer: TokenizerProtocol, text: HeldOutText, settings: EvaluationSettings
@@ -48,8 +52,11 @@ class GenerationTask(Task):
         result = Evaluation(facts=facts | {"settings": applied, "length_independent": []}, files={GENERATIONS: ""})
         if not prompts:
             return result
-        stage = f"Generating ({generator.constraint})"
+        stage, started = f"Generating ({generator.constraint})", time.perf_counter()
         generations = in_batches(stage, prompts, "prompts", settings.batch_size, generator.generate)
+        if self._is_timed:
+            num_chars = sum(len(generation.text) for generation in generations)
+            result.facts["generated_chars_per_second"] = num_chars / (time.perf_counter() - started)
         for metric_class in METRICS:
             if metric_class.needs_python <= python and metric_class.needs_limit_in_chars <= bool(
                 settings.max_new_chars

@@ -82,6 +82,7 @@ def score_spans(
     known: Evaluation | None = None,
 ) -> Evaluation:
     """Score the `num_chars` characters that `spans` gives, alike at each call and in each process."""
+    windows = {"stride": settings.stride, "context_length": settings.context_length}
 
     def score(stage: str, wanted: Iterable[EvaluationSpan]) -> Evaluation:
         metric = Likelihood()
@@ -89,7 +90,7 @@ def score_spans(
         with Progress(stage, num_chars, "characters", visible=ranks.rank() == 0) as progress:
             for index, batch in enumerate(document_batches(wanted)):
                 if index % ranks.world_size() == ranks.rank():
-                    metric.update(score_documents(model, tokenizer, batch, stride=settings.stride))
+                    metric.update(score_documents(model, tokenizer, batch, **windows))
                 progress.advance(sum(len(span.text) for span in batch))
         scores = metric.evaluation()
         if not scores.figures["token_loss"] < float("inf"):
@@ -110,7 +111,7 @@ def score_spans(
         for name, change in (VARIANTS.items() if settings.robustness else ())
     }
     table = SpanTable.of(spans(), np.asarray(scores.span_rows), variants)
-    facts = table.summary() | trip.facts() | {"text_digest": hashed.hexdigest()[:16], "stride": settings.stride}
+    facts = table.summary() | trip.facts() | {"text_digest": hashed.hexdigest()[:16], **windows}
     return scores | Evaluation(facts=facts, files={SPANS: table.as_csv()})
 
 

@@ -8,6 +8,7 @@ from fz.runtime.formatting import spreadsheet_text
 from fz.runtime.storage import write_json, write_text
 from fz.study.findings import Findings
 from fz.study.results import (
+    ADAPTATION,
     BREAKDOWN,
     LIKELIHOOD,
     OF_GENERATION,
@@ -76,7 +77,7 @@ def _entry(findings: Findings, comparison: Comparison) -> dict[str, Any]:
 
 def _results_csv(results: list[Result]) -> str:
     keys = [*(figure.key for figure in (*reversed(LIKELIHOOD), *OF_GENERATION, *task_figures(results)))]
-    keys += [*SIZES, *TRAINING, "learning_rate", *BREAKDOWN, *ROBUSTNESS]
+    keys += [*SIZES, *TRAINING, "learning_rate", *BREAKDOWN, *ROBUSTNESS, *ADAPTATION]
     keys = [key for key in keys if any(key in result.values for result in results)]
     has_scales = any(result.run.condition.scale for result in results)
     text = io.StringIO()

@@ -137,6 +137,8 @@ def _basis(condition: Condition, results: list[Result]) -> str:
 def _definition(arm: Arm) -> str:
     """Say what an arm is, unless its name does."""
     traits = [f"the tokenizer {arm.tokenizer}"] if arm.tokenizer not in (None, arm.name) else []
+    if arm.extend is not None:
+        traits.append("the model's own tokenizer" + f" and {arm.extend:,} further entries" * bool(arm.extend))
     if arm.codec and (setting := codec_setting(arm.codec)) != arm.name:
         traits.append(f"the codec {setting}" if isinstance(setting, str) else f"the flags {_flags(setting)}")
     if arm.vocab_size:

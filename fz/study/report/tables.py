@@ -35,6 +35,7 @@ def condition_tables(findings: Findings, condition: Condition) -> list[Table]:
     sides = findings.sides(condition)
     control = next((side for side in sides if side.name == findings.study.control), None)
     tables = [
+        _adaptation_table(sides),
         _likelihood_table(sides, control),
         _task_table(sides),
         _training_table(sides),
@@ -62,6 +63,22 @@ def tuning_table(label: str, searches: dict[str, Search]) -> Table:
         rows.append([arm, f"{search.best:,g}" if search.best else _ABSENT, *(cells.get(v, _ABSENT) for v in values)])
     note = "One seed, scored on a held-out part of the training text. The verdict uses neither."
     return Table(f"Bits per byte at each {label}", ["Arm", "Chosen", *(f"{v:,g}" for v in values)], rows, note)
+
+
+def _adaptation_table(sides: Sequence[Side]) -> Table:
+    sides, rows = [side for side in sides if side.mean("before_bits_per_byte")], []
+    for side in sides:
+        saved = 1 - (side.mean("before_chars_per_token") or 0) / (side.mean("chars_per_token") or 1)
+        speed, kept = _spread(side, "generated_chars_per_second", 0), _spread(side, "retention_bits_per_byte", 4)
+        rows.append([side.name, _spread(side, PRIMARY.key, 4), f"{saved:.1%}", speed, kept])
+    other = ""
+    for side in sides[:1]:
+        other = side.results[0].evaluation.get("retention", {}).get("source", "other text")
+        before = (_mean(side, key, 4) for key in ("before_bits_per_byte", "retention_bits_per_byte_before"))
+        rows.insert(0, ["The model as it came", next(before), _ABSENT, _ABSENT, next(before)])
+    header = ["Arm", PRIMARY.label, "Tokens saved", "Characters generated a second", f"Bits per byte on {other}"]
+    note = "The last column shows what the model forgets. The speed depends on what else the machine was doing."
+    return Table("Before and after", header, rows, note)
 
 
 def _likelihood_table(sides: Sequence[Side], control: Side | None) -> Table:
