@@ -8,7 +8,7 @@ import sys
 from benchmarks import cpu, harness
 
 NAMES = ["tokenizing", "loading", "training", "composing", "recipes", "starting", "generating", "staging", "long_runs"]
-NAMES += ["compound", "tasks", "workers", "threads"]
+NAMES += ["compound", "tasks", "workers", "threads", "sharding"]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; all by default")

@@ -1,5 +1,6 @@
 import json
 import os
+import socket
 import sys
 from types import SimpleNamespace
 
@@ -100,3 +101,13 @@ def refused(fz):
         return result.err.partition("fz: error: ")[2]
 
     return run
+
+
+@pytest.fixture
+def loopback(warm_python, monkeypatch):
+    """Keep a job of several processes on this machine's loopback interface, and let them find the tests' callbacks."""
+    monkeypatch.setenv("PYTHONPATH", os.path.dirname(__file__), prepend=os.pathsep)
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
+    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        monkeypatch.setenv("MASTER_PORT", str(free.getsockname()[1]))

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from fz import __version__
 from fz.errors import FzError
+from fz.runtime.child_process import stop_with_caller
 from fz.runtime.terminal import discard, note
 
 __all__ = ["main"]
@@ -31,6 +32,7 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status: 2 for a user's mistake."""
     name, *arguments = list(sys.argv[1:] if argv is None else argv) or ["--help"]
+    stop_with_caller()
     try:
         return _dispatch(name, arguments)
     except FzError as error:

@@ -1,11 +1,13 @@
 """Describe and make the stock `transformers` models: the paper's GPT-2 (section 4.3), and Qwen3 as `modern`."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM
+from transformers import AutoConfig, AutoModelForCausalLM, GradientCheckpointingLayer
+from transformers.initialization import no_init_weights
 
 from fz.errors import FzError
 from fz.models.embeddings import SharedVectors, prefix_traits, token_traits
@@ -80,11 +82,33 @@ def check_context(config: Any, context_length: int, what: str) -> None:
         )
 
 
-def untrained_model(settings: ModelSettings, tokenizer: TokenizerProtocol, context_length: int) -> Any:
-    """Return a stock model with weights from torch's seed."""
+def blocks_of(model: Any) -> list[Any]:
+    """Return the layers of a `transformers` model."""
+    return [module for module in model.modules() if isinstance(module, GradientCheckpointingLayer)]
+
+
+def untrained_model(
+    settings: ModelSettings,
+    tokenizer: TokenizerProtocol,
+    context_length: int,
+    place: Callable[[torch.nn.Module], None] = lambda block: None,
+) -> Any:
+    """Return a stock model with weights from torch's seed. `place` gets each layer before the next one takes memory."""
     special_ids: dict[str, Any] = {"sep_id": tokenizer.sep_id, "pad_id": tokenizer.pad_id}
     config = network_config(settings, tokenizer.vocab_size, context_length, **special_ids)
-    return stock_model(config | ({"part_layout": list(map(list, tokenizer.layout))} if tokenizer.layout[1:] else {}))
+    config |= {"part_layout": list(map(list, tokenizer.layout))} if tokenizer.layout[1:] else {}
+    with torch.device("meta"):
+        model = stock_model(config)
+
+    def fill(module: torch.nn.Module) -> None:
+        if module is not model.get_output_embeddings():
+            model._init_weights(module.to_empty(device="cpu", recurse=False))
+        if isinstance(module, GradientCheckpointingLayer):
+            place(module)
+
+    model.apply(fill)
+    model.get_output_embeddings().weight = model.get_input_embeddings().weight
+    return model
 
 
 def shared_vectors(model: Any, tokenizer: TokenizerProtocol) -> SharedVectors | None:
@@ -95,13 +119,20 @@ def shared_vectors(model: Any, tokenizer: TokenizerProtocol) -> SharedVectors | 
     return SharedVectors.of(traits + [set()] * (num_rows - len(traits)), width) if any(traits) else None
 
 
-def stored_parts(config: Mapping[str, Any], weights: Mapping[str, torch.Tensor]) -> tuple[Any, SharedVectors | None]:
-    """Return the stock model and the shared vectors of a checkpoint's `state_dict`, with their weights."""
-    model, shared = stock_model(config), None
+def stored_parts(
+    config: Mapping[str, Any], weights: Mapping[str, torch.Tensor], *, copies: bool = True
+) -> tuple[Any, SharedVectors | None]:
+    """Return the stock model and the shared vectors of a checkpoint's `state_dict`, with their weights.
+
+    Unless it `copies` them, the model's stay mapped from the file, and take memory only where they are read.
+    """
+    with nullcontext() if copies else no_init_weights():  # then no page of the first weights is ever touched
+        model, shared = stock_model(config), None
     if "shared.pairs" in weights:
         shared = SharedVectors(weights["shared.pairs"].cpu(), *model.get_input_embeddings().weight.shape)
     parts = {"model": model, "shared": shared} if shared else {"model": model}
-    torch.nn.ModuleDict(parts).load_state_dict(weights)
+    torch.nn.ModuleDict(parts).load_state_dict(weights, assign=not copies)
+    model.tie_weights()
     return model, shared
 
 

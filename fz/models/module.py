@@ -1,8 +1,7 @@
 """The LightningModule. One Lightning batch is one optimizer step, so every interval counts optimizer steps."""
 
 import time
-from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -10,17 +9,20 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Timer
-from lightning.pytorch.strategies import DDPStrategy, ParallelStrategy
+from lightning.pytorch.strategies import DDPStrategy
+from torch.distributed.device_mesh import DeviceMesh
+from torch.distributed.fsdp import FSDPModule, register_fsdp_forward_method
 
 from fz.data.datamodule import TextDataModule
 from fz.data.loader import Batch
 from fz.data.sources.source import absolute_setting
 from fz.data.streams import ORDER
 from fz.errors import FzError
-from fz.eval.likelihood import Likelihood, score_documents
+from fz.eval.likelihood import DocumentScore, Likelihood, score_documents
 from fz.eval.results import Evaluation
 from fz.migrate import CHECKPOINT_VERSION, update_checkpoint
 from fz.models.architectures import (
+    blocks_of,
     check_context,
     has_shape,
     plain_config,
@@ -29,22 +31,21 @@ from fz.models.architectures import (
     untrained_model,
 )
 from fz.models.embeddings import SharedVectors
+from fz.models.micro_batch import default_micro_batch_size, halved_until_it_fits, largest_micro_batch_size
 from fz.models.network import Network, network_of
 from fz.models.optimizers import make_optimizer, set_learning_rate
 from fz.models.schedule import Budget, Spent, learning_rate_factor
 from fz.models.settings import ModelSettings
+from fz.models.sharding import in_step, shard, whole
 from fz.models.transplant import continued_model
 from fz.runtime import ranks
-from fz.runtime.devices import memory_for_each
+from fz.runtime.devices import free_memory
 from fz.runtime.storage import digest
 from fz.tokenizers.interface import TokenizerProtocol
 from fz.tokenizers.loading import restored_tokenizer
 
 TRAINING_METRICS = ("train/loss",)
 VALIDATION_METRICS = ("val/token_loss", "val/char_ppl", "val/bits_per_byte")
-_MICRO_BATCH_TOKENS_CPU, _MICRO_BATCH_TOKENS_GPU = 2048, 8192
-_USABLE_MEMORY = 0.7  # the rest is for the backward pass's own tensors, the logits and fragments
-_WEIGHT_COPIES = 5  # weights, gradients, two moments and what the optimizer makes in a step
 
 
 class LanguageModel(LightningModule):
@@ -75,6 +76,7 @@ class LanguageModel(LightningModule):
         self.likelihood = Likelihood()
         self.meter = Meter()
         self.imposed_budget: Budget | None = None  # a run of fz has its own, and writes to the loggers itself
+        self.mesh: DeviceMesh | None = None  # of the processes that share out the weights, under fz's `fsdp`
         self.validation: Evaluation | None = None  # of the current weights
         self.validation_context: int | None = None  # a limit on the windows in which it is scored
         self.last_loss = self.last_grad_norm = torch.zeros(())  # the loss is this process's share
@@ -115,6 +117,13 @@ class LanguageModel(LightningModule):
             self._build(data)
         self._agree_with_data()
 
+    def configure_model(self) -> None:
+        if self.mesh:
+            for unit in [*blocks_of(self.model), self]:
+                shard(unit, self.mesh)
+            for method in ("_loss", "_scores"):
+                register_fsdp_forward_method(self, method)
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         scales_gradients = self.trainer.precision == "16-mixed"
         options = {
@@ -146,15 +155,13 @@ class LanguageModel(LightningModule):
         set_learning_rate(optimizer, self.last_learning_rate)
 
         inputs, targets = batch["inputs"], batch["targets"]
-        size = self._micro_batch_size(*inputs.shape)
+        size = self._micro_batch_size(inputs)
         self._seed_dropout()
-        strategy = self.trainer.strategy
         self.last_loss = torch.zeros((), device=self.device)
         for start in range(0, len(inputs), size):
             rows = slice(start, start + size)
-            accumulating = rows.stop < len(inputs) and isinstance(strategy, ParallelStrategy)
-            with strategy.block_backward_sync() if accumulating else nullcontext():  # type: ignore[attr-defined]
-                loss = self.network.loss(inputs[rows], targets[rows]) * (len(inputs[rows]) / len(inputs))
+            with self._alone() if rows.stop < len(inputs) else nullcontext():
+                loss = self._loss(inputs[rows], targets[rows]) * (len(inputs[rows]) / len(inputs))
                 self.manual_backward(loss)
             self.last_loss += loss.detach()
         optimizer.step()
@@ -169,6 +176,14 @@ class LanguageModel(LightningModule):
             "train/loss", self.last_loss, prog_bar=has_bar, logger=self._writes_to_loggers(), batch_size=len(inputs)
         )
 
+    def _loss(self, inputs: torch.Tensor, targets: torch.Tensor, *, may_compile: bool = True) -> torch.Tensor:
+        return (self.network.loss if may_compile else self.network.plain_loss)(inputs, targets)
+
+    def _alone(self) -> AbstractContextManager[Any]:
+        """Keep DDP from averaging the gradients of a backward pass."""
+        strategy = self.trainer.strategy
+        return strategy.block_backward_sync() if isinstance(strategy, DDPStrategy) else nullcontext()
+
     def learning_rate(self, budget: Budget) -> float:
         """Return the rate of the next step, if the schedule spans `budget`."""
         settings, spent = self.settings, self.meter.spent
@@ -178,15 +193,18 @@ class LanguageModel(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         limit = self.settings.gradient_clip or torch.inf
-        self.last_grad_norm = torch.nn.utils.clip_grad_norm_(self.parameters(), limit)
+        self.last_grad_norm = whole(torch.nn.utils.clip_grad_norm_(self.parameters(), limit))
 
     def validation_step(self, batch: list[str], batch_idx: int) -> None:
-        with self.network.evaluating(full_precision=False):
-            self.likelihood.update(
-                score_documents(self.network, self.tokenizer, batch, context_length=self.validation_context)
-            )
+        self.likelihood.update(self._scores(batch))
+
+    def _scores(self, batch: list[str]) -> list[DocumentScore]:
+        with self.network.evaluating(full_precision=False), in_step(self.model) if self.mesh else nullcontext():
+            return score_documents(self.network, self.tokenizer, batch, context_length=self.validation_context)
 
     def on_validation_epoch_end(self) -> None:
+        if isinstance(self, FSDPModule):
+            self.reshard()
         self.validation = self.likelihood.evaluation()
         self.likelihood.reset()
         for name in VALIDATION_METRICS:
@@ -219,7 +237,7 @@ class LanguageModel(LightningModule):
         if self._network and has_shape(self.model, self.shared, stored["network"], checkpoint["state_dict"]):
             self.tokenizer = tokenizer  # Lightning loads the weights
         else:
-            self._adopt(*stored_parts(stored["network"], checkpoint["state_dict"]), tokenizer)
+            self._adopt(*stored_parts(stored["network"], checkpoint["state_dict"], copies=not self.mesh), tokenizer)
         self._agree_with_data()
 
     def _build(self, data: TextDataModule) -> None:
@@ -228,7 +246,8 @@ class LanguageModel(LightningModule):
         if origin := self.hparams["init_from"]:
             model, self._inherited, self.meter.preparation = continued_model(origin, data, self.settings.dropout)
         else:
-            model = untrained_model(self.settings, tokenizer, context_length)
+            placing = [partial(shard, mesh=self.mesh)] if self.mesh else []
+            model = untrained_model(self.settings, tokenizer, context_length, *placing)
         shared = shared_vectors(model, tokenizer) if self.settings.embedding == "composed" else None
         self._adopt(model, shared, tokenizer)
 
@@ -270,42 +289,20 @@ class LanguageModel(LightningModule):
         if self.device.type != "cpu":
             torch.get_device_module(self.device).manual_seed(seed)
 
-    def _micro_batch_size(self, num_windows: int, length: int) -> int:
+    def _micro_batch_size(self, inputs: torch.Tensor) -> int:
         data = self._data()
         stated = data and data.settings.micro_batch_size
-        if stated == "largest":
-            self._largest = self._largest or self._largest_micro_batch(num_windows, length)
-            return self._largest
-        return stated or default_micro_batch_size(num_windows, length, self.device)
-
-    def _largest_micro_batch(self, num_windows: int, length: int) -> int:
-        """Go by what a window keeps for the backward pass, since a trial that ran out of memory could hang the job."""
-        ids = torch.zeros(2, length, dtype=torch.int64, device=self.device)
-        one, two = (_saved_bytes(partial(self.network.plain_loss, ids[:count], ids[:count])) for count in (1, 2))
-        weights = sum(parameter.nbytes for parameter in self.parameters())
-        room = _USABLE_MEMORY * memory_for_each(self.device, self.trainer.num_devices) - _WEIGHT_COPIES * weights
-        fitting = min(ranks.gather(int((room - one) // max(two - one, 1)) + 1))
-        size = max(size for size in range(1, min(max(fitting, 1), num_windows) + 1) if num_windows % size == 0)
-        ranks.note_once(f"The micro-batch is {size} of each process's {num_windows} windows.")
-        return size
-
-
-def _saved_bytes(forward: Callable[[], object]) -> int:
-    sizes = {}
-
-    def count(tensor: torch.Tensor) -> torch.Tensor:
-        sizes[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
-        return tensor.detach()
-
-    with torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor):
-        forward()
-    return sum(sizes.values())
-
-
-def default_micro_batch_size(num_windows: int, length: int, device: torch.device) -> int:
-    """Return the most windows of `length` tokens that suit `device` at once and divide `num_windows`."""
-    tokens = _MICRO_BATCH_TOKENS_GPU if device.type == "cuda" else _MICRO_BATCH_TOKENS_CPU
-    return max(size for size in range(1, max(tokens // length, 1) + 1) if num_windows % size == 0)
+        if stated != "largest":
+            return stated or default_micro_batch_size(len(inputs), inputs.shape[1], self.device)
+        if not self._largest:
+            free = free_memory(self.device, self.trainer.num_devices)
+            self._largest = largest_micro_batch_size(self.model, partial(self._loss, may_compile=False), inputs, free)
+            if not self.mesh:  # there the others would wait for a process that has run out
+                with self._alone():
+                    self._largest = halved_until_it_fits(self.model, self._loss, inputs, self._largest)
+                self.zero_grad()
+            ranks.note_once(f"The micro-batch is {self._largest} of each process's {len(inputs)} windows.")
+        return self._largest
 
 
 class Meter:

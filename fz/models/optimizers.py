@@ -5,13 +5,16 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import repeat
 from typing import Any
 
 import torch
+from torch.distributed.tensor import DTensor
 from torch.optim.adamw import adamw
 from transformers.pytorch_utils import Conv1D
 
 from fz.models.settings import ModelSettings
+from fz.models.sharding import own_part, sharded_like, whole
 from fz.runtime import ranks
 
 # Under Muon, each group's rate as a multiple of `learning_rate`.
@@ -95,6 +98,15 @@ def orthogonalized(matrices: torch.Tensor) -> torch.Tensor:
     return (wide.mT if is_tall else wide).to(matrices.dtype)
 
 
+def _orthogonalized_in_turn(matrices: list[torch.Tensor]) -> list[torch.Tensor]:
+    """Each process takes one of some sharded matrices, and gets back its part of each."""
+    own = torch.empty(matrices[0].shape, device=matrices[0].device)
+    for rank, matrix in enumerate(map(whole, matrices)):
+        own = matrix if rank == ranks.rank() else own
+    own = orthogonalized(own[None])[0].contiguous() if ranks.rank() < len(matrices) else own
+    return [own_part(sharded_like(matrix, own, rank)) for rank, matrix in enumerate(matrices)]
+
+
 class Muon(torch.optim.Optimizer):
     """Groups that set `orthogonal` get Muon with Nesterov momentum, and the others AdamW.
 
@@ -127,9 +139,10 @@ class Muon(torch.optim.Optimizer):
             outputs, inputs = reversed(shape) if group["transposed"] else shape
             rate = group["lr"] * max(outputs / inputs, 1) ** 0.5
             size = max(_BATCH_VALUES // shape.numel(), 1) * (ranks.world_size() if self.is_replicated else 1)
+            size = ranks.world_size() if isinstance(alike[0], DTensor) else size
             for start in range(0, len(alike), size):
-                batch = alike[start : start + size]
-                updates = self._updates(batch, group["momentum"])
+                updates = self._updates(alike[start : start + size], group["momentum"])
+                batch = list(map(own_part, alike[start : start + size]))
                 torch._foreach_mul_(batch, 1 - group["lr"] * group["weight_decay"])
                 torch._foreach_sub_(batch, updates, alpha=rate)
 
@@ -140,6 +153,8 @@ class Muon(torch.optim.Optimizer):
         averages = [self.state[parameter]["momentum_buffer"] for parameter in parameters]
         gradients = [parameter.grad for parameter in parameters]
         torch._foreach_lerp_(averages, gradients, 1 - momentum)
+        if isinstance(parameters[0], DTensor):
+            return _orthogonalized_in_turn([*map(torch.lerp, gradients, averages, repeat(momentum))])
         rank, count = (ranks.rank(), ranks.world_size()) if self.is_replicated else (0, 1)
         share = -(-len(parameters) // count)
         own = [min(index, len(parameters) - 1) for index in range(rank * share, (rank + 1) * share)]  # of one size
@@ -154,13 +169,13 @@ class Muon(torch.optim.Optimizer):
         states = [self.state[parameter] for parameter in parameters]
         for parameter, state in zip(parameters, states, strict=True):
             if not state:
-                state["step"] = parameter.new_zeros(())
+                state["step"] = torch.zeros((), device=parameter.device)
                 state["exp_avg"], state["exp_avg_sq"] = torch.zeros_like(parameter), torch.zeros_like(parameter)
         adamw(
-            parameters,
-            grads=[parameter.grad for parameter in parameters],
-            exp_avgs=[state["exp_avg"] for state in states],
-            exp_avg_sqs=[state["exp_avg_sq"] for state in states],
+            list(map(own_part, parameters)),
+            grads=[own_part(parameter.grad) for parameter in parameters],
+            exp_avgs=[own_part(state["exp_avg"]) for state in states],
+            exp_avg_sqs=[own_part(state["exp_avg_sq"]) for state in states],
             max_exp_avg_sqs=[],
             state_steps=[state["step"] for state in states],
             beta1=group["betas"][0],

@@ -12,6 +12,9 @@ SIZES = {  # layers, width, heads
     "mini": (6, 384, 6),
     "small": (12, 768, 12),
     "medium": (24, 1024, 16),
+    "large": (36, 1280, 20),
+    "xl": (48, 1600, 25),
+    "3b": (32, 2816, 22),
 }
 DEFAULT_DROPOUT = 0.1
 
@@ -23,8 +26,8 @@ class ModelSettings:
     Args:
         architecture: gpt2, or modern, which has rotary positions, RMSNorm, QK-norm and SwiGLU. init_from sets
             it to inherited for a model that is neither.
-        size: Layers, width and heads: tiny (4, 192, 3), mini (6, 384, 6), small (12, 768, 12) or medium
-            (24, 1024, 16).
+        size: Layers, width and heads: tiny (4, 192, 3), mini (6, 384, 6), small (12, 768, 12), medium
+            (24, 1024, 16), large (36, 1280, 20), xl (48, 1600, 25) or 3b (32, 2816, 22).
         num_layers: Overrides the size's number of layers.
         width: Overrides the size's width.
         num_heads: Overrides the size's number of attention heads.
@@ -43,7 +46,7 @@ class ModelSettings:
     """
 
     architecture: Literal["gpt2", "modern", "inherited"] = "gpt2"
-    size: Literal["tiny", "mini", "small", "medium"] = "small"
+    size: Literal["tiny", "mini", "small", "medium", "large", "xl", "3b"] = "small"
     num_layers: int | None = None
     width: int | None = None
     num_heads: int | None = None

@@ -71,7 +71,7 @@ def _replace_tokenizer(model: Any, loaded: LoadedModel, new: TokenizerProtocol) 
     templates = {Path(name).stem: own.decode() for name, own in files.items() if name.endswith(".jinja")}
     if (end := config.get("eos_token")) in added.values() and added.get(old.sep_id) != end:
         templates = {name: own.replace("eos_token", json.dumps(end)) for name, own in templates.items()}
-    stops = np.ravel(settings.get("eos_token_id")).tolist() if templates else []
+    stops = np.ravel(settings.get("eos_token_id", [])).tolist() if templates else []
     used = {index: name for index, name in added.items() if index in stops or name in "".join(templates.values())}
     known = new.wrapped.get_vocab() if new.wrapped is not None else {}
     kept = {index: name for index, name in used.items() if index != old.sep_id and name not in known}

@@ -15,6 +15,7 @@ from fz.runtime.terminal import note
 
 COMMAND = (sys.executable, "-m", "fz")
 _FORWARDED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_ENDS_WITH_INPUT = "FZ_ENDS_WITH_INPUT"
 _ERROR_PREFIX = "fz: error: "
 
 
@@ -57,18 +58,19 @@ def run_command(
     *,
     output: IO[bytes] | None = None,
     relay: StopRelay | None = None,
-    variables: Mapping[str, str] | None = None,
+    variables: Mapping[str, str | None] | None = None,
     label: str = "",
 ) -> Exit:
     """Run fz, show what it prints on standard error, and forward stop signals. `output` takes its standard output."""
+    environment = {**os.environ, **(variables or {}), _ENDS_WITH_INPUT: "1"}
     with (
         nullcontext(relay) if relay else StopRelay() as relay,
         subprocess.Popen(
             [*COMMAND, *arguments],
-            stdin=subprocess.DEVNULL,
+            stdin=subprocess.PIPE,
             stdout=output or subprocess.PIPE,
             stderr=subprocess.PIPE if output else subprocess.STDOUT,
-            env=os.environ | dict(variables or {}),
+            env={name: value for name, value in environment.items() if value is not None},
             text=True,
             errors="replace",
         ) as child,
@@ -89,6 +91,17 @@ def run_command(
     else:
         reason = error.removeprefix(_ERROR_PREFIX).strip() or f"fz {arguments[0]} exited with {status}: {last_line}"
     return Exit(status, reason, relay.received)
+
+
+def stop_with_caller() -> None:
+    """If `run_command` started this process, let it save and stop once that caller is dead, which closes its input."""
+
+    def watch() -> None:
+        os.read(0, 1)
+        os.kill(os.getpid(), signal.SIGTERM)
+
+    if os.environ.pop(_ENDS_WITH_INPUT, None):
+        threading.Thread(target=watch, name="watching the caller", daemon=True).start()
 
 
 def num_cores() -> int:

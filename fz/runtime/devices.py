@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import psutil
 import torch
 from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 
@@ -244,6 +245,14 @@ def memory_for_each(device: torch.device, processes_on_node: int) -> float:
         return torch.cuda.get_device_properties(device).total_memory
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *_container_limits()]
     return min(limits) / processes_on_node
+
+
+def free_memory(device: torch.device, processes_on_node: int) -> float:
+    """Return how many further bytes this process can take. Other programs may hold some of a GPU."""
+    if device.type == "cuda":
+        cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + cached
+    return min(memory_for_each(device, processes_on_node), psutil.virtual_memory().available / processes_on_node)
 
 
 def _container_limits() -> list[int]:

@@ -16,17 +16,19 @@ import transformers
 from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment, TorchElasticEnvironment
 from lightning.pytorch import Trainer
 from lightning.pytorch.accelerators import CUDAAccelerator
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy, Strategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch.distributed.device_mesh import init_device_mesh
 from torch.nn.parallel import DistributedDataParallel
 
 from fz.errors import FzError
 from fz.runtime import peers, ranks
-from fz.runtime.devices import check_gpus, choose_accelerator
+from fz.runtime.devices import check_gpus, choose_accelerator, device_variables
 from fz.runtime.rendezvous import INTERFACE, Rendezvous
 from fz.runtime.signals import Stopped
 
 _STARTED_BY_FZ = "FZ_STARTED_BY"
+_OF_A_RANK = ("SLURM_NTASKS", "SLURM_PROCID", "TORCHELASTIC_RUN_ID", "RANK", "LOCAL_RANK", "GROUP_RANK", "WORLD_SIZE")
 _COLLECTIVE_TIMEOUT = timedelta(minutes=30)  # for a live process that never arrives, as with a GPU that hangs
 # How many times the timeout for a dead peer a process may take to start. Nodes that are started by hand get longer.
 _START_UNDER_A_LAUNCHER, _START_BY_HAND = 10, 30
@@ -38,17 +40,18 @@ _IRRELEVANT_ADVICE = (
     ".*`srun` command is available on your system",
     ".*LeafSpec",
     "GPU available but not used",
+    "`gradient_checkpointing_enable` is deprecated",  # transformers 5.17 has no other name for it
 )
 _SIGNS_OF_AN_UNUSABLE_GPU = ("busy or unavailable", "out of memory", "no kernel image", "uncorrectable ECC")
 
 
-class _DDP(DDPStrategy):
-    """Lightning's strategy, with processes that watch each other."""
+class _Watched:
+    """What both strategies add to Lightning's: processes that watch each other."""
 
-    def setup_distributed(self) -> None:
+    def _connect(self: Any) -> None:
         if not dist.is_initialized():
             self.set_world_ranks()
-            environment: Any = self.cluster_environment
+            environment = self.cluster_environment
             allowance = _START_BY_HAND if isinstance(environment, LightningEnvironment) else _START_UNDER_A_LAUNCHER
             rendezvous = Rendezvous(
                 host=environment.main_address,
@@ -61,11 +64,16 @@ class _DDP(DDPStrategy):
             )
             gpu = self.root_device if self.root_device.type == "cuda" else None
             rendezvous.connect("nccl" if gpu else "gloo", timeout=_COLLECTIVE_TIMEOUT, device_id=gpu)
-        super().setup_distributed()
 
     def barrier(self, *arguments: Any, **options: Any) -> None:
         """Wait without a limit, since the first process may be at a slow save."""
         ranks.gather(None)
+
+
+class _DDP(_Watched, DDPStrategy):
+    def setup_distributed(self) -> None:
+        self._connect()
+        super().setup_distributed()
 
     def configure_ddp(self) -> None:
         """Lightning wraps the model on a CUDA stream of its own, which only graph capture needs.
@@ -79,11 +87,36 @@ class _DDP(DDPStrategy):
         )
 
 
+class FSDP(_Watched, ModelParallelStrategy):
+    """Shards over all processes, but keeps DDP's checkpoints: one file, which the checkpoint plugin gathers and shares
+    out a tensor at a time. The module has loaded its weights before they were sharded.
+    """
+
+    lightning_restore_optimizer = True
+
+    def setup_environment(self) -> None:
+        Strategy.setup_environment(self)
+        self._connect()
+        self._device_mesh = init_device_mesh(self.root_device.type, (self.world_size,))
+
+    def lightning_module_state_dict(self: Any) -> dict[str, Any]:
+        return self.lightning_module.state_dict(keep_vars=True)  # so that tied weights are one object
+
+    def optimizer_state(self, optimizer: Any) -> dict[str, Any]:
+        return optimizer.state_dict()
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
+        self.checkpoint_io.save_checkpoint(checkpoint, filepath)
+
+    load_checkpoint = Strategy.load_checkpoint
+    load_optimizer_state_dict = Strategy.load_optimizer_state_dict
+
+
 def placement(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any = "auto") -> dict[str, Any]:
     """Return the Trainer arguments that say where to run. A launcher's layout fills in what is not set."""
-    if strategy not in ("auto", "ddp"):
+    if strategy not in ("auto", "ddp", "fsdp"):
         name = strategy if isinstance(strategy, str) else type(strategy).__name__
-        raise FzError(f"fz does not support the strategy {name!r}. Use trainer.strategy auto or ddp.")
+        raise FzError(f"fz does not support the strategy {name!r}. Use trainer.strategy auto, ddp or fsdp.")
     accelerator = choose_accelerator(accelerator, gpus=())
     environment, processes, per_node = _launcher()
     if environment:
@@ -100,10 +133,10 @@ def placement(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: Any 
             _check_tasks_see_all_gpus(environment, per_node)
         devices = _gpu_indices(devices, count)
         check_gpus(devices)
-    if strategy == "ddp" or count * num_nodes > 1:
+    if strategy != "auto" or count * num_nodes > 1:
         if accelerator == "mps":
             raise FzError("Apple's GPU cannot work in several processes. Choose the accelerator cpu.")
-        strategy = _DDP()
+        strategy = FSDP() if strategy == "fsdp" else _DDP()
     return {
         "accelerator": accelerator,
         "devices": devices if accelerator == "cuda" else count,
@@ -125,6 +158,8 @@ def join_processes(strategy: Any) -> None:
         if not strategy.cluster_environment.creates_processes_externally:
             os.environ[_STARTED_BY_FZ] = str(os.getpid())
         strategy.launcher.launch(strategy.setup_environment)
+    elif isinstance(strategy, FSDP):
+        strategy.setup_environment()
 
 
 def join_for_evaluation(accelerator: str, devices: int) -> torch.device:
@@ -142,6 +177,16 @@ def join_layout(accelerator: Any, devices: Any, num_nodes: int = 1, strategy: An
         raise FzError(f"Cannot use {devices} devices: {error}") from error
     join_processes(trainer.strategy)
     return trainer
+
+
+def variables_to_work_alone(accelerator: Any) -> dict[str, str | None]:
+    """Return what keeps a child of this process out of its launcher's job, and on a device of its own."""
+    environment, _, per_node = _launcher()
+    if not environment:
+        return {}
+    has_all_gpus = choose_accelerator(accelerator, gpus=()) != "cuda" or CUDAAccelerator.auto_device_count() >= per_node
+    own = device_variables(accelerator, per_node)[environment.local_rank()] if has_all_gpus else {}
+    return dict.fromkeys(_OF_A_RANK) | own
 
 
 def reports_through_parent() -> bool:
@@ -275,7 +320,7 @@ def _explaining_gpu_errors() -> Iterator[None]:
     try:
         yield
     except torch.OutOfMemoryError as error:
-        remedy = "Lower data.micro_batch_size for training, or batch_size for generation."
+        remedy = "Lower data.micro_batch_size or take trainer.strategy fsdp; in generation, lower batch_size."
         raise FzError(f"The device ran out of memory. {remedy} ({str(error).partition('. ')[0]})") from error
     except torch.AcceleratorError as error:
         cause = str(error).partition("\n")[0]

@@ -5,7 +5,7 @@ import statistics
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
@@ -27,6 +27,7 @@ from fz.study.tuning import read_tuning
 
 _STOP_STATUSES = (128 + signal.SIGINT, 128 + signal.SIGTERM)
 _POLL_SECONDS = 2.0
+_Variables = Mapping[str, str | None] | None
 
 
 @dataclass
@@ -75,16 +76,24 @@ def train(study: Study, runs: Sequence[StudyRun], devices: int = 1) -> Outcome:
     A failure does not stop the others; a signal does. A job waits only for a run that a living job is training, and
     only when it has nothing else to do, so jobs can share a study and start in any order.
     """
+    from fz.runtime.devices import device_variables
+    from fz.runtime.launch import variables_to_work_alone
+
     store_definition(study)
     trainer = _Trainer(study, runs, Forecast(study, devices) if len(runs) > 1 else None)
-    if devices == 1:
+    layout = study.conditions[0].settings.trainer
+    alone = variables_to_work_alone(layout.accelerator)
+    if devices == 1 and not alone:
         trainer.work()
         return trainer.outcome
-    from fz.runtime.devices import device_variables
-
-    layout = study.conditions[0].settings.trainer
     if any(str(own.settings.trainer.devices) not in ("auto", "1") for own in study.conditions) or layout.num_nodes > 1:
-        raise FzError("--devices gives each run one device. Take trainer.devices out of the study's settings.")
+        cause = "Each task of a launcher trains a run of its own, on" if alone else "--devices gives each run"
+        raise FzError(f"{cause} one device. Take trainer.devices out of the study's settings.")
+    if alone and devices > 1:
+        raise FzError("Under a launcher each task trains one run at a time. Leave out --devices, or start one task.")
+    if alone:
+        trainer.work(variables=alone)
+        return trainer.outcome
     variables = device_variables(layout.accelerator, devices)
     with StopRelay() as relay, ThreadPoolExecutor(devices) as pool:
         for thread in [pool.submit(trainer.work, relay, own) for own in variables]:
@@ -102,7 +111,7 @@ class _Trainer:
         self._changed, self._is_broken = threading.Event(), False
         self.outcome = Outcome()
 
-    def work(self, relay: StopRelay | None = None, variables: dict[str, str] | None = None) -> None:
+    def work(self, relay: StopRelay | None = None, variables: _Variables = None) -> None:
         attempt = partial(self._attempt, relay=relay, variables=variables)
         try:
             while not self._must_stop(relay) and (ready := _ready(self._runs, self.outcome)):
@@ -120,7 +129,7 @@ class _Trainer:
     def _must_stop(self, relay: StopRelay | None) -> bool:
         return self._is_broken or self.outcome.stop_status is not None or bool(relay and relay.received)
 
-    def _attempt(self, run: StudyRun, *, wait: bool, relay: StopRelay | None, variables: dict[str, str] | None) -> bool:
+    def _attempt(self, run: StudyRun, *, wait: bool, relay: StopRelay | None, variables: _Variables) -> bool:
         """Train `run`, unless another job has done so. Return False if another job is still at it."""
         study = self._study
         with claim(run, wait=wait) as is_ours:
@@ -192,7 +201,7 @@ def claim(run: StudyRun, *, wait: bool) -> Iterator[bool]:
 
 
 def _is_idle(run: StudyRun, *, wait: bool) -> bool:
-    """Tell whether no `fz fit` is at work in the run folder, as one that outlived a killed study would be."""
+    """Tell whether no `fz fit` is at work in the run folder, as that of a killed study is while it saves."""
     if not run.folder.is_dir():
         return True
     lock = Lock(run.folder / ".lock", run.name)

@@ -104,7 +104,7 @@ class _Check:
     def _join(self) -> None:
         trainer = self._settings.trainer
         layout = join_layout(trainer.accelerator, trainer.devices, trainer.num_nodes, trainer.strategy)
-        self._device, self._processes_on_node = layout.strategy.root_device, layout.num_devices
+        self._device, self._on_node = layout.strategy.root_device, layout.num_devices
         self._precision = choose_precision(trainer.precision, self._device.type, layout.device_ids)
         self._settings.data.streams_per_process(ranks.world_size())  # refuses a batch that cannot be shared out
         self._cleanup.enter_context(training_on(self._device.type))
@@ -146,14 +146,24 @@ class _Check:
         self._say("Time", f"about {total} for {steps}, without staging, validation, saving and evaluation")
 
     def _memory(self, expected: RunCost) -> None:
-        needed = expected.memory_bytes
-        available = min(ranks.gather(memory_for_each(self._device, self._processes_on_node)))
-        if needed > available:
+        strategy, other = ("fsdp", "ddp") if self._settings.trainer.strategy == "fsdp" else ("ddp", "fsdp")
+        needed, available = expected.memory_bytes, min(ranks.gather(memory_for_each(self._device, self._on_node)))
+        instead = f"{size(needed[other])} under {other}" * (ranks.world_size() > 1)
+        if needed[strategy] > available:
+            remedy = "Lower data.micro_batch_size, set model.gradient_checkpointing, or take a smaller model."
+            if needed["fsdp"] <= available:
+                remedy = f"Set trainer.strategy fsdp, under which each needs about {size(needed['fsdp'])}."
+            elif expected.state_bytes > available / 2:
+                remedy = (
+                    f"Take a smaller model, or more devices with trainer.strategy fsdp, which shares out "
+                    f"{size(expected.state_bytes)} of weights, gradients and optimizer among them."
+                )
             raise FzError(
-                f"Too little memory: each process needs about {size(needed)}, and has {size(available)}. "
-                "Lower data.micro_batch_size, set model.gradient_checkpointing, or take a smaller model."
+                f"Too little memory: each process needs about {size(needed[strategy])}, and has {size(available)}. "
+                + remedy
             )
-        self._say("Memory", f"about {size(needed)} of {size(available)} for each process")
+        finding = f"about {size(needed[strategy])} of {size(available)} for each process"
+        self._say("Memory", finding + f" under {strategy}, and {instead}" * bool(instead))
 
     def _disk(self, sample: TextSample, expected: RunCost) -> None:
         shutil.rmtree(self._scratch[self._run_folder] / "run", ignore_errors=True)

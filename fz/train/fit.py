@@ -27,10 +27,11 @@ from fz.migrate import current_position
 from fz.models.checkpoints import read_checkpoint
 from fz.models.loading import open_model
 from fz.models.module import LanguageModel
+from fz.models.sharding import gather_for_good
 from fz.runtime import ranks
 from fz.runtime.child_process import run_command
 from fz.runtime.devices import choose_accelerator, precision_warning, training_on
-from fz.runtime.launch import join_processes, quiet_job, starts_processes
+from fz.runtime.launch import FSDP, join_processes, quiet_job, starts_processes
 from fz.runtime.run_files import RunFiles
 from fz.runtime.signals import Stopped, StopSignals, requeue
 from fz.runtime.terminal import note
@@ -129,6 +130,8 @@ class _Job:
                 join_processes(trainer.strategy)
                 if warning := precision_warning(settings.trainer.precision, trainer.strategy.root_device):
                     ranks.note_once(warning)
+                if isinstance(trainer.strategy, FSDP):
+                    self._module.mesh = trainer.strategy.device_mesh
                 folder.check_shared()
                 if not ranks.on_first_rank(self._open_folder):
                     self._data.stage_together()
@@ -245,6 +248,9 @@ class _Job:
 
     def _evaluate(self, trainer: Trainer, supervisor: Supervisor) -> None:
         module, data, settings = self._module.to(trainer.strategy.root_device), self._data, self._settings
+        if module.mesh and trainer.optimizers:  # the optimizer makes room for the whole model
+            trainer.optimizers[0].state.clear()
+            gather_for_good(module)
         record = {
             "config": settings.as_config(),
             "training": asdict(module.meter.spent) | supervisor.history,

@@ -54,7 +54,7 @@ class TrainerSettings:
         accelerator: auto, cuda, mps or cpu.
         devices: How many devices on each node, or a list of GPUs.
         num_nodes: How many nodes. Read from the launcher if unset.
-        strategy: auto or ddp.
+        strategy: auto; ddp, in which each process holds the whole model; or fsdp, in which each holds a share.
         precision: 32-true, bf16-mixed or 16-mixed. Chosen for the device if unset.
         enable_progress_bar: Whether to show the progress of training.
         callbacks: Lightning callbacks, as in --trainer.callbacks+=EarlyStopping

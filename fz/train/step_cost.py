@@ -7,13 +7,15 @@ from typing import Self
 
 import torch
 
-from fz.models.module import default_micro_batch_size
+from fz.models.micro_batch import default_micro_batch_size
 from fz.models.schedule import Spent
 from fz.models.settings import estimated_flops
+from fz.runtime import ranks
 from fz.train.settings import RunSettings
 
 _SHORTEST_CONTEXT = 16
 _HALF_DTYPES = {"bf16-mixed": torch.bfloat16, "16-mixed": torch.float16}
+_GATHERED_COPIES = 4  # of the embeddings and two layers: weights and gradients, each also as it travels
 _TIMED_SECONDS = 0.1
 _LARGEST_MATRIX = 4096
 
@@ -65,9 +67,18 @@ class StepShape:
         """What the tensors that wait for a backward pass grow with."""
         return self.layers * self.micro_windows * self.context
 
-    def within(self, flops: float, *, may_drop_layers: bool) -> Self:
+    def state_bytes(self, shards: int = 1) -> float:
+        """Return what a process holds of the weights, the gradients and the optimizer, if `shards` share them out."""
+        layer, table = 12 * self.width**2, self.vocab_size * self.width
+        state = 4 * self.weights - self.has_muon * self.layers * layer
+        gathered = _GATHERED_COPIES * (table + min(self.layers, 2) * layer) if shards > 1 else 0
+        return 4 * (state / shards + gathered)
+
+    def within(self, flops: float, *, may_drop_layers: bool, memory: float = math.inf) -> Self:
         """Return a shape whose step costs at most `flops`, if need be with fewer windows, layers and then tokens."""
         shape = self
+        while shape.state_bytes() > memory and shape.layers > 1 and may_drop_layers:
+            shape = replace(shape, layers=shape.layers // 2)
         while shape.pass_flops + shape.optimizer_flops > flops:
             if shape.windows > shape.micro_windows:
                 shape = replace(shape, windows=shape.windows - shape.micro_windows)
@@ -114,21 +125,21 @@ class Measurements:
     spent: Spent
     vocab_size: int
     peak_bytes: float
-    state_bytes: int  # weights, gradients and the optimizer's state
     activation_bytes: int
     checkpoint_bytes: int
 
 
 @dataclass(frozen=True)
 class RunCost:
-    """What a run will take. The memory is that of one process."""
+    """What a run will take. The memory is that of one process, by strategy."""
 
     step_seconds: float
     steps: float
-    memory_bytes: float
+    memory_bytes: dict[str, float]
     checkpoint_bytes: float
     token_seconds: float  # of the forward and backward passes
     chars_per_token: float
+    state_bytes: float  # the part of the memory under DDP that FSDP shares out
     cuts: list[str]  # how the trial was smaller
 
 
@@ -144,7 +155,8 @@ def forecast(
     chars = round(spent.chars_seen * full.tokens / tried.tokens)
     as_if_full = Spent(spent.steps, chars, seconds=spent.steps * step_seconds, flops=spent.flops * more_flops)
 
-    memory = measured.peak_bytes + measured.state_bytes * (more_weights - 1)
+    shards = {"ddp": 1, "fsdp": ranks.world_size()}
+    memory = measured.peak_bytes - tried.state_bytes(shards.get(settings.trainer.strategy, 1))
     memory += measured.activation_bytes * (full.activations / tried.activations - 1)
 
     checkpoints = 3 + (settings.checkpoint.keep or 0)  # the last, the best, and one that is being written
@@ -153,9 +165,10 @@ def forecast(
     return RunCost(
         step_seconds=step_seconds,
         steps=settings.limit(chars_in_a_pass).expected_steps(as_if_full),
-        memory_bytes=memory,
+        memory_bytes={strategy: memory + full.state_bytes(count) for strategy, count in shards.items()},
         checkpoint_bytes=checkpoints * measured.checkpoint_bytes * more_weights,
         token_seconds=measured.pass_seconds * more_flops / full.tokens,
         chars_per_token=spent.chars_seen / max(spent.tokens_seen, 1),
+        state_bytes=full.state_bytes(),
         cuts=[f"{part:,} of {whole:,} {unit}" for unit, (part, whole) in sizes.items() if part != whole],
     )

@@ -11,6 +11,7 @@ from lightning.pytorch import Callback, Trainer
 
 from fz.errors import DivergedError
 from fz.models.module import LanguageModel
+from fz.models.sharding import own_part
 from fz.runtime import ranks
 from fz.runtime.devices import peak_flops_per_second, peak_memory_mb
 from fz.runtime.signals import Stopped, StopSignals
@@ -40,7 +41,7 @@ class Supervisor(Callback):
         *,
         max_seconds: float,
     ) -> None:
-        self.checkpoint_io = SafeCheckpointIO()
+        self.checkpoint_io = SafeCheckpointIO(module)
         self.history: dict[str, Any] = {}
         self._module, self._folder, self._signals, self._settings = module, folder, signals, settings
         self._deadline = time.monotonic() + max_seconds
@@ -183,4 +184,4 @@ class Supervisor(Callback):
 
 
 def _all_finite(tensors: list[torch.Tensor]) -> bool:
-    return all(bool(tensor.isfinite().all()) for tensor in tensors)
+    return all(ranks.gather(all(bool(own_part(tensor).isfinite().all()) for tensor in tensors)))

@@ -6,6 +6,7 @@ import math
 import time
 from contextlib import ExitStack, redirect_stderr
 from dataclasses import replace
+from operator import itemgetter
 from pathlib import Path
 from statistics import median
 from typing import Any, NamedTuple
@@ -23,8 +24,10 @@ from fz.data.staged.staging import is_staged
 from fz.data.summary import chars_in_a_pass
 from fz.errors import FzError
 from fz.eval.settings import FinalEvaluationSettings
+from fz.models.micro_batch import counting_saved
+from fz.models.sharding import whole
 from fz.runtime import ranks
-from fz.runtime.devices import peak_memory_mb
+from fz.runtime.devices import memory_for_each, peak_memory_mb
 from fz.runtime.run_files import RunFiles
 from fz.runtime.signals import Stopped
 from fz.runtime.terminal import note
@@ -34,6 +37,7 @@ from fz.train.step_cost import Measurements, RunCost, StepShape, flops_per_secon
 
 STEPS = 5  # the first of each of the two jobs warms up, and is not timed
 SAMPLE_CHARS = 2_000_000
+_MEMORY_SHARE = 0.25  # the most that the weights of a trial take, with their gradients and optimizer
 _FILL_ANY_CAP = ("fineweb-edu", "github-code-python")
 
 
@@ -43,13 +47,14 @@ def estimate_run(
     """Run a trial in `folder`, whose step is cut to about `step_seconds`, and scale it up. Every process calls this."""
     full = StepShape.of(settings, ranks.world_size(), device)
     slowest = min(ranks.gather(flops_per_second(device, precision)))
-    tried = full.within(step_seconds * slowest, may_drop_layers=not settings.init_from)
+    memory = _MEMORY_SHARE * min(ranks.gather(memory_for_each(device, ranks.world_size())))
+    tried = full.within(step_seconds * slowest, may_drop_layers=not settings.init_from, memory=memory)
     measured = run_trial(tried.applied_to(replace(settings, data=sample.settings), ranks.world_size()), folder)
     tried = replace(tried, vocab_size=measured.vocab_size)
     if sample.is_whole or settings.data.tokenizer or settings.init_from:  # else a sample may give too few tokens
         full = replace(full, vocab_size=measured.vocab_size)
     forecasts = ranks.gather(forecast(settings, full, tried, measured, sample.chars_in_a_pass))
-    return replace(forecasts[0], memory_bytes=max(each.memory_bytes for each in forecasts))
+    return replace(forecasts[0], memory_bytes=max((each.memory_bytes for each in forecasts), key=itemgetter("ddp")))
 
 
 def run_trial(settings: RunSettings, folder: Path) -> Measurements:
@@ -75,8 +80,7 @@ def run_trial(settings: RunSettings, folder: Path) -> Measurements:
         spent=probe.spent,
         vocab_size=probe.vocab_size,
         peak_bytes=probe.peak_bytes,
-        state_bytes=probe.state_bytes,
-        activation_bytes=probe.activation_bytes,
+        activation_bytes=sum(probe.saved.values()),
         checkpoint_bytes=ranks.on_first_rank(lambda: RunFiles(folder).last.stat().st_size),
     )
 
@@ -92,7 +96,7 @@ def _shortened(settings: RunSettings, folder: Path, probe: Callback) -> RunSetti
         model=replace(settings.model, compile=False),
         budget=BudgetSettings(),
         checkpoint=CheckpointSettings(),
-        evaluation=FinalEvaluationSettings(prompts=0),
+        evaluation=FinalEvaluationSettings(prompts=0, retention=None),
         trainer=replace(trainer, callbacks=[probe], logger=False, others=others),
     )
 
@@ -102,7 +106,8 @@ class _Probe(Callback):
         self.pass_seconds: list[float] = []
         self.optimizer_seconds: list[float] = []
         self.checksums: list[int] = []  # of the weights before each step
-        self.saved_checksum = self.activation_bytes = 0
+        self.saved_checksum = 0
+        self.saved: dict[int, int] = {}  # what one forward pass keeps, apart from tables of the size of the weights
         self._hooks = ExitStack()
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
@@ -114,7 +119,7 @@ class _Probe(Callback):
         self._loading_seconds = self._lap(pl_module)
         self.checksums.append(_checksum(pl_module))
         if trainer.global_step == 0:
-            self._count_activations(pl_module)
+            self.saved = self._hooks.enter_context(counting_saved(lambda own: own.shape[:1] == (self.vocab_size,)))
         self._lap(pl_module)
 
     def on_before_backward(self, trainer: Trainer, pl_module: Any, loss: torch.Tensor) -> None:
@@ -131,26 +136,11 @@ class _Probe(Callback):
             self.optimizer_seconds.append(seconds)
         if trainer.global_step == 1:
             self.saved_checksum = _checksum(pl_module)
-        moments = [tensor for state in trainer.optimizers[0].state.values() for tensor in state.values()]
-        self.state_bytes = sum(tensor.nbytes for tensor in [*pl_module.parameters(), *pl_module.parameters(), *moments])
         self.spent, self.peak_bytes = pl_module.meter.spent, 1e6 * peak_memory_mb(pl_module.device)
         self._is_warm = True
 
     def on_exception(self, trainer: Trainer, pl_module: Any, exception: BaseException) -> None:
         self._hooks.close()
-
-    def _count_activations(self, module: Any) -> None:
-        """Add up what one forward pass keeps for its backward pass, apart from weights and tables of their size."""
-        seen = {parameter.untyped_storage().data_ptr() for parameter in module.parameters()}
-
-        def count(tensor: torch.Tensor) -> torch.Tensor:
-            storage = tensor.untyped_storage()
-            if storage.data_ptr() not in seen and tensor.shape[:1] != (self.vocab_size,):
-                seen.add(storage.data_ptr())
-                self.activation_bytes += storage.nbytes()
-            return tensor.detach()
-
-        self._hooks.enter_context(torch.autograd.graph.saved_tensors_hooks(count, lambda tensor: tensor))
 
     def _lap(self, module: Any) -> float:
         torch.get_device_module(module.device).synchronize()
@@ -160,7 +150,7 @@ class _Probe(Callback):
 
 def _checksum(module: torch.nn.Module) -> int:
     """Whole numbers add up to the same in any order, so on any device."""
-    return sum(int(parameter.detach().view(torch.int32).sum(dtype=torch.int32)) for parameter in module.parameters())
+    return sum(int(whole(own.detach()).view(torch.int32).sum(dtype=torch.int32)) for own in module.parameters())
 
 
 class TextSample(NamedTuple):

@@ -59,9 +59,10 @@ def test_each_preset_learns_scores_a_task_and_generates_nothing_malformed(codec,
     assert scores["tasks"]["last-word"]["answer_bits"] > 0
 
 
-def test_two_devices_give_the_losses_of_one(on_cpu, corpus_file, tmp_path):
+@pytest.mark.parametrize("strategy", ["ddp", "fsdp"])
+def test_two_devices_give_the_losses_of_one(strategy, on_cpu, corpus_file, tmp_path):
     if ACCELERATOR == "cuda" and torch.cuda.device_count() < 2:
         pytest.skip("NCCL needs two GPUs")
-    result = run_process(arguments(corpus_file, tmp_path, trainer__devices=2))
+    result = run_process(arguments(corpus_file, tmp_path, trainer__devices=2, trainer__strategy=strategy))
     assert result.returncode == 0, result.stderr
     assert losses(tmp_path) == pytest.approx(on_cpu, rel=0.02)

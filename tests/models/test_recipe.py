@@ -1,17 +1,20 @@
 """Muon, composed embeddings, compiling and gradient checkpointing."""
 
 import json
+from itertools import accumulate
 
 import pytest
 import torch
 from commands import MODERN, fit_arguments, logged
 from transformers import Qwen3ForCausalLM
 
-from fz.models.architectures import network_config, stock_model
+from fz.models.architectures import network_config, stock_model, untrained_model
 from fz.models.embeddings import SharedVectors, token_traits
-from fz.models.network import Network
+from fz.models.micro_batch import bytes_kept
+from fz.models.network import Network, network_of
 from fz.models.optimizers import Muon, make_optimizer, orthogonalized, set_learning_rate
 from fz.models.settings import SIZES, ModelSettings
+from fz.runtime.devices import free_memory
 
 TITLE = "\ue410"
 
@@ -164,8 +167,8 @@ def test_validation_has_the_precision_of_training_and_the_final_score_full_preci
 
 def test_the_largest_micro_batch_follows_the_memory_and_changes_no_loss(fz, corpus_file, tmp_path, monkeypatch):
     sizes = []
-    for memory in (1e9, 3e6, 1):
-        monkeypatch.setattr("fz.models.module.memory_for_each", lambda *_, memory=memory: memory)
+    for memory in (1e9, 2e6, 1):
+        monkeypatch.setattr("fz.models.module.free_memory", lambda *_, memory=memory: memory)
         changes = {"data__global_batch_size": 12, "model__dropout": 0, "trainer__max_steps": 2}
         log = fz(
             *fit_arguments(corpus_file, memory, **changes),
@@ -178,3 +181,42 @@ def test_the_largest_micro_batch_follows_the_memory_and_changes_no_loss(fz, corp
             dict(logged(tmp_path / str(1e9), "train/loss"))
         )
     assert sizes[0] == 12 > sizes[1] > sizes[2] == 1
+
+
+def test_a_micro_batch_that_runs_out_of_memory_is_halved(fz, corpus_file, tmp_path, monkeypatch):
+    def loss(network, inputs, targets):
+        if len(inputs) > 4:
+            raise torch.OutOfMemoryError("Tried to allocate too much.")
+        return network.plain_loss(inputs, targets)
+
+    monkeypatch.setattr("fz.models.network.Network.loss", loss)
+    changes = {"data__global_batch_size": 12, "trainer__max_steps": 2}
+    log = fz(*fit_arguments(corpus_file, "largest", **changes, data__micro_batch_size="largest")).err
+    assert "The micro-batch is 3 of" in log
+    assert fz(*fit_arguments(corpus_file, "three", **changes, data__micro_batch_size=3)).status == 0
+    assert logged(tmp_path / "largest", "train/loss") == logged(tmp_path / "three", "train/loss")
+
+
+@pytest.mark.parametrize("architecture", ["gpt2", "modern"])
+def test_with_gradient_checkpointing_a_windows_memory_is_not_underestimated(architecture, tokenizers):
+    settings = ModelSettings(
+        architecture=architecture, num_layers=6, width=64, num_heads=1, gradient_checkpointing=True
+    )
+    model = untrained_model(settings, tokenizers["bytes"], 64)
+    loss = network_of(model, tokenizers["bytes"]).for_training(settings).plain_loss
+
+    def peak(ids):
+        model.zero_grad()
+        with torch.profiler.profile(profile_memory=True) as profile:
+            loss(ids, ids).backward()
+        changes = [event for event in profile.profiler.kineto_results.events() if event.name() == "[memory]"]
+        return max(accumulate(event.nbytes() for event in sorted(changes, key=lambda event: event.start_ns())))
+
+    few, many = (torch.zeros(count, 64, dtype=torch.int64) for count in (8, 16))
+    assert 0.9 < (bytes_kept(model, loss, many) - bytes_kept(model, loss, few)) / (peak(many) - peak(few)) < 1.5
+
+
+def test_a_gpus_free_memory_leaves_out_what_other_programs_hold(monkeypatch):
+    for name, value in {"mem_get_info": (30, 80), "memory_reserved": 12, "memory_allocated": 10}.items():
+        monkeypatch.setattr(torch.cuda, name, lambda _, value=value: value)
+    assert free_memory(torch.device("cuda"), 1) == 32

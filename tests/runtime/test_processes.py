@@ -2,10 +2,9 @@
 
 import json
 import os
-import socket
 import subprocess
 import sys
-from pathlib import Path
+import time
 
 import pytest
 import torch
@@ -19,14 +18,7 @@ from fz.runtime.launch import placement
 
 SAME_RUN = {"model__dropout": 0, "evaluation__prompts": 5, "evaluation__max_new_tokens": 8, "evaluation__batch_size": 2}
 
-
-@pytest.fixture(autouse=True)
-def _loopback_only(warm_python, monkeypatch):
-    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[1]), prepend=os.pathsep)
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", socket.if_indextoname(1))
-    monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        monkeypatch.setenv("MASTER_PORT", str(free.getsockname()[1]))
+pytestmark = pytest.mark.usefixtures("loopback")
 
 
 @pytest.fixture(scope="module")
@@ -90,9 +82,9 @@ def test_python_moves_a_modern_run_from_one_process_to_two_and_back(fz, corpus_f
 
 def test_fz_check_passes_with_two_processes_and_speaks_once(corpus_file, tmp_path):
     _, *options = fit_arguments(corpus_file, tmp_path / "run", trainer__devices=2, data__cache_dir=tmp_path / "cache")
-    result = run_process(["check", *options])
+    result = run_process(["check", *options, "--trainer.strategy=fsdp"])
     assert result.returncode == 0, result.stderr
-    assert [result.stdout.count(words) for words in ("2 × cpu", "resumed", "This machine will do")] == [1, 1, 1]
+    assert [result.stdout.count(words) for words in ("2 × cpu", "resumed", "under ddp", "will do")] == [1] * 4
     assert not list(tmp_path.iterdir())
 
 
@@ -126,6 +118,32 @@ def test_slurms_warning_saves_on_all_ranks_and_requeues_once(corpus_file, tmp_pa
     assert statuses == [0, 0], outputs
     assert (tmp_path / "calls").read_text() == "requeue 41\n"
     assert checkpoint(tmp_path / "run")["global_step"] == 3
+
+
+def test_each_task_of_srun_trains_runs_of_a_study_by_itself(corpus_file, tmp_path):
+    base = fit_keywords(str(corpus_file), model__dropout=0)
+    study = {"base": base, "sources": [str(corpus_file)], "codecs": ["baseline", "paper"], "seeds": [1]}
+    (tmp_path / "study.json").write_text(json.dumps(study | {"budget": {"steps": 12}}))
+    statuses, outputs = slurm_tasks(["compare", f"--config={tmp_path}/study.json", f"--run_dir={tmp_path}/study"])
+    assert statuses == [0, 0], outputs
+    assert ("".join(outputs).count("1 × cpu"), "2 × cpu" in "".join(outputs)) == (2, False)
+    assert main(fit_arguments(corpus_file, tmp_path / "alone", model__dropout=0)) == 0
+    assert_same_training(tmp_path / "study" / "modules" / "paper" / "seed-1", tmp_path / "alone")
+
+
+def test_a_trainer_saves_and_stops_when_its_study_is_killed(corpus_file, tmp_path):
+    base = fit_keywords(str(corpus_file), checkpoint__every_steps=10**6, trainer__val_check_interval=10**6)
+    study = {"base": base, "sources": [str(corpus_file)], "codecs": ["baseline"], "seeds": [1]}
+    (tmp_path / "study.json").write_text(json.dumps(study | {"budget": {"steps": 5000}}))
+    run, command = tmp_path / "study" / "modules" / "baseline" / "seed-1", ["compare", "--config=study.json"]
+    cold = os.environ | {"PYTHONHASHSEED": "1"}  # killing a warm interpreter would kill its children too
+    with subprocess.Popen([sys.executable, "-m", "fz", *command, "--run_dir=study"], cwd=tmp_path, env=cold) as study:
+        while study.poll() is None and not ((run / "metrics.csv").exists() and logged(run, "train/loss")):
+            time.sleep(0.01)
+        study.kill()
+    while not (run / "checkpoints" / "last.ckpt").exists():
+        time.sleep(0.01)
+    assert checkpoint(run)["global_step"] < 5000
 
 
 def test_all_ranks_stop_when_staging_fails(tmp_path):

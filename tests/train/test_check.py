@@ -133,13 +133,19 @@ def test_only_the_passes_grow_with_the_windows(budget, steps):
         spent=Spent(steps=5, chars_seen=10_000, flops=500),
         vocab_size=16_000,
         peak_bytes=1000,
-        state_bytes=400,
         activation_bytes=100,
         checkpoint_bytes=300,
     )
     expected = forecast(describe_run({"budget": budget, "checkpoint.keep": 2}), GPT2_SMALL, tried, measured)
     assert (expected.step_seconds, expected.steps) == pytest.approx((32 * 2 + 1, steps))
-    assert (expected.memory_bytes, expected.checkpoint_bytes) == (1000 + 3 * 100, 5 * 300)
+    assert (expected.memory_bytes["ddp"], expected.checkpoint_bytes) == (1000 + 3 * 100, 5 * 300)
+
+
+def test_a_model_that_no_device_holds_is_not_built_and_fsdp_is_named(refused, command, monkeypatch):
+    for module in (checking, text):
+        monkeypatch.setattr(module, "memory_for_each", lambda *_: 1e6)
+    message = refused(*command(model__num_layers=10_000_000))  # 12 × 32² weights each, and 16 bytes a weight
+    assert "trainer.strategy fsdp, which shares out 2,000 GB" in message
 
 
 def test_estimates_keep_two_digits():

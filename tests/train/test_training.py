@@ -174,7 +174,7 @@ def test_a_run_can_start_from_another(fz, refused, finished_run, corpus_file, tm
         ({"data__codec": "papr"}, "Unknown codec preset 'papr'"),
         ({"data__micro_batch_size": 3}, "micro_batch_size of 2 or 4"),
         ({"trainer__devices": 3}, "Use 2 or 4 devices"),
-        ({"trainer__strategy": "fsdp"}, "strategy 'fsdp'"),
+        ({"trainer__strategy": "deepspeed"}, "strategy 'deepspeed'"),
         ({"trainer__accelerator": "tpu"}, "accelerator 'tpu'"),
         ({"trainer__accumulate_grad_batches": 2}, "trainer.accumulate_grad_batches"),
         ({"trainer__val_check_interval": 0.5}, "whole number of optimizer steps"),
