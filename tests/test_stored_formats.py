@@ -35,6 +35,10 @@ def test_a_stored_tokenizer_gives_its_ids(folder):
     assert tokenizer.codec.name == folder.name.replace("ruled", "custom")
 
 
+def test_a_stored_tokenizer_keeps_its_endings():
+    assert Tokenizer.load(FIXTURES / "v5" / "tokenizers" / "compound").part_sizes[3] > 9
+
+
 @pytest.mark.parametrize("name", ON_SCRIPTS["ids"])
 def test_a_stored_preset_keeps_its_ids_on_scripts_that_the_preset_now_splits_otherwise(name, tmp_path):
     tokenizer = Tokenizer.load(V3 / "presets" / name)

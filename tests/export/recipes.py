@@ -437,7 +437,8 @@ def check_compound_learns_under_trl_with_added_tokens_lora_and_preferences(expor
 
 def check_lm_evals_own_model_scores_the_whole_answer_or_refuses(export):
     tokenizer = export.tokenizer()
-    peer = HFLM(export.model, tokenizer=tokenizer, device="cpu", max_length=48)
+    peer = HFLM(export.model, tokenizer=tokenizer, device="cpu")
+    assert peer.max_length == 48 * len(getattr(export.model.config, "part_layout", [1]))
     if "compound" in export.folder:
         own, rest = peer._encode_pair("Return the", " value")
         before = "Return" if "gpt2" in export.folder else "Return the"  # the other has no prefix with that word

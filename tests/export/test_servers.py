@@ -46,7 +46,7 @@ def test_vllm_streams_the_runs_text_for_eight_at_once_and_stops(codec, recipe, c
     variables = {"VLLM_CPU_KVCACHE_SPACE": "1", "VLLM_NO_USAGE_STATS": "1", "VLLM_HOST_IP": "127.0.0.1"}
     with serving([*command, "--trust-remote-code"], tmp_path / "log", **variables) as client:
         assert_serves(client, "model", texts, NEW_POSITIONS)
-        samples = streamed(client, PROMPTS[:1] * 2, model="model", max_tokens=8, temperature=5, seed=3)
+        samples = streamed(client, PROMPTS[:1] * 2, model="model", max_tokens=8, temperature=2, seed=3)
         assert samples[0] == samples[1] != texts[0]
         if num_parts > 1:
             with pytest.raises(openai.APIError, match="exactly with presence_penalty"):

@@ -17,6 +17,7 @@ ROWS = {
     "large-libraries": "Code, larger model",
     "plain-libraries": "Code, plain embeddings",
 }
+OTHERS = {"endings-czech": "results.md"}
 
 
 def verdicts(name):
@@ -30,8 +31,10 @@ def cell(entry):
 
 
 def test_the_page_gives_each_verdict_against_plain_bpe():
-    assert {path.name for path in (ROOT / "results").iterdir()} == set(ROWS)
+    assert {path.name for path in (ROOT / "results").iterdir()} == {*ROWS, *OTHERS}
     page = (ROOT / "docs" / "results.md").read_text()
+    for name, other in OTHERS.items():
+        assert all(cell(entry) in (ROOT / "docs" / other).read_text() for entry in verdicts(name))
     for name, text in ROWS.items():
         cells = {entry["arm"]: cell(entry) for entry in verdicts(name) if entry["control"] == "baseline"}
         row = [text, f"{verdicts(name)[0]['control_bits_per_byte']:.3f}"]
@@ -45,7 +48,7 @@ def test_the_readme_repeats_only_figures_of_that_page():
     assert [figure for figure in figures if figure not in (ROOT / "docs" / "results.md").read_text()] == []
 
 
-@pytest.mark.parametrize("name", ROWS)
+@pytest.mark.parametrize("name", [*ROWS, *OTHERS])
 def test_a_definition_has_the_comparisons_of_its_verdicts(name):
     pairs = [(entry["arm"], entry["control"]) for entry in verdicts(name)]
     assert load_study(None, ROOT / "results" / name).pairs == pairs

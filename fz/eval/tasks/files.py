@@ -121,7 +121,7 @@ def _question(where: str, cells: dict[str, Any]) -> Question:
                 before = [text for key in leading if (text := _text(cells.get(key), may_be_empty=True))]
                 question = make("\n".join(before), *map(cells.get, needed))
             except ValueError as error:
-                raise FzError(f"{where} is no item of a task: {error}. Correct it.") from None
+                raise FzError(f"Correct {where}, which is no item of a task: {error}.") from None
             named = (str(cells[key]) for key in (*_CLUSTER_KEYS, "context") if cells.get(key) not in (None, ""))
             return question._replace(cluster=next(named, None))
     raise FzError(f"{where} has the keys {', '.join(cells)[:200] or 'of no object'}, which fit no task. {_KNOWN}")

@@ -19,6 +19,7 @@ from fz.tokenizers.interface import TokenizerProtocol
 
 _BATCH_ITEMS = 512
 _UNTRAINED_TIE_NATS = 1.0  # an untrained model's own noise decides between texts that are this close
+_LEAD_IN = "1"  # a sentence of no language
 _last_sign = regex.compile(r"(?r)\p{Sentence_Terminal}").search
 
 
@@ -53,11 +54,8 @@ def minimal_pair(good: str, bad: str, context: str = "", cluster: str | int | No
 
     At the very start of a document a word has no space before it, which some tokenizers seldom meet.
     """
-    context = context or LEAD_IN + (sign[0] if (sign := _last_sign(good[-3:])) and not sign[0].isascii() else ".")
+    context = context or _LEAD_IN + (sign[0] if (sign := _last_sign(good[-3:])) and not sign[0].isascii() else ".")
     return Question(context, [after(context, good), after(context, bad)], 0, cluster, is_pair=True)
-
-
-LEAD_IN = "1"
 
 
 def credit(scores: Sequence[float], gold: int, tie: float = 1e-9) -> float:

@@ -1,8 +1,9 @@
 """An export's only patches, for two programs that take every tokenizer for a stock one and offer no other way in.
 
 `transformers serve` gives each token to a `DecodeStream`, and looks for `stop` with a `StopStringCriteria`. Both see
-only the last few tokens. lm-eval cuts the ids of a text at the length of its context's. Each patch acts only within
-that program, and only on fz's tokenizers. Tests of the real programs fail when upstream changes.
+only the last few tokens. lm-eval cuts the ids of a text at the length of its context's, and takes a model's positions
+for its ids. Each patch acts only within that program, and only on fz's tokenizers. Tests of the real programs fail when
+upstream changes.
 """
 
 import sys
@@ -46,6 +47,16 @@ def adapt_hosts() -> None:
         _adapt_server(decoders.DecodeStream, generation.StopStringCriteria)
     if _HARNESS in sys.modules and not hasattr(kind := sys.modules[_HARNESS].TemplateLM, "cuts_by_text"):
         _adapt_harness(kind, kind._encode_pair)
+        if module := sys.modules.get("lm_eval.models.huggingface"):
+            module.HFLM.max_length = _in_ids(module.HFLM.max_length)
+
+
+def _in_ids(stock: Any) -> property:
+    def max_length(model: Any) -> int:
+        has_parts = hasattr(model.tokenizer, "in_turn") and not model._max_length
+        return model.tokenizer.model_max_length if has_parts else stock.fget(model)
+
+    return property(max_length)
 
 
 def _adapt_server(stock_stream: Any, stock_criteria: Any) -> None:

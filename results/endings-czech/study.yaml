@@ -1,0 +1,142 @@
+format_version: 1
+name: endings-czech
+control: no-endings
+margin_pct: 0.5
+primary: bits_per_byte
+sources:
+- source: czech.jsonl.gz
+  base:
+    checkpoint:
+      every_steps: 100
+      keep: null
+    data:
+      cache_dir: null
+      column: null
+      context_length: 128
+      encoding: null
+      file_seed: null
+      global_batch_size: 8
+      group: null
+      max_chars: null
+      max_documents: null
+      max_tokenizer_chars: 200000000
+      max_validation_chars: 200000
+      micro_batch_size: null
+      normalize: true
+      num_workers: 0
+      separator: null
+      skip_broken: false
+      subset: null
+      tuning: false
+      validation_fraction: 0.05
+      vocab_size: 8000
+    evaluation:
+      batch_size: 64
+      both_constraints: true
+      constraint: grammar
+      heal: null
+      limit: null
+      mask_operators: null
+      max_new_chars: null
+      max_new_tokens: 48
+      num_fewshot: null
+      prompts: 32
+      python: null
+      robustness: true
+      seed: 1
+      stride: null
+      tasks: null
+      temperature: 0.9
+      top_k: null
+      top_p: 0.9
+    format_version: 3
+    init_from: null
+    model:
+      architecture: modern
+      compile: false
+      decay_share: 1.0
+      dropout: 0.0
+      embedding: composed
+      gradient_checkpointing: false
+      gradient_clip: 1.0
+      learning_rate: 0.002
+      num_heads: 2
+      num_layers: 3
+      optimizer: muon
+      size: tiny
+      warmup_steps: 20
+      weight_decay: 0.01
+      width: 128
+    trainer:
+      accelerator: auto
+      callbacks: null
+      devices: auto
+      enable_progress_bar: null
+      limit_val_batches: null
+      log_every_n_steps: 20
+      logger: null
+      max_time: null
+      num_nodes: 1
+      precision: null
+      strategy: auto
+      val_check_interval: 400
+  settings:
+    model.learning_rate: 0.002
+    data.validation_fraction: 0.1
+    data.max_validation_chars: 1000000
+    trainer.val_check_interval: 100000
+    checkpoint.every_steps: 300
+    evaluation.robustness: false
+    evaluation.both_constraints: false
+    evaluation.prompts: 0
+codecs:
+- name: no-endings
+  codec:
+    capitalize: false
+    serialize: false
+    repeat: false
+    split_operators: true
+    word_case: true
+    split_case: true
+    fuse_top: 0
+    fuse_shorter: false
+    choose_operators: false
+    join_marks: true
+    phrases: 0.0
+    phrase_tokens: 7
+    wide_alphabet: true
+    prefixes: 0.1
+    prefix_words: 32
+    endings: 0
+    rules: []
+    split: null
+    algorithm: bpe
+  vocab_size: 4000
+- name: compound
+  codec:
+    capitalize: false
+    serialize: false
+    repeat: false
+    split_operators: true
+    word_case: true
+    split_case: true
+    fuse_top: 0
+    fuse_shorter: false
+    choose_operators: false
+    join_marks: true
+    phrases: 0.0
+    phrase_tokens: 7
+    wide_alphabet: true
+    prefixes: 0.1
+    prefix_words: 32
+    endings: null
+    rules: []
+    split: null
+    algorithm: bpe
+  vocab_size: 16000
+seeds:
+- 1
+- 2
+- 3
+budget:
+  flops: 10000000000000.0
