@@ -8,8 +8,8 @@ import sys
 
 import numpy as np
 
+from fz.data.evaluation_spans import sample_spans
 from fz.data.sources.source import Source
-from fz.data.spans import sample_spans
 from fz.data.staged.corpus import Corpus, Split
 from fz.data.staged.staging import stage
 from fz.eval.likelihood import SPAN_COLUMNS, bits_per_byte, cluster_moments

@@ -1,5 +1,7 @@
 """The manual's commands and examples run, and its tables and links are true."""
 
+import csv
+import json
 import re
 import shlex
 import shutil
@@ -9,21 +11,18 @@ from pathlib import Path
 
 import pytest
 from commands import SMALL_RUN, fit_arguments
+from samples import CZECH, python_documents
+from small_models import save_llama
 
+from fz.cli.fit import parse_run
 from fz.codec.instructions import OPERATORS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LESS_TEXT = ["--max_chars=200000"]
-SMALLER = {  # what makes each command quick
-    "corpus": LESS_TEXT,
-    "vocab": LESS_TEXT,
-    "tokenize": LESS_TEXT,
-    "fit": [f"--{name}={value}" for name, value in (SMALL_RUN | {"data.max_chars": 200_000}).items()],
-    "evaluate": ["--max_new_tokens=4"],
-    "compare": ["--seeds=1", "--codecs=paper", "--budget.steps=2"],
-}
-SMALLER["check"] = SMALLER["fit"]
+SMALL = SMALL_RUN | {"data.max_chars": 200_000, "trainer.max_steps": 5, "evaluation.retention": "null"}
+STAND_INS = {"HuggingFaceTB/SmolLM2-135M": "llama", "distilbert/distilgpt2": "llama", "openai-community/gpt2": "llama"}
+STAND_INS |= {"4000,16000": "800,900"}
 SMALLER_CALLS = {
     'fz.fit("quickstart",': f'fz.fit(["quickstart", {SMALL_RUN | {"data.max_chars": 200_000}}],',
     'run_dir="runs/smoke"': 'run_dir="runs/smoke", seeds=[1], codecs=["paper"], budget={"steps": 2}',  # the README's
@@ -34,13 +33,56 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-def test_the_readmes_commands_and_then_the_python_examples_run(fz, tmp_path, warm_python):
-    lines = [shlex.split(line, comments=True) for block in blocks(PAGES[0], "sh") for line in block.splitlines()]
-    commands = [line[1:] for line in lines if line[0] == "fz"]
-    assert len(commands) >= 8
+def smaller(command):
+    """Return what makes a command quick."""
+    name, words = command[0], " ".join(command)
+    unused = ["data.vocab_size"] * any(word in words for word in ("--data.tokenizer", "--data.extend"))
+    unused += ["model.num_layers", "model.width", "model.num_heads"] * ("--init_from" in words)
+    settings = [f"{key}={value}" for key, value in SMALL.items() if key not in unused]
+    if name in ("fit", "check"):
+        return [f"--{setting}" for setting in settings]
+    if name == "compare" and "--config" in command:
+        arm = {"best": "bytes", "adapt": "more"}.get(command[2], "paper")
+        own = [setting for setting in settings if not re.match(".*(vocab_size|learning_rate|max_steps)", setting)]
+        return [
+            "--seeds=1",
+            f"--codecs={arm}",
+            f"--control={arm}",
+            "--budget.steps=2",
+            *["--set", *own] * (arm != "paper"),
+        ]
+    if name == "evaluate":
+        return ["--max_new_tokens=4", "--prompts=2", "--max_validation_chars=2000"]
+    return LESS_TEXT if name in ("corpus", "vocab", "tokenize") else []
+
+
+def make_the_files_that_the_manual_names(folder):
+    texts = [f"{code}{prose[:200]} konec.\n" for code, prose in zip(python_documents(60, seed=5), CZECH, strict=True)]
+    for name in ("my.jsonl", "other.jsonl"):
+        (folder / name).write_text("".join(json.dumps({"text": text}) + "\n" for text in texts))
+    with (folder / "stories.csv").open("w", newline="") as file:
+        csv.writer(file).writerows([["story"], *zip(texts)])
+    shutil.copytree(ROOT / "fz" / "codec", folder / "src" / "codec")
+    (folder / "pairs.jsonl").write_text('{"sentence_good": "Dogs bark.", "sentence_bad": "Dogs barks."}')
+    items = [{"goal": goal, "sol1": "Cut it.", "sol2": "Boil it.", "label": 0} for goal in ("Bread", "Cake", "Ham")]
+    (folder / "piqa.jsonl").write_text("\n".join(map(json.dumps, items)))
+    llama = save_llama(folder / "llama") / "config.json"
+    llama.write_text(json.dumps(json.loads(llama.read_text()) | {"max_position_embeddings": 256}))
+
+
+def test_the_manuals_commands_and_then_its_python_examples_run(fz, tmp_path, warm_python):
+    """Hub models have a small stand-in. A command for a cluster is only read."""
+    make_the_files_that_the_manual_names(tmp_path)
+    script = "".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
+    lines = [[STAND_INS.get(word, word) for word in shlex.split(line, comments=True)] for line in script.splitlines()]
+    commands = dict.fromkeys(tuple(line[1:]) for line in lines if line[0] == "fz")
+    assert len(commands) >= 35
     for command in commands:
-        result = fz(*command, *SMALLER.get(command[0], []))
-        assert result.status == 0, result.err
+        if any(word.startswith("paper/") for word in command):
+            assert parse_run(list(command[1:]), "fz", "").data.source == "fineweb-edu"
+            continue
+        result = fz(*command, *smaller(command))
+        assert result.status == 0, (command, result.err)
     makefile = (ROOT / "Makefile").read_text()
     assert all(f"\n{line[1]}: " in makefile for line in lines if line[0] == "make")
 
@@ -48,9 +90,9 @@ def test_the_readmes_commands_and_then_the_python_examples_run(fz, tmp_path, war
     assert len(examples) >= 5
     script = "\n".join(examples).replace("path/to/this/folder", "my-model")
     script = script.replace('"python-stdlib",', '"python-stdlib", max_chars=200_000,')
-    for call, smaller in SMALLER_CALLS.items():
+    for call, quick in SMALLER_CALLS.items():
         assert call in script
-        script = script.replace(call, smaller)
+        script = script.replace(call, quick)
     result = subprocess.run([warm_python, "-c", script], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
 

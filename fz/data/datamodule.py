@@ -9,17 +9,17 @@ import numpy as np
 from lightning.pytorch import LightningDataModule
 from torch.utils.data import DataLoader, DistributedSampler
 
+from fz.data.evaluation_spans import SpanText, document_batches
 from fz.data.loader import StepLoader
 from fz.data.mixture import AnyCorpus, Mixture, corpora_of, fingerprints_in
 from fz.data.overlap import unseen_text
 from fz.data.settings import DataSettings
 from fz.data.sources.source import Source, checked_entries
-from fz.data.spans import SpanText, document_batches
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import stage
 from fz.data.staged.tuning_split import for_tuning
-from fz.data.streams import DataStream, Ring, lanes_per_stream
 from fz.data.tokenizer_cache import extend_tokenizer, given_tokenizer, learn_tokenizer
+from fz.data.training_windows import DataStream, Ring, lanes_per_stream
 from fz.errors import FzError
 from fz.migrate import POSITION_VERSION, current_position
 from fz.runtime import ranks

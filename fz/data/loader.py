@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
-from fz.data.streams import DataStream
+from fz.data.training_windows import DataStream
 from fz.runtime.child_process import end_with_parent
 from fz.runtime.signals import STOP_SIGNALS
 

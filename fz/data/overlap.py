@@ -12,8 +12,8 @@ import numpy as np
 import regex
 
 from fz.codec.unicode import UNSPACED, normalized, words
+from fz.data.evaluation_spans import EvaluationSpan, SplitName, document_batches, scored_spans
 from fz.data.mixture import AnyCorpus, corpora_of
-from fz.data.spans import EvaluationSpan, SplitName, document_batches, scored_spans
 from fz.data.staged.corpus import Corpus, Split
 from fz.errors import FzError
 from fz.runtime.storage import digest, read_json, write_json

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from fz.codec.codec import Codec, codec_flags
+from fz.data.evaluation_spans import document_batches
 from fz.data.mixture import AnyCorpus, MixedSplit
 from fz.data.settings import TokenizerSettings
-from fz.data.spans import document_batches
 from fz.data.staged.corpus import Split
 from fz.errors import FzError
 from fz.migrate import TOKENIZER_VERSION

@@ -19,7 +19,7 @@ from fz.models.interface import Model
 from fz.models.loading import open_model
 from fz.runtime import ranks
 from fz.runtime.run_files import RunFiles
-from fz.runtime.storage import read_json, write_json
+from fz.runtime.storage import digest, read_json, write_json
 from fz.tokenizers.interface import TokenizerProtocol
 
 
@@ -32,38 +32,38 @@ class Adaptation:
     def __init__(
         self, config: Mapping[str, Any], text: HeldOutText, settings: FinalEvaluationSettings, folder: Path
     ) -> None:
-        self._origin, self._text, self._path = config["init_from"], text, RunFiles(folder).before
-        self._settings, self._other = replace(settings, robustness=False), None
+        self._origin, self._path = config["init_from"], RunFiles(folder).before
+        self._settings, self.texts = replace(settings, robustness=False), {"own": text}
         if settings.retention:
             ranks.on_first_rank(lambda: _other_text(settings.retention, config["data"]).split)  # stages it
-            self._other = _other_text(settings.retention, config["data"])
+            self.texts["other"] = _other_text(settings.retention, config["data"])
 
-    def before(self, device: torch.device) -> dict[str, Any]:
-        """Return the first model's scores."""
-        other = self._other and self._other.corpus.fingerprint
-        rules = [SCORING_VERSION, self._settings.stride, self._settings.context_length, other]
+    def before(self, name: str, device: torch.device) -> dict[str, Any]:
+        """Return the first model's scores on one of the `texts`."""
+        text = self.texts[name]
+        rules = [SCORING_VERSION, self._settings.stride, self._settings.context_length, text.corpus.fingerprint]
         stored = ranks.on_first_rank(lambda: read_json(self._path, "scores") if self._path.is_file() else {})
-        if stored.get("rules") != rules:
-            ranks.note_once(f"Scoring {self._origin} as it came.")
+        if stored.get(name, {}).get("rules") != rules:
+            ranks.note_once(f"Scoring {self._origin} as it came, on {text.corpus.name}.")
             loaded = open_model(self._origin)
-            texts = {"own": self._text} | ({"other": self._other} if self._other else {})
-            model = loaded.ready_on(device)
-            stored = {name: self._scores(model, loaded.tokenizer, text) for name, text in texts.items()}
-            stored |= {"format_version": EVALUATION_VERSION, "rules": rules}
+            weights = digest([own.flatten()[:16].tolist() for own in loaded.model.parameters()])
+            if stored.setdefault("weights", weights) != weights:
+                raise FzError(f"{self._origin} has changed since this run began from it.")
+            scores = self._scores(loaded.ready_on(device), loaded.tokenizer, text)
+            stored |= {"format_version": EVALUATION_VERSION, name: {"rules": rules, "scores": scores}}
             ranks.on_first_rank(lambda: write_json(self._path, stored))
-        return stored
+        return stored[name]["scores"]
 
     def evaluation(self, model: Model, tokenizer: TokenizerProtocol) -> Evaluation:
         """Return the facts `before` and `retention`, for a model that is now trained."""
+        facts = {}
         try:
-            before = self.before(model.device)
+            facts["before"] = self.before("own", model.device)
+            if other := self.texts.get("other"):
+                before = {f"{key}_before": value for key, value in self.before("other", model.device).items()}
+                facts["retention"] = {"source": other.corpus.name, **self._scores(model, tokenizer, other), **before}
         except FzError as error:
-            ranks.note_once(f"Warning: there are no scores from before training. {error}")
-            return Evaluation()
-        facts = {"before": before["own"]}
-        if self._other:
-            facts["retention"] = {"source": self._other.corpus.name, **self._scores(model, tokenizer, self._other)}
-            facts["retention"] |= {f"{key}_before": value for key, value in before["other"].items()}
+            ranks.note_once(f"Warning: a score from before training is missing. {error}")
         return Evaluation(facts=facts)
 
     def _scores(self, model: Model, tokenizer: TokenizerProtocol, text: HeldOutText) -> dict[str, Any]:

@@ -9,9 +9,9 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from fz.data.evaluation_spans import EvaluationSpan, SplitName, scored_spans
 from fz.data.mixture import AnyCorpus
 from fz.data.overlap import UnseenText, items_in_training, unseen_text
-from fz.data.spans import EvaluationSpan, SplitName, scored_spans
 from fz.data.staged.corpus import Corpus
 from fz.errors import FzError
 from fz.eval.results import ACCURACY, Evaluation, Figure

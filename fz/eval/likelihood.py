@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from fz.codec.unicode import normalized
-from fz.data.spans import EvaluationSpan, SpanText
+from fz.data.evaluation_spans import EvaluationSpan, SpanText
 from fz.errors import FzError
 from fz.eval.breakdown import KINDS, OTHER, bytes_by_kind, nats_by_kind
 from fz.eval.results import Evaluation

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from fz.data.evaluation_spans import SplitName
 from fz.data.mixture import AnyCorpus, Mixture, fingerprints_in
 from fz.data.overlap import overlap_share
 from fz.data.settings import DataSettings
 from fz.data.sources.source import PYTHON_STDLIB, Source, weighted_sources
-from fz.data.spans import SplitName
 from fz.data.staged.corpus import Corpus
 from fz.data.staged.staging import find_staged, stage
 from fz.data.staged.tuning_split import for_tuning

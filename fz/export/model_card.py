@@ -89,7 +89,7 @@ def model_card(
             notes, code = notes + _APPENDS, code | {"reading": ", add_special_tokens=False"}
     stock = "" if code["model_trust"] else "stock "
     metadata: dict[str, Any] = {"library_name": "transformers", "pipeline_tag": "text-generation", "tags": tags}
-    metadata |= {"base_model": base["name"], "license": base["license"]} if base else {}
+    metadata |= base or {}
     parts = [
         f"---\n{yaml.safe_dump({key: own for key, own in metadata.items() if own}, sort_keys=False)}---",
         "# " + re.sub(r"[^\w. -]", "-", name),
@@ -116,8 +116,11 @@ def model_card(
 def _origin(base: dict[str, Any] | None) -> list[str]:
     if not base:
         return []
-    terms = f"whose licence is {base['license']}" if base["license"] else "whose card states no licence"
-    return [markdown_text(f"It was trained further from {base['name']}, {terms}. Its terms hold for this model too.")]
+    licence = base["license_name"] or base["license"]
+    terms = f"whose licence is {licence}" if licence else "whose licence fz could not read: look it up"
+    return [
+        markdown_text(f"It was trained further from {base['base_model']}, {terms}. Its terms hold for this model too.")
+    ]
 
 
 def _losses(tokenizer: TokenizerProtocol, evaluation: dict[str, Any]) -> list[str]:

@@ -50,7 +50,8 @@ def own_wrapper(
 def _with_chat(wrapper: Any, inherited: Mapping[str, Any]) -> Any:
     """Give a tokenizer the chat template of the one that it replaced. Its own end token stands for that one's."""
     if chat := inherited.get("chat"):
-        wrapper.add_tokens(chat["tokens"], special_tokens=True)
+        for name, is_special in chat["tokens"].items():
+            wrapper.add_tokens([name], special_tokens=is_special)
         end = chat["end"] or wrapper.eos_token
         templates = {name: own.replace(end, wrapper.eos_token) for name, own in chat["templates"].items()}
         default = templates.pop("chat_template", None)

@@ -14,12 +14,12 @@ from transformers import AutoModelForCausalLM, PreTrainedModel
 from fz.errors import FzError
 from fz.migrate import current_export_record, current_inheritance, current_network
 from fz.models.architectures import stored_parts
-from fz.models.checkpoints import read_checkpoint
 from fz.models.cpu_kernels import speed_up_linear_layers
 from fz.models.factored import factored_kind
 from fz.models.interface import Model
 from fz.models.network import evaluating, network_of
 from fz.runtime import ranks
+from fz.runtime.checkpoints import read_checkpoint
 from fz.runtime.devices import tune_process
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import read_json

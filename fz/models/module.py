@@ -16,7 +16,7 @@ from torch.distributed.fsdp import FSDPModule, register_fsdp_forward_method
 from fz.data.datamodule import TextDataModule
 from fz.data.loader import Batch
 from fz.data.sources.source import absolute_setting
-from fz.data.streams import ORDER
+from fz.data.training_windows import ORDER
 from fz.errors import FzError
 from fz.eval.likelihood import DocumentScore, Likelihood, score_documents
 from fz.eval.results import Evaluation
@@ -30,6 +30,7 @@ from fz.models.architectures import (
     stored_parts,
     untrained_model,
 )
+from fz.models.cpu_kernels import speed_up_linear_layers
 from fz.models.embeddings import SharedVectors
 from fz.models.micro_batch import default_micro_batch_size, halved_until_it_fits, largest_micro_batch_size
 from fz.models.network import Network, network_of
@@ -120,9 +121,22 @@ class LanguageModel(LightningModule):
     def configure_model(self) -> None:
         if self.mesh:
             for unit in [*blocks_of(self.model), self]:
-                shard(unit, self.mesh)
+                self._shard(unit)
             for method in ("_loss", "_scores"):
                 register_fsdp_forward_method(self, method)
+
+    def _shard(self, unit: torch.nn.Module) -> None:
+        if self.mesh:
+            shard(unit, self.mesh, in_bfloat16=self.trainer.precision == "bf16-mixed" and unit is not self)
+
+    def whole_network(self) -> Network:
+        """Return the network with all its weights in this process. If they are sharded, all must call this."""
+        if not isinstance(self, FSDPModule):
+            return self.network
+        weights = {name: whole(tensor) for name, tensor in self.state_dict().items()}
+        model, shared = stored_parts(plain_config(self.model), weights, copies=False)
+        speed_up_linear_layers(model)
+        return network_of(model.to(self.device), self.tokenizer, shared and shared.to(self.device))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         scales_gradients = self.trainer.precision == "16-mixed"
@@ -234,7 +248,10 @@ class LanguageModel(LightningModule):
         self._origin = {name: stored[name] for name in self._origin}
         self._inherited = stored["inherited"]
         tokenizer = restored_tokenizer(stored["tokenizer"], "The checkpoint's tokenizer")
-        if self._network and has_shape(self.model, self.shared, stored["network"], checkpoint["state_dict"]):
+        is_loaded = isinstance(self, FSDPModule)  # from this checkpoint, before it was sharded
+        if is_loaded or (
+            self._network and has_shape(self.model, self.shared, stored["network"], checkpoint["state_dict"])
+        ):
             self.tokenizer = tokenizer  # Lightning loads the weights
         else:
             self._adopt(*stored_parts(stored["network"], checkpoint["state_dict"], copies=not self.mesh), tokenizer)
@@ -246,8 +263,7 @@ class LanguageModel(LightningModule):
         if origin := self.hparams["init_from"]:
             model, self._inherited, self.meter.preparation = continued_model(origin, data, self.settings.dropout)
         else:
-            placing = [partial(shard, mesh=self.mesh)] if self.mesh else []
-            model = untrained_model(self.settings, tokenizer, context_length, *placing)
+            model = untrained_model(self.settings, tokenizer, context_length, self._shard)
         shared = shared_vectors(model, tokenizer) if self.settings.embedding == "composed" else None
         self._adopt(model, shared, tokenizer)
 

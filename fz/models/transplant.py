@@ -1,6 +1,7 @@
 """Fit a trained model to another run: another dropout, and a tokenizer that is extended or replaced."""
 
 import json
+import re
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from fz.tokenizers.hugging_face import FILES_KEY
 from fz.tokenizers.interface import TokenizerProtocol
 
 _DROPOUTS = ("pdrop", "dropout")  # how the names of such settings end
+_LICENCE_KEYS = ("license", "license_name", "license_link")
 _ANCHORS = ("\n", "0", "")  # after the first with which no token joins, a text gets no space put before it
 
 
@@ -26,6 +28,8 @@ def continued_model(origin: str, data: TextDataModule, dropout: float | None) ->
     loaded, tokenizer, flops = open_model(origin), data.tokenizer, 0.0
     check_context(loaded.model.config, data.settings.context_length, origin)
     model, inherited = with_dropout(loaded.model, dropout), dict(loaded.inherited)
+    if "chat" in inherited and not loaded.tokenizer.has_same_ids(tokenizer):
+        raise FzError(f"Only an export of {origin} holds its chat template's tokens. Export it, and start from that.")
     if parts := tokenizer.old_parts(loaded.tokenizer):
         flops = add_rows(model, tokenizer, parts, data.corpus.train.documents(SAMPLE_CHARS))
     elif not loaded.tokenizer.has_same_ids(tokenizer):
@@ -42,8 +46,10 @@ def _base_of(origin: str, loaded: LoadedModel) -> dict[str, Any] | None:
         card = ModelCard.load(path / "README.md" if path.exists() else origin, ignore_metadata_errors=True).data
     except Exception:  # it has no card, or the hub is out of reach
         card = ModelCard("---\n{}\n---").data
-    name = card.get("base_model") if loaded.record else path.resolve().name if path.exists() else origin
-    return {"name": str(name), "license": card.get("license")} if name else None
+    cached = re.search(r"/models--([^/]+)--([^/]+)/snapshots/", str(path))
+    name = "/".join(cached.groups()) if cached else path.resolve().name if path.exists() else origin
+    name = card.get("base_model") if loaded.record else name
+    return {"base_model": str(name)} | {key: card.get(key) for key in _LICENCE_KEYS} if name else None
 
 
 def with_dropout(model: Any, dropout: float | None) -> Any:
@@ -66,8 +72,9 @@ def _replace_tokenizer(model: Any, loaded: LoadedModel, new: TokenizerProtocol) 
     old, settings = loaded.tokenizer, dict(loaded.inherited.get("generation_config", {}))
     files = loaded.inherited.get("wrapper_files") or old.state().get(FILES_KEY, {})
     config, stock = (json.loads(files.get(name, "{}")) for name in ("tokenizer_config.json", "tokenizer.json"))
-    added = {int(index): own["content"] for index, own in config.get("added_tokens_decoder", {}).items()}
-    added |= {own["id"]: own["content"] for own in stock.get("added_tokens", ())}
+    entries = {int(index): own for index, own in config.get("added_tokens_decoder", {}).items()}
+    entries |= {own["id"]: own for own in stock.get("added_tokens", ())}
+    added = {index: own["content"] for index, own in entries.items() if own["content"].strip()}  # white space is text
     templates = {Path(name).stem: own.decode() for name, own in files.items() if name.endswith(".jinja")}
     if (end := config.get("eos_token")) in added.values() and added.get(old.sep_id) != end:
         templates = {name: own.replace("eos_token", json.dumps(end)) for name, own in templates.items()}
@@ -76,7 +83,8 @@ def _replace_tokenizer(model: Any, loaded: LoadedModel, new: TokenizerProtocol) 
     known = new.wrapped.get_vocab() if new.wrapped is not None else {}
     kept = {index: name for index, name in used.items() if index != old.sep_id and name not in known}
     transplant(model, old, new, list(kept))
-    chat = {"templates": templates, "end": added.get(old.sep_id), "tokens": list(kept.values())}
+    chat: dict[str, Any] = {"templates": templates, "end": added.get(old.sep_id)}
+    chat["tokens"] = {name: entries[index]["special"] for index, name in kept.items()}
     chat["stops"] = [used[index] for index in stops if index in used and index != old.sep_id]
     settings = {name: value for name, value in settings.items() if not name.endswith(("_id", "_ids", "ss_tokens"))}
     return {"generation_config": settings, "chat": chat} if templates else {}

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fz.codec.codec import SCRIPT_FLAGS, Codec, codec_setting
-from fz.data.streams import ORDER
+from fz.data.training_windows import ORDER
 from fz.errors import FzError
 from fz.migrate import RECORD_VERSION, current_study_record
 from fz.runtime.config_files import flatten

@@ -115,9 +115,9 @@ class HuggingFaceTokenizer(TokenizerProtocol):
         if not (self.wrapped.is_fast and old.wrapped is not None and old.wrapped.is_fast):
             return None
         own, earlier = self.wrapped.get_vocab(), old.wrapped.get_vocab()
-        if not own.items() > earlier.items():
-            return None
         names, split = sorted(own.keys() - earlier.keys(), key=own.get), old.wrapped.backend_tokenizer.model.tokenize
+        if not own.items() > earlier.items() or self.wrapped.added_tokens_encoder.keys() & names:
+            return None
         return [[token.id for token in split(name)] for name in names]
 
     @cached_property

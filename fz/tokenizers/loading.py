@@ -83,6 +83,10 @@ def _from_folder(folder: Path) -> TokenizerProtocol:
 def _from_file(path: Path) -> TokenizerProtocol:
     if path.suffix.lower() == ".model":
         return _from_sentencepiece(path)
+    if path.suffix.lower() == ".ckpt":
+        from fz.runtime.checkpoints import read_checkpoint
+
+        return restored_tokenizer(read_checkpoint(path)["fz"]["tokenizer"], f"The tokenizer in {path}")
     if path.suffix.lower() != ".json":
         raise FzError(f"{path} is no tokenizer file. {_WHAT_TO_GIVE}")
     if path.name == "tokenizer.json" and any(

@@ -14,10 +14,10 @@ from lightning_utilities import apply_to_collection
 from torch.distributed.tensor import DTensor
 
 from fz.errors import FzError
-from fz.models.checkpoints import read_checkpoint
 from fz.models.module import LanguageModel
 from fz.models.sharding import sharded_like, whole
 from fz.runtime import ranks
+from fz.runtime.checkpoints import read_checkpoint
 from fz.runtime.run_files import RunFiles
 from fz.runtime.storage import atomic_writer, copy_file
 from fz.train.lightning_internals import mark_step_complete

@@ -24,11 +24,10 @@ from fz.eval.evaluate import adaptation_of, evaluate_run
 from fz.eval.results import read_evaluation
 from fz.eval.tasks import find_tasks
 from fz.migrate import current_position
-from fz.models.checkpoints import read_checkpoint
 from fz.models.loading import open_model
 from fz.models.module import LanguageModel
-from fz.models.sharding import gather_for_good
 from fz.runtime import ranks
+from fz.runtime.checkpoints import read_checkpoint
 from fz.runtime.child_process import run_command
 from fz.runtime.devices import choose_accelerator, precision_warning, training_on
 from fz.runtime.launch import FSDP, join_processes, quiet_job, starts_processes
@@ -212,7 +211,8 @@ class _Job:
         self._module.validation_context = self._settings.evaluation.context_length
         config, evaluation = self._settings.as_config(), self._settings.evaluation
         if not resumes and (adaptation := adaptation_of(config, self._data.corpus, evaluation, self._folder.path)):
-            adaptation.before(trainer.strategy.root_device)
+            for name in adaptation.texts:
+                adaptation.before(name, trainer.strategy.root_device)
         if checkpoint and not self._resume(checkpoint, supervisor):
             ranks.note_once("Training is already finished; only the evaluation is missing.")
             return
@@ -250,7 +250,6 @@ class _Job:
         module, data, settings = self._module.to(trainer.strategy.root_device), self._data, self._settings
         if module.mesh and trainer.optimizers:  # the optimizer makes room for the whole model
             trainer.optimizers[0].state.clear()
-            gather_for_good(module)
         record = {
             "config": settings.as_config(),
             "training": asdict(module.meter.spent) | supervisor.history,
@@ -260,7 +259,7 @@ class _Job:
         }
         # A validation has the precision of training, which on CUDA is TF32 at most.
         evaluate_run(
-            module.network,
+            module.whole_network(),
             module.tokenizer,
             data.corpus,
             settings.evaluation,

@@ -11,8 +11,8 @@ import yaml
 from fz.data.sources.source import changed_locations
 from fz.errors import FzError
 from fz.migrate import current_config
-from fz.models.checkpoints import read_checkpoint
 from fz.runtime import ranks
+from fz.runtime.checkpoints import read_checkpoint
 from fz.runtime.config_files import read_config
 from fz.runtime.locks import Lock
 from fz.runtime.run_files import RunFiles

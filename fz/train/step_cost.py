@@ -124,6 +124,7 @@ class Measurements:
     optimizer_seconds: float
     spent: Spent
     vocab_size: int
+    dimensions: dict[str, int]  # the model's `layers` and `width`
     peak_bytes: float
     activation_bytes: int
     checkpoint_bytes: int
@@ -159,13 +160,15 @@ def forecast(
     memory = measured.peak_bytes - tried.state_bytes(shards.get(settings.trainer.strategy, 1))
     memory += measured.activation_bytes * (full.activations / tried.activations - 1)
 
-    checkpoints = 3 + (settings.checkpoint.keep or 0)  # the last, the best, and one that is being written
+    # The last, the best, one that is being written, and its scratch file.
+    checkpoints = 3 + (settings.trainer.strategy == "fsdp") + (settings.checkpoint.keep or 0)
+    evaluating = 4 * full.weights * (1 + 1 / ranks.world_size())  # each process then holds all weights
     units = {"windows": "windows a step", "layers": "layers", "context": "tokens a window"}
     sizes = {unit: (getattr(tried, name), getattr(full, name)) for name, unit in units.items()}
     return RunCost(
         step_seconds=step_seconds,
         steps=settings.limit(chars_in_a_pass).expected_steps(as_if_full),
-        memory_bytes={strategy: memory + full.state_bytes(count) for strategy, count in shards.items()},
+        memory_bytes={name: memory + max(full.state_bytes(count), evaluating) for name, count in shards.items()},
         checkpoint_bytes=checkpoints * measured.checkpoint_bytes * more_weights,
         token_seconds=measured.pass_seconds * more_flops / full.tokens,
         chars_per_token=spent.chars_seen / max(spent.tokens_seen, 1),

@@ -53,6 +53,8 @@ def estimate_run(
     tried = replace(tried, vocab_size=measured.vocab_size)
     if sample.is_whole or settings.data.tokenizer or settings.init_from:  # else a sample may give too few tokens
         full = replace(full, vocab_size=measured.vocab_size)
+    if settings.init_from:  # only the model knows them
+        full, tried = (replace(shape, **measured.dimensions) for shape in (full, tried))  # type: ignore[arg-type]
     forecasts = ranks.gather(forecast(settings, full, tried, measured, sample.chars_in_a_pass))
     return replace(forecasts[0], memory_bytes=max((each.memory_bytes for each in forecasts), key=itemgetter("ddp")))
 
@@ -79,6 +81,7 @@ def run_trial(settings: RunSettings, folder: Path) -> Measurements:
         optimizer_seconds=median(probe.optimizer_seconds),
         spent=probe.spent,
         vocab_size=probe.vocab_size,
+        dimensions=probe.dimensions,
         peak_bytes=probe.peak_bytes,
         activation_bytes=sum(probe.saved.values()),
         checkpoint_bytes=ranks.on_first_rank(lambda: RunFiles(folder).last.stat().st_size),
@@ -113,6 +116,8 @@ class _Probe(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._is_warm = False
         self.vocab_size = len(pl_module.model.get_input_embeddings().weight)
+        config = pl_module.model.config.get_text_config()
+        self.dimensions = {"layers": config.num_hidden_layers, "width": config.hidden_size}
         self._lap(pl_module)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: Any, batch: Any, batch_idx: int) -> None:

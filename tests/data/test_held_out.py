@@ -9,9 +9,9 @@ from made_up_files import as_csv, as_parquet, jsonl
 
 from fz import FzError
 from fz.data import TextDataModule
+from fz.data.evaluation_spans import scored_spans
 from fz.data.overlap import unseen_text
 from fz.data.sources.source import Source
-from fz.data.spans import scored_spans
 from fz.data.staged.staging import stage
 
 

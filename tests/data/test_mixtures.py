@@ -16,7 +16,7 @@ from fz import FzError, evaluate
 from fz.cli import main
 from fz.cli.fit import parse_run
 from fz.data import TextDataModule
-from fz.data.spans import scored_spans
+from fz.data.evaluation_spans import scored_spans
 from fz.runtime.child_process import Exit
 from fz.runtime.config_files import nest
 
@@ -129,7 +129,7 @@ def test_a_run_reports_scores_and_moves_source_by_source(mixture, fz, tmp_path):
 
 
 def test_text_that_two_sources_share_is_left_out(mixture, fz, tmp_path, monkeypatch):
-    monkeypatch.setattr("fz.data.spans._SHORTEST_STRETCH_CHARS", 10)  # many places, of which a few are left
+    monkeypatch.setattr("fz.data.evaluation_spans._SHORTEST_STRETCH_CHARS", 10)  # many places, of which a few are left
     twice = [mixture[0] | {"validation_fraction": 0.3}, mixture[0] | {"validation_fraction": 0.02}]
     assert "Warning" not in fz(*fit_arguments(json.dumps(twice), "run", trainer__max_steps=1)).err
     scores = json.loads((tmp_path / "run" / "evaluation.json").read_text())

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fz.data import TextDataModule
+from fz.data.evaluation_spans import sample_spans, scored_spans
 from fz.data.overlap import repeated_line_share, trained_share
 from fz.data.sources.source import Source
-from fz.data.spans import sample_spans, scored_spans
 from fz.data.staged.staging import stage
 from fz.eval.likelihood import SPAN_COLUMNS
 from fz.eval.tasks.likelihood import uncapped_interval

@@ -17,7 +17,7 @@ from fz.data import TextDataModule
 from fz.data.loader import StepLoader
 from fz.data.settings import DataSettings
 from fz.data.staged.index import Index
-from fz.data.streams import DataStream, Ring
+from fz.data.training_windows import DataStream, Ring
 from fz.runtime import ranks
 
 SHAPE = {"vocab_size": 800, "context_length": 32, "global_batch_size": 4}
@@ -101,7 +101,7 @@ def test_a_document_is_read_whole_and_between_seps(corpus_file):
 
 def test_a_ring_of_very_many_parts_gives_the_same_windows(corpus_file, monkeypatch):
     expected = windows(module(corpus_file), 20)
-    monkeypatch.setattr("fz.data.streams._MOST_MARKS", 7)
+    monkeypatch.setattr("fz.data.training_windows._MOST_MARKS", 7)
     assert torch.equal(windows(module(corpus_file), 20), expected)
 
 

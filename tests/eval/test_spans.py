@@ -10,7 +10,7 @@ from small_models import OUTSIDE, outside_tokenizer, random_model, random_model_
 
 from fz import FzError
 from fz.codec.unicode import normalized, without_accents
-from fz.data.spans import EvaluationSpan
+from fz.data.evaluation_spans import EvaluationSpan
 from fz.eval import Likelihood, score_documents
 from fz.eval.breakdown import KINDS, kinds_of, nats_by_kind
 from fz.eval.likelihood import DocumentScore

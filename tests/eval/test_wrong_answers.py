@@ -13,8 +13,8 @@ from tokenizers import ByteLevelBPETokenizer, normalizers
 
 import fz as package
 from fz.codec import Codec, Tokenizer
+from fz.data.evaluation_spans import scored_spans
 from fz.data.sources.source import HUB_DATASETS, Source
-from fz.data.spans import scored_spans
 from fz.data.staged.staging import stage
 from fz.eval import repetition_rate, score_documents
 from fz.models.network import network_of

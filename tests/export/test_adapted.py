@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,6 +14,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from fz import evaluate
 from fz.eval import score_documents
+from fz.eval.evaluate import score_again
 from fz.models import load_model
 from fz.models.loading import open_model
 from fz.models.new_rows import add_rows
@@ -79,6 +81,23 @@ def test_a_replaced_tokenizer_starts_from_the_right_rows_and_keeps_the_chat_temp
     assert new.apply_chat_template(CHAT, tokenize=False) == "<|fz_sep|>user: Žlutý<|turn|>"
     assert new.apply_chat_template(CHAT, chat_template="terse", tokenize=False) == "Žlutý"
     assert new.convert_ids_to_tokens(now.generation_config.eos_token_id) == ["<|fz_sep|>", "<|turn|>"]
+
+
+def test_a_checkpoint_goes_on_with_a_tokenizer_that_has_added_tokens_and_a_changed_origin_is_not_scored(fz, czech):
+    tokenizer = AutoTokenizer.from_pretrained("llama")
+    tokenizer.add_tokens(["中文"])
+    tokenizer.save_pretrained("added")
+    assert fz(*fit_arguments(czech, "first", init_from="llama", trainer__max_steps=1)).status == 0
+    assert (
+        fz(*fit_arguments(czech, "second", init_from="first/checkpoints/last.ckpt", trainer__max_steps=1)).status == 0
+    )
+    assert (
+        fz(*fit_arguments(czech, "third", init_from="first", data__tokenizer="added", trainer__max_steps=1)).status == 0
+    )
+    before = json.loads(Path("third/evaluation.json").read_text())["before"]
+    assert fz(*fit_arguments(czech, "first", init_from="llama", trainer__max_steps=3)).status == 0
+    again = score_again("third", retention=str(czech))
+    assert (again["before"], "retention" in again) == (before, False)
 
 
 def test_extend_needs_a_tokenizer_of_the_right_kind(refused, czech, finished_run):

@@ -44,6 +44,9 @@ def test_it_gives_the_same_losses_through_a_kill_a_full_disk_and_other_layouts(r
         full = job(2, "fsdp", at_step(FullDisk, 3))
         assert (full.returncode, "Free some space" in full.stderr) == (2, True), full.stderr
         assert checkpoint(tmp_path / "run")["global_step"] == 2
+    stored = checkpoint(tmp_path / "run")
+    stored["fz"]["network"]["transformers_version"] = "5.0.0"
+    torch.save(stored, tmp_path / "run" / "checkpoints" / "last.ckpt")
     last = job(2, "fsdp")
     assert (last.returncode, "Resuming" in last.stderr) == (0, True), last.stderr
     assert_same(tmp_path / "run", tmp_path / "whole")
@@ -53,6 +56,17 @@ def test_it_gives_the_same_losses_through_a_kill_a_full_disk_and_other_layouts(r
     assert fz("export", "run", "model").status == 0
     score = json.loads((tmp_path / "run" / "evaluation.json").read_text())["bits_per_byte"]
     assert evaluate("model", source=str(corpus_file), prompts=0)["bits_per_byte"] == pytest.approx(score)
+
+
+def test_in_bfloat16_it_learns_alike_and_is_evaluated_in_float32(fz, corpus_file, tmp_path):
+    assert fz(*fit_arguments(corpus_file, "whole", **SAME)).status == 0
+    layout = {"trainer__devices": 2, "trainer__strategy": "fsdp", "trainer__precision": "bf16-mixed"}
+    result = run_process(fit_arguments(corpus_file, tmp_path / "run", **SAME | layout))
+    assert result.returncode == 0, result.stderr
+    found, wanted = (dict(logged(tmp_path / name, "train/loss")) for name in ("run", "whole"))
+    assert found == pytest.approx(wanted, rel=0.01)
+    score = json.loads((tmp_path / "run" / "evaluation.json").read_text())["bits_per_byte"]
+    assert evaluate("run", prompts=0)["bits_per_byte"] == pytest.approx(score)
 
 
 def test_it_starts_from_another_model_and_stops_on_a_signal(fz, corpus_file, tmp_path):

@@ -132,6 +132,7 @@ def test_only_the_passes_grow_with_the_windows(budget, steps):
         optimizer_seconds=1,
         spent=Spent(steps=5, chars_seen=10_000, flops=500),
         vocab_size=16_000,
+        dimensions={},
         peak_bytes=1000,
         activation_bytes=100,
         checkpoint_bytes=300,

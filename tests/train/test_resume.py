@@ -161,7 +161,7 @@ def test_a_run_inside_its_source_folder_resumes(fz, corpus_file, tmp_path):
 
 
 def test_a_signal_does_not_wait_for_a_long_validation(fz, corpus_file, uninterrupted, tmp_path, monkeypatch):
-    monkeypatch.setattr("fz.data.spans.document_batches.__defaults__", (1,))
+    monkeypatch.setattr("fz.data.evaluation_spans.document_batches.__defaults__", (1,))
     mishap = at_step(SignalInValidation, 0, name="SIGTERM")
     assert fz(*fit_arguments(corpus_file, "run", trainer__callbacks=mishap)).status == 143
     assert (checkpoint(tmp_path / "run")["global_step"], logged(tmp_path / "run", "val/token_loss")) == (5, [])

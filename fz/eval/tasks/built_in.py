@@ -7,7 +7,7 @@ from dataclasses import replace
 import regex
 
 from fz.codec.unicode import UNSPACED, normalized
-from fz.data.spans import EvaluationSpan
+from fz.data.evaluation_spans import EvaluationSpan
 from fz.eval.interface import HeldOutText
 from fz.eval.results import Figure
 from fz.eval.tasks.questions import Question, QuestionTask, minimal_pair

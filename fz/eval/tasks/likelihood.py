@@ -12,8 +12,8 @@ import numpy as np
 
 from fz.codec.codec import idle_rules
 from fz.codec.unicode import normalized, without_accents
+from fz.data.evaluation_spans import EvaluationSpan, document_batches
 from fz.data.mixture import Mixture
-from fz.data.spans import EvaluationSpan, document_batches
 from fz.errors import DivergedError, FzError
 from fz.eval.breakdown import KINDS
 from fz.eval.interface import HeldOutText, Task
