@@ -1,7 +1,7 @@
 # The paper's first open question: does its result hold at billions of parameters, and at equal compute?
 # This is its recipe with 3 B of them, for a cluster. The control is the same command with
 # --data.codec '{preset: baseline, join_marks: false}', and `fz check` tells what either needs.
-# The rate and the batch are near those of GPT-3 2.7B (Brown et al., 2020). Neither has been tuned here.
+# The rate and the batch are usual for this size, and have not been tuned.
 data:
   source: fineweb-edu
   max_chars: 45_000_000_000

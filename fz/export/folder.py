@@ -95,7 +95,8 @@ def generation_config(loaded: LoadedModel, wrapper: Any) -> GenerationConfig:
     earlier = loaded.inherited.get("generation_config")
     if chat := loaded.inherited.get("chat"):
         stop_ids = [tokenizer.sep_id, *wrapper.convert_tokens_to_ids(chat["stops"])]
-        earlier = settings | loaded.inherited["generation_config"] | {"eos_token_id": stop_ids}
+        earlier = settings | loaded.inherited["generation_config"]
+        earlier["eos_token_id"] = stop_ids if chat["stops"] else tokenizer.sep_id
     stated = (earlier or loaded.model.generation_config.to_dict()).get("eos_token_id")
     stop_ids = [stated] if isinstance(stated, int) else stated or []
     if not {tokenizer.sep_id, wrapper.eos_token_id} & set(stop_ids):  # a config's default ids fit no tokenizer

@@ -62,7 +62,10 @@ class TokenHealer:
         """Return the first token that following text may change in any way. Earlier ones can only grow to a phrase."""
         text = normalized(prompt.text, nfc=self._tokenizer.normalize)
         piece_start = len(text) - len(llama_split(text, True)[-1])
-        return int(self._tokenizer.align(text).ends.searchsorted(piece_start))
+        first = int(self._tokenizer.align(text).ends.searchsorted(piece_start))
+        while first and self._tokenizer.may_be_regrouped(prompt.ids[first - 1]):
+            first -= 1
+        return first
 
     def _extend(
         self, search: "_Search", path: Spelling, expect: Callable[..., np.ndarray], *, may_branch: bool, taken: int = -1

@@ -115,6 +115,10 @@ class CompoundTokenizer(CodecTokenizer):
                 found.append(prefix * self._num_units + unit + values * self.layout[-1].stride)
         return np.sort(np.concatenate(found))
 
+    def may_be_regrouped(self, token: int) -> bool:
+        """A run of signs and small words is spelled as a whole."""
+        return token < self.layout[0].size * self._num_units and token % self._num_units in self._joiner.light_units
+
     def constraint(self, masked: Collection[Operator] = ()) -> Constraint:
         """Return the rules that keep bytes to whole characters, with the `masked` operators banned."""
         names = {operator.name for operator in masked}

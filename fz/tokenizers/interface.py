@@ -236,6 +236,10 @@ class TokenizerProtocol(Protocol):
         """
         return self._index.find(text, self.codec.encode(text), shorter=shorter)
 
+    def may_be_regrouped(self, token: int) -> bool:
+        """Tell whether later text can give this id's text to other ids, by way of the ids between."""
+        return False
+
     def constraint(self, masked: Collection[Operator] = ()) -> Constraint | None:
         """Return the rules of generation, with the `masked` operators banned; or None, if any id may follow any."""
         return None

@@ -106,6 +106,7 @@ class Joiner(dict[str, bytes]):
 
     def __init__(self, bases: Bases, vocabulary: Vocabulary) -> None:
         self._gaps = Gaps(bases, vocabulary.common)
+        self.light_units = set(self._gaps.units.values())
         self._speller = Speller(self._gaps, vocabulary.prefixes)
         num_units = len(CASES) * len(bases.names)
         self._num_units, self._ending_stride = num_units, num_units * (1 + len(vocabulary.prefixes))

@@ -281,7 +281,7 @@ def test_a_table_of_any_format_holds_the_same_questions(name, tmp_path):
             r"line 1 has the keys question, answer.*minimal pairs.*query, choices, gold",
         ),
         ([CHOICES[0] | {"gold": 3}], "gold is .* from 0 to 2"),
-        ([*PAIRS, PAIRS[0] | {"sentence_bad": None}], "line 3 .* where a text belongs"),
+        ([*PAIRS, PAIRS[0] | {"sentence_bad": None}], "line 3, .* where a text belongs"),
         ([], "no items"),
         (
             [{"query": "One and one make", "choices": ["2", "3", "4"], "gold": "2"}],

@@ -196,9 +196,11 @@ def check_token_healing_works_on_a_small_word(export):
 def check_what_is_streamed_adds_up_to_the_whole(export):
     tokenizer, rng = export.tokenizer(), random.Random(0)
     rows = [tokenizer.encode(BLANK_LINES), *(ids[:150] for ids in tokenizer(export.expected["texts"]).input_ids)]
-    rows += [rng.choices([*rows[0], 0, SEP], k=40) for _ in range(10)]
+    size = len(getattr(export.model.config, "part_layout", [1]))  # a compound's logits keep the parts in order
+    positions = [rows[0][at : at + size] for at in range(0, len(rows[0]), size)] + [[0] * size, [SEP] * size]
+    rows += [[token for own in rng.choices(positions, k=40) for token in own] for _ in range(10)]
     for ids in rows:
-        for step in (1, 3):  # assisted decoding hands over several tokens at once
+        for step in (1, 3 * size):  # assisted decoding hands over several tokens at once
             streamer = TextIteratorStreamer(tokenizer, skip_special_tokens=step == 1)
             for part in torch.tensor(ids).split(step):
                 streamer.put(part)

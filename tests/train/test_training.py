@@ -12,7 +12,7 @@ from transformers import GPT2Config, GPT2LMHeadModel
 
 from fz.data import TextDataModule
 from fz.models import load_model
-from fz.models.architectures import network_config, stock_model
+from fz.models.architectures import network_config, plain_config, stock_model, untrained_model
 from fz.models.schedule import Budget, Spent, learning_rate_factor
 from fz.models.settings import ModelSettings
 from fz.runtime.config_files import find_config, read_config
@@ -53,13 +53,27 @@ def test_the_learning_rate_can_stay_level_before_it_decays():
     assert factors == pytest.approx([0.5, 1, 1, 1, 0.5, 0.025])
 
 
+@pytest.mark.parametrize("architecture", ["gpt2", "modern"])
+def test_weights_that_are_made_a_layer_at_a_time_are_spread_as_those_of_transformers(architecture, tokenizers):
+    settings = ModelSettings(architecture=architecture, num_layers=2, width=128, num_heads=2)
+    own = untrained_model(settings, tokenizers["compound"], 48)
+    stock = stock_model(plain_config(own))
+    for first, second in zip(*([*model.parameters(), *model.buffers()] for model in (own, stock)), strict=True):
+        assert (first.mean().item(), first.std().item()) == pytest.approx(
+            (second.mean().item(), second.std().item()), abs=1e-3
+        )
+
+
 def test_training_equals_a_loop_written_by_hand(fz, corpus_file, tmp_path):
     changes = {"model__dropout": 0, "model__weight_decay": 0.5, "model__gradient_clip": 0.3, "trainer__max_steps": 3}
     assert fz(*fit_arguments(corpus_file, "run", data__micro_batch_size=2, **changes)).status == 0
     data = TextDataModule(source=str(corpus_file), vocab_size=800, context_length=48, global_batch_size=4)
     shape = {"n_positions": 48, "n_layer": 1, "n_embd": 32, "n_head": 2, "vocab_size": data.tokenizer.vocab_size}
-    torch.manual_seed(1)
     model = GPT2LMHeadModel(GPT2Config(**shape, embd_pdrop=0, attn_pdrop=0, resid_pdrop=0))
+    torch.manual_seed(1)
+    model.load_state_dict(
+        untrained_model(ModelSettings(num_layers=1, width=32, num_heads=2), data.tokenizer, 48).state_dict()
+    )
     groups = [
         {"params": [p for p in model.parameters() if p.ndim == n], "weight_decay": d} for n, d in [(2, 0.5), (1, 0)]
     ]
@@ -183,7 +197,7 @@ def test_a_run_can_start_from_another(fz, refused, finished_run, corpus_file, tm
         ({"evaluation__mask_operators": "SHOUT"}, "Unknown operator"),
         ({"trainer__log_every_n_steps": "ten"}, "trainer.log_every_n_steps must be a whole number, not 'ten'"),
         ({"data__sorce": "x"}, "sorce"),
-        ({"config": "quikstart"}, "one of: gpu, modern, paper/fineweb-edu"),
+        ({"config": "quikstart"}, "one of: adapt, gpu, modern, paper/fineweb-edu"),
     ],
 )
 def test_a_mistake_gives_one_message_and_leaves_no_folder(changes, message, refused, corpus_file, tmp_path):

@@ -39,12 +39,9 @@ class PartsInTurn(CodecTokenizer):
     def decode(self, ids: Iterable[int], errors: Literal["strict", "ignore"] = "strict") -> str:
         """A part that is missing is empty. A last base waits for its case, so that no later id changes any text."""
         positions = self.positions([token for token in ids if token >= FIRST_BYTE_ID])
-        if _awaits_case(positions):
+        if positions and max(positions[-1]) == PART_NAMES.index("base"):
             positions[-1].popitem()
         return self.whole.decode(map(self.whole_id, positions), errors)
-
-    def is_unfinished(self, ids: list[int]) -> bool:
-        return _awaits_case(self.positions(ids)) or super().is_unfinished(ids)
 
     def positions(self, ids: Iterable[int]) -> list[dict[int, int]]:
         """Return the value of each part that each position has."""
@@ -69,10 +66,6 @@ class PartsInTurn(CodecTokenizer):
 
     def constraint(self, masked: Collection[Operator] = ()) -> Constraint:
         return _GrammarInTurn(self, self.whole.constraint(masked))
-
-
-def _awaits_case(positions: list[dict[int, int]]) -> bool:
-    return bool(positions) and max(positions[-1]) == PART_NAMES.index("base")
 
 
 class _GrammarInTurn:
