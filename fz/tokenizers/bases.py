@@ -18,6 +18,7 @@ _LOWER, _TITLE, _UPPER = range(len(CASES))
 # Only letters merge. A digit or a sign is a base by itself, and most signs end up in prefixes.
 _find_runs = regex.compile(r"[\p{L}\p{M}]+|.", regex.DOTALL).findall
 _find_ascii_runs = re.compile(r"[A-Za-z]+|.", re.DOTALL).findall  # several times as fast
+_find_small = regex.compile(r"\p{Ll}").findall
 is_word = regex.compile(r"[\p{L}\p{M}]").match
 
 
@@ -40,6 +41,10 @@ def lowered(piece: str) -> str:
     return piece.lower() if piece.isascii() else "".join([remove_capital(char) or char for char in piece])
 
 
+def _packed(units: list[int]) -> bytes:
+    return b"".join([unit.to_bytes(PACKED_ID.itemsize, "little") for unit in units])
+
+
 class Bases:
     """Spells text in units. A unit is `(ending × 3 + case) × len(names) + base`, and ending 0 is empty."""
 
@@ -51,6 +56,7 @@ class Bases:
         self._longest_ending = max(map(len, self.endings))
         self._bpe = BPE(self._ids, list(vocabulary.merges), cache_capacity=0)
         self._alphabet = frozenset(vocabulary.alphabet)
+        self._small_letters = frozenset(char for char in _find_small(vocabulary.alphabet) if lowered(char) == char)
         self._cache = ChunkCache(self._encode_chunk)
 
     def encode(self, text: str) -> np.ndarray:
@@ -85,23 +91,30 @@ class Bases:
 
     def _as_one(self, word: str) -> tuple[str, str] | None:
         """Return the longest base that leaves an ending."""
+        bases, endings = self._ids, self._ending_units
         for at in range(len(word), max(len(word) - self._longest_ending - 1, 0), -1):
-            if word[:at] in self._ids and word[at:] in self._ending_units:
+            if word[:at] in bases and word[at:] in endings:
                 return word[:at], word[at:]
         return None
 
     def _encode_chunk(self, chunk: str) -> bytes:
+        word = chunk.removeprefix(" ")
+        if 0 < len(word) <= MAX_PIECE_CHARS and self._small_letters.issuperset(word):  # as most new chunks of prose
+            return self._cache.look_up(b" ") * (word != chunk) + _packed(self._encode_lower(word))
         pieces = cut_pieces(chunk)
         if len(pieces) != 1:
             return b"".join(map(self._cache.look_up, map(str.encode, pieces)))
-        return b"".join([unit.to_bytes(PACKED_ID.itemsize, "little") for unit in self._encode_piece(chunk)])
+        return _packed(self._encode_piece(chunk))
+
+    def _encode_lower(self, piece: str) -> list[int]:
+        return [self._ids[base] + self._ending_units[ending] for base, ending in self.split(piece)]
 
     def _encode_piece(self, piece: str) -> list[int]:
         lower = lowered(piece)
         if not self._alphabet.issuperset(lower):
             return self._with_bytes(piece, lower)
         if lower == piece:
-            return [self._ids[base] + self._ending_units[ending] for base, ending in self.split(lower)]
+            return self._encode_lower(lower)
         cases = (_LOWER, _UPPER, _TITLE) if len(piece) > 1 and piece.isupper() else (_LOWER, _TITLE, _UPPER)
         units: list[int] = []
         for base, ending in self.split(lower):

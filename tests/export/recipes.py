@@ -205,7 +205,9 @@ def check_what_is_streamed_adds_up_to_the_whole(export):
             for part in torch.tensor(ids).split(step):
                 streamer.put(part)
             streamer.end()
-            assert "".join(streamer) == tokenizer.decode(ids, skip_special_tokens=step == 1)
+            texts = "".join(streamer), tokenizer.decode(ids, skip_special_tokens=step == 1)
+            streamed, whole = (text.removesuffix("\ufffd") for text in texts)  # the mark of a cut inside a character
+            assert streamed == whole
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         text = "A\n \n \n \nB"
         export.say([SEP], tokenizer.encode(text), streamer=TextStreamer(tokenizer, skip_prompt=True))

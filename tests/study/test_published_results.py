@@ -17,7 +17,7 @@ ROWS = {
     "large-libraries": "Code, larger model",
     "plain-libraries": "Code, plain embeddings",
 }
-OTHERS = {"endings-czech": "results.md"}
+OTHERS = {"endings-czech": "results.md", "adapt-czech": "adapting.md"}
 
 
 def verdicts(name):
