@@ -13,13 +13,13 @@ from typing import Any
 from fz.errors import FzError
 
 TOKENIZER_VERSION = 5
-CONFIG_VERSION = 3  # of a run folder and its config.yaml
-CHECKPOINT_VERSION = 3
+CONFIG_VERSION = 4  # of a run folder and its config.yaml
+CHECKPOINT_VERSION = 4
 POSITION_VERSION = 3  # the place in the data, inside a checkpoint
 EVALUATION_VERSION = 1
 EXPORT_VERSION = 2
-RECORD_VERSION = 4  # a study's record of a run
-STUDY_VERSION = 1  # study.yaml
+RECORD_VERSION = 5  # a study's record of a run
+STUDY_VERSION = 2  # study.yaml
 SHARDS_VERSION = 2  # meta.json of token shards; in version 1, token_bytes.npy left out what operators add
 
 # The defaults and presets of release 0.3. What releases 0.1 and 0.2 had of them was the same.
@@ -55,7 +55,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "model": {
         **{"architecture": "gpt2", "size": "small", "num_layers": None, "width": None, "num_heads": None},
         **{"embedding": "plain", "dropout": 0.1, "optimizer": "adamw", "learning_rate": 4e-4, "warmup_steps": 1000},
-        **{"decay_share": 1.0, "weight_decay": 0.01, "gradient_clip": 1.0},
+        **{"decay_share": 1.0, "weight_decay": 0.01, "gradient_clip": 1.0, "induction_init": False},
     },
     "budget": dict.fromkeys(("chars", "seconds", "flops")),
     "evaluation": {
@@ -93,10 +93,10 @@ def current_tokenizer(stored: Mapping[str, Any], what: str) -> dict[str, Any]:
 
 def current_config(stored: Mapping[str, Any], what: str) -> dict[str, Any]:
     """Return a run's `config.yaml`."""
-    if check_version(stored, CONFIG_VERSION, what) == CONFIG_VERSION:
+    if (version := check_version(stored, CONFIG_VERSION, what)) == CONFIG_VERSION:
         return dict(stored)
     with _unless_damaged(what):
-        return _config(stored)
+        return _without_circuit(stored) | {"format_version": CONFIG_VERSION} if version == 3 else _config(stored)
 
 
 def update_checkpoint(stored: Any, what: str) -> None:
@@ -114,6 +114,9 @@ def update_checkpoint(stored: Any, what: str) -> None:
             own["spent"]["flops"] = float(own["spent"]["tokens_seen"] * flops)
             own |= {"corpus": data["corpus"], "order": data.get("order", "segments")}
             own |= {"precision": own["config"]["trainer"]["precision"], "seed": own["config"]["seed_everything"]}
+        elif version == 3:
+            own |= {"format_version": CHECKPOINT_VERSION, "config": _without_circuit(own["config"])}
+            return
         own |= _origin(own) | {"format_version": CHECKPOINT_VERSION, "course": own.get("course", {})}
         own["network"] = current_network(own["network"])
         own["inherited"] = current_inheritance(own.get("inherited", {}))
@@ -170,6 +173,9 @@ def current_study_record(stored: Mapping[str, Any], what: str) -> dict[str, Any]
     if (version := check_version(stored, RECORD_VERSION, what)) == RECORD_VERSION:
         return dict(stored)
     with _unless_damaged(what):
+        if version == 4:
+            settings = {"model.induction_init": False} | stored["settings"]
+            return {**stored, "format_version": RECORD_VERSION, "settings": settings}
         defaults = {f"{section}.{name}": value for section, own in _SETTINGS.items() for name, value in own.items()}
         settings = defaults | {"init_from": None} | stored["settings"]
         settings["data.codec"] = _flags(stored["codec"] if version == 1 else settings["data.codec"])
@@ -189,6 +195,15 @@ def current_study_record(stored: Mapping[str, Any], what: str) -> dict[str, Any]
         "has_diverged": any(words in (failure or "") for words in ("Training diverged", "weights have diverged")),
         "flaw": "they all took their tokenizer from init_from" if shares_tokenizer else None,
     }
+
+
+def current_study(stored: Mapping[str, Any], what: str) -> dict[str, Any]:
+    """Return a `study.yaml`."""
+    if check_version(stored, STUDY_VERSION, what) == STUDY_VERSION:
+        return dict(stored)
+    with _unless_damaged(what):
+        sources = [own | {"base": _without_circuit(own["base"])} for own in stored["sources"]]
+        return {**stored, "format_version": STUDY_VERSION, "sources": sources}
 
 
 def study_definition(records: Mapping[str, Mapping[str, Any]], verdicts: list[dict[str, Any]]) -> dict[str, Any]:
@@ -265,6 +280,10 @@ def _config(stored: Mapping[str, Any]) -> dict[str, Any]:
         whole["data"].pop("random_windows", None)
         whole["data"]["codec"] = _flags(whole["data"]["codec"])
     return whole | {"format_version": CONFIG_VERSION}
+
+
+def _without_circuit(config: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: {"induction_init": False} | own if name == "model" else own for name, own in config.items()}
 
 
 def _origin(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -81,6 +81,10 @@ def test_the_manuals_commands_and_then_its_python_examples_run(fz, tmp_path, war
         if any(word.startswith("paper/") for word in command):
             assert parse_run(list(command[1:]), "fz", "").data.source == "fineweb-edu"
             continue
+        if "--hours" in command:  # it is planned, and then run with a small budget in place of the plan
+            planning = [word for word in smaller(command) if not word.startswith("--budget")]
+            assert "The plan for --hours 2" in fz(*command, *planning, "--dry_run").err
+            command = tuple(word for word in command if word not in ("--hours", "2"))
         result = fz(*command, *smaller(command))
         assert result.status == 0, (command, result.err)
     makefile = (ROOT / "Makefile").read_text()

@@ -12,7 +12,7 @@ from fz.codec import Codec, Tokenizer
 from fz.models import load_model
 
 FIXTURES = Path(__file__).parent / "fixtures"
-V1, V2, V3, V4 = (FIXTURES / name for name in ("v1", "v2", "v3", "v4"))
+V1, V2, V3 = (FIXTURES / name for name in ("v1", "v2", "v3"))
 SOURCE, SCRIPTS = V1 / "modules.jsonl", V3 / "scripts.jsonl"
 MIXTURE = [{"source": str(SOURCE), "weight": 3}, {"source": str(V2 / "sums.txt"), "separator": "line"}]
 pytestmark = pytest.mark.filterwarnings("ignore:.*was learned under Unicode")
@@ -86,14 +86,17 @@ def test_an_unfinished_run_goes_on_from_its_weights_and_step_and_says_so(name, s
     assert sorted(losses) == list(range(1, step + 1))
     assert load_model(run)[1].encode(ON_SCRIPTS["text"]) == ids
     assert read(run / "evaluation.json")["trained_on"]["order"] == f"{order}, then interleaved"
+    assert checkpoint(run)["fz"]["config"]["model"]["induction_init"] is False
 
 
-def test_a_run_in_todays_order_resumes_to_its_result(fz, tmp_path):
-    run = shutil.copytree(V4 / "stopped", tmp_path / "run")
+@pytest.mark.parametrize(("name", "has_circuit"), [("v4", False), ("v6", True)])
+def test_a_run_in_todays_order_resumes_to_its_result(name, has_circuit, fz, tmp_path):
+    run, finished = shutil.copytree(FIXTURES / name / "stopped", tmp_path / "run"), FIXTURES / name / "finished"
     options = ["--data.source", SCRIPTS, "--trainer.max_time=null"]
     assert "Resuming from step 1" in fz("fit", "--config", run / "config.yaml", "--run_dir", run, *options).err
-    assert dict(logged(run, "train/loss")) == pytest.approx(dict(logged(V4 / "finished", "train/loss")), abs=1e-3)
-    assert read(run / "evaluation.json")["text_digest"] == read(V4 / "finished" / "evaluation.json")["text_digest"]
+    assert dict(logged(run, "train/loss")) == pytest.approx(dict(logged(finished, "train/loss")), abs=1e-3)
+    assert read(run / "evaluation.json")["text_digest"] == read(finished / "evaluation.json")["text_digest"]
+    assert checkpoint(run)["fz"]["config"]["model"]["induction_init"] is has_circuit
 
 
 @pytest.mark.parametrize(
@@ -124,7 +127,13 @@ def test_a_stored_export_gives_the_score_of_its_run(fz, tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "config"),
-    [("v3/study", ["--config=study/study.yaml"]), ("v3/study", []), ("v3/fair", []), ("v4/study", [])],
+    [
+        ("v3/study", ["--config=study/study.yaml"]),
+        ("v3/study", []),
+        ("v3/fair", []),
+        ("v4/study", []),
+        ("v6/study", []),
+    ],
 )
 def test_a_stored_study_gives_its_verdict(name, config, fz, tmp_path):
     study = shutil.copytree(FIXTURES / name, tmp_path / "study")

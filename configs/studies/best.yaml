@@ -10,7 +10,7 @@ tune:
   data.vocab_size: [2000, 4000, 8000]
   model.learning_rate: [0.001, 0.002, 0.004]
 settings:
-  data.validation_fraction: 0.1
+  data.validation_fraction: 0.15
   data.max_validation_chars: 1_000_000  # the interval narrows with the documents, and with the text from each
   trainer.val_check_interval: 600
   checkpoint.every_steps: 300

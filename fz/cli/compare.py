@@ -27,7 +27,8 @@ def _parser() -> Parser:
         help="Where the runs and the report go; runs/STUDY unless given. Alone, it goes on with the study there.",
     )
     add("--dry_run", action="store_true", help="List the runs with their index and state, and estimate their time.")
-    add("--devices", type=int, default=1, help="Train this many runs at once: one on each GPU, or share of the cores.")
+    add("--hours", type=float, help="Choose the model, the budget and what to tune so that all takes about this long.")
+    add("--devices", type=int, help="Train this many runs at once: one on each GPU, or share of the cores.")
     add("--index", type=int, help="Train only this run, counted from 0, as a task of a job array.")
     add("--report_only", action="store_true", help="Write the report from the runs that exist.")
     add("--rescore", action="store_true", help="Score the finished runs again, without training, and report.")

@@ -160,7 +160,7 @@ def evaluate_run(
         other: Literal["grammar", "none"] = "none" if settings.constraint == "grammar" else "grammar"
         targets = {RunFiles(folder).under_constraint(other).path: replace(settings, constraint=other)} | targets
     for target, chosen in targets.items():
-        result = scores | _run([GenerationTask(is_timed=bool(adaptation))], model, tokenizer, text, chosen)
+        result = scores | _run([GenerationTask(is_timed=True)], model, tokenizer, text, chosen)
         ranks.on_first_rank(partial(result.save, target))
 
 

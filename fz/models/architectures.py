@@ -12,6 +12,7 @@ from transformers.initialization import no_init_weights
 from fz.errors import FzError
 from fz.models.embeddings import SharedVectors, prefix_traits, token_traits
 from fz.models.factored import factored_kind
+from fz.models.induction import InductionCircuit
 from fz.models.settings import DEFAULT_DROPOUT, ModelSettings
 from fz.tokenizers.interface import TokenizerProtocol
 
@@ -99,10 +100,13 @@ def untrained_model(
     config |= {"part_layout": list(map(list, tokenizer.layout))} if tokenizer.layout[1:] else {}
     with torch.device("meta"):
         model = stock_model(config)
+    circuit = InductionCircuit(model.config, len(tokenizer.layout)) if settings.has_circuit else None
 
     def fill(module: torch.nn.Module) -> None:
         if module is not model.get_output_embeddings():
             model._init_weights(module.to_empty(device="cpu", recurse=False))
+        if circuit:
+            circuit.add_to(module)
         if isinstance(module, GradientCheckpointingLayer):
             place(module)
 

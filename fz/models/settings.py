@@ -32,6 +32,7 @@ class ModelSettings:
         width: Overrides the size's width.
         num_heads: Overrides the size's number of attention heads.
         embedding: plain, or composed, in which tokens that share a word, an operator or an ending share a vector.
+        induction_init: Start a modern model with two heads set so that it can copy from its context.
         dropout: Dropout on attention and, in gpt2, on embeddings and residuals. If unset it is 0.1, or with
             init_from the model's own.
         optimizer: adamw, or muon, which takes Muon for the matrices and AdamW for the rest.
@@ -51,6 +52,7 @@ class ModelSettings:
     width: int | None = None
     num_heads: int | None = None
     embedding: Literal["plain", "composed"] = "plain"
+    induction_init: bool = True
     dropout: float | None = None
     optimizer: Literal["adamw", "muon"] = "adamw"
     learning_rate: float = 4e-4
@@ -82,7 +84,13 @@ class ModelSettings:
 
     def as_config(self, *, init_from: str | None) -> dict[str, Any]:
         """Return every setting, for storing."""
-        return asdict(self) | ({"dropout": DEFAULT_DROPOUT} if self.dropout is None and not init_from else {})
+        own = asdict(self) | {"induction_init": self.has_circuit and not init_from}
+        return own | ({"dropout": DEFAULT_DROPOUT} if self.dropout is None and not init_from else {})
+
+    @property
+    def has_circuit(self) -> bool:
+        """Whether new weights hold an induction circuit, which takes two layers with rotary positions."""
+        return self.induction_init and self.architecture == "modern" and self.dimensions()[0] > 1
 
     def dimensions(self) -> tuple[int, int, int]:
         """Return the layers, width and heads."""

@@ -1,9 +1,13 @@
 """`fz.compare`: train what a study still lacks, and report on it."""
 
+import math
 import os
+import shlex
 import signal
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,14 +17,15 @@ from fz.errors import FzError
 from fz.runtime.terminal import note
 from fz.study.config import check_trainable
 from fz.study.cost import expected_time, later_trials
-from fz.study.definition import load_study
+from fz.study.definition import load_study, store_definition, stored_plan
 from fz.study.findings import gather
+from fz.study.hours import Plan, make_plan, plan_sentence
 from fz.study.plan import Study, StudyBudget
 from fz.study.records import check_same_order, check_unchanged, run_state
-from fz.study.report.data_files import verdict_entries
+from fz.study.report.data_files import decision_entries, verdict_entries
 from fz.study.report.pages import write_report
 from fz.study.report.prose import answer, evidence, headline
-from fz.study.runner import rescore, train
+from fz.study.runner import all_devices, planning, rescore, train
 from fz.study.tuning import MAX_EXTENSIONS
 
 
@@ -40,7 +45,8 @@ class StudyResult:
         folder: Holds the runs and the report.
         runs: Each run with its state.
         verdicts: The entries of `verdicts.json`. Empty if no report was written.
-        summary: The verdicts in words.
+        decision: Its `decision`: for each source's name, the `arm` to use, its `vocab_size` and the `reason`.
+        summary: The verdicts and the decisions in words.
         report: The path of `report.html`, if it was written.
         failures: Why each run that failed did so, by its name.
         stop_status: If a signal or a time limit cut the study short, the exit status that a command would give.
@@ -53,6 +59,7 @@ class StudyResult:
     report: Path | None = None
     failures: dict[str, str] = field(default_factory=dict)
     stop_status: int | None = None
+    decision: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 def compare(config: str | os.PathLike[str] | None = None, **options: Any) -> StudyResult:
@@ -63,6 +70,8 @@ def compare(config: str | os.PathLike[str] | None = None, **options: Any) -> Stu
     """
     chosen = StudyOptions.from_keywords(options)
     study = chosen.study(config)
+    if chosen.hours:
+        study = _planned(chosen, config, study)
     if chosen.report_only or chosen.rescore:
         if not study.folder.is_dir():
             raise FzError(f"There is no study in {study.folder}. Give its --run_dir, or run it first.")
@@ -70,17 +79,20 @@ def compare(config: str | os.PathLike[str] | None = None, **options: Any) -> Stu
             rescore(study)
         return _report(study)
 
+    devices = chosen.num_devices(study, is_planned="plan" in study.definition)
     runs = study.runs if chosen.index is None else [study.task_at(chosen.index)]
     check_unchanged(study)
     check_same_order(study)
     check_trainable(study)
+    if chosen.hours:
+        note(plan_sentence(study, devices))
     if chosen.dry_run:
         note(_scope(study))
-        status = _note_time(study, chosen.devices) if chosen.index is None else None
+        status = _note_time(study, devices) if chosen.index is None and not chosen.hours else None
         listed = [run for run in _listing(study) if chosen.index in (None, run.task)]
         return StudyResult(study.folder, listed, stop_status=status)
 
-    outcome = train(study, runs, chosen.devices)
+    outcome = train(study, runs, devices)
     result = StudyResult(study.folder, _listing(study))
     if outcome.stop_status is not None:
         note("The study stopped early. The same command resumes it; add --report_only to see it so far.")
@@ -91,6 +103,32 @@ def compare(config: str | os.PathLike[str] | None = None, **options: Any) -> Stu
     if outcome.stop_status == 128 + signal.SIGINT:  # the run has saved, and now the caller stops too
         raise KeyboardInterrupt
     return replace(result, failures=outcome.failures, stop_status=outcome.stop_status)
+
+
+def _planned(chosen: "StudyOptions", config: str | os.PathLike[str] | None, study: Study) -> Study:
+    """Return the study under the plan that its folder holds, or else under a new one, which is then stored."""
+    load = partial(chosen.study, config)
+    with nullcontext() if chosen.dry_run else planning(study.folder):
+        if plan := stored_plan(study.folder):
+            if plan["hours"] != chosen.hours:
+                raise FzError(
+                    f"The study in {study.folder} was planned for --hours {plan['hours']:g}. "
+                    "Repeat that, or choose another --run_dir."
+                )
+            return load(plan)
+        if chosen.report_only or chosen.rescore:
+            return study
+        if any(study.folder.glob("*/*/*.json")):
+            raise FzError(
+                f"The study in {study.folder} began without --hours. Leave that out, or choose another --run_dir."
+            )
+        check_trainable(study)
+        devices = chosen.num_devices(study, is_planned=True)
+        note("Timing this machine.")
+        study = load(make_plan(load, chosen.hours or 0, devices, may_add_seeds=chosen.seeds is None))
+        if not chosen.dry_run:
+            store_definition(study)
+    return study
 
 
 def _scope(study: Study) -> str:
@@ -123,14 +161,18 @@ def _listing(study: Study) -> list[ListedRun]:
 
 def _report(study: Study) -> StudyResult:
     findings = gather(study)
-    write_report(findings)
+    advice = write_report(findings)
     for result in findings.missing:
         note(f"Missing: {result.run.name} ({result.state})")
     for warning in findings.warnings:
         note(f"WARNING: {warning}")
     details = [" ".join([headline(c), *evidence(findings, c)]) for c in findings.primary]
-    summary = "\n\n".join([answer(findings), *details])
-    return StudyResult(study.folder, _listing(study), verdict_entries(findings), summary, study.folder / "report.html")
+    for own in advice:
+        command = f"\nTo train it: fz fit --config {shlex.quote(str(study.folder / own.file_name))}"
+        details.append(f"{own.headline} {own.reason} {own.serving}".rstrip() + command * bool(own.settings))
+    summary, report = "\n\n".join([answer(findings), *details]), study.folder / "report.html"
+    verdicts, decision = verdict_entries(findings), decision_entries(advice)
+    return StudyResult(study.folder, _listing(study), verdicts, summary, report, decision=decision)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -152,7 +194,8 @@ class StudyOptions:
     tasks: Any = None
     num_fewshot: int | None = None
     limit: int | None = None
-    devices: int = 1
+    devices: int | None = None
+    hours: float | None = None
 
     def __post_init__(self) -> None:
         if self.report_only and (self.dry_run or self.index is not None):
@@ -161,12 +204,16 @@ class StudyOptions:
             raise FzError("--rescore trains nothing and covers all runs. Leave out --dry_run and --index.")
         if self.index is not None and type(self.index) is not int:
             raise FzError(f"index must be a whole number, not {self.index!r}.")
-        if type(self.devices) is not int or self.devices < 1:
+        if self.devices is not None and (type(self.devices) is not int or self.devices < 1):
             raise FzError(f"devices must be a whole number from 1, not {self.devices!r}.")
+        if self.hours is not None and not (type(self.hours) in (int, float) and 0 < self.hours < math.inf):
+            raise FzError(f"hours must be a positive number, not {self.hours!r}.")
         if not isinstance(self.run_dir, str | os.PathLike | None):
             raise FzError(f"run_dir must be a path, not {self.run_dir!r}.")
         if not isinstance(self.budget, Mapping | None):
             raise FzError(f"budget must name its unit, as in budget={{'chars': 1_000_000}}, not {self.budget!r}.")
+        if self.hours and any(amount is not None for amount in (self.budget or {}).values()):
+            raise FzError("--hours chooses the budget of a run. Leave out one of them.")
 
     @classmethod
     def from_keywords(cls, keywords: Mapping[str, Any]) -> "StudyOptions":
@@ -186,7 +233,7 @@ class StudyOptions:
             others["budget"] = amounts
         return cls(**others)
 
-    def study(self, config: str | os.PathLike[str] | None) -> Study:
+    def study(self, config: str | os.PathLike[str] | None, plan: Plan | None = None) -> Study:
         """Return the study in the file, or the shipped study, `config`, as these options change it."""
         if not isinstance(config, str | os.PathLike | None):
             raise FzError(f"A study is given by its file or its name, not by {config!r}.")
@@ -200,6 +247,7 @@ class StudyOptions:
             codecs=_listed(self.codecs),
             seeds=seeds and [int(seed) if isinstance(seed, str) and seed.isdecimal() else seed for seed in seeds],
             control=self.control,
+            plan=plan,
             budget=StudyBudget.parse(amounts) if amounts else None,
             settings={
                 **(self._settings() or {}),
@@ -207,6 +255,10 @@ class StudyOptions:
                 **{f"evaluation.{key}": own for key, own in of_tasks if own is not None},
             },
         )
+
+    def num_devices(self, study: Study, *, is_planned: bool) -> int:
+        """Return how many runs train at once. A plan counts on the whole machine."""
+        return self.devices or (all_devices(study) if is_planned and self.index is None else 1)
 
     def _settings(self) -> Mapping[str, Any] | None:
         if isinstance(self.set, Mapping | None):

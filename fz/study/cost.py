@@ -5,6 +5,7 @@ from contextlib import redirect_stderr
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
 
 from fz.data.sources.source import Source
 from fz.errors import FzError
@@ -13,6 +14,9 @@ from fz.study.plan import Study, StudyRun
 from fz.study.records import is_settled
 from fz.study.tuning import read_tuning
 from fz.train.settings import RunSettings
+
+if TYPE_CHECKING:
+    from fz.train.step_cost import RunCost
 
 _STEP_SECONDS = 0.5  # a step of the trial is cut to about this
 _START_SECONDS = 12.0  # of each run: imports, the tokenizer and checkpoints
@@ -38,8 +42,9 @@ def expected_time(study: Study, devices: int) -> str:
             tuning = read_tuning(first) if first.is_tuned else None
             trials = len(tuning.pending) + later_trials(first) * bool(tuning.sizes.pending) if tuning else 0
             size = (tuning and tuning.size) or (first.sizes[len(first.sizes) // 2] if first.sizes else None)
-            trial_seconds, run_seconds = _seconds(replace(first, vocab_size=size).describe(), devices)
-            seconds, count = seconds + trials * trial_seconds + len(left) * run_seconds, count + trials + len(left)
+            settings = replace(first, vocab_size=size).describe()
+            of_trial, of_seed = run_seconds(settings, time_steps(settings, devices))
+            seconds, count = seconds + trials * of_trial + len(left) * of_seed, count + trials + len(left)
     except FzError as error:
         return f"The time cannot be estimated here: {error}"
     more = " A best value at an end of its list adds trials." * any(run.is_tuned for run in study.first_runs)
@@ -47,8 +52,8 @@ def expected_time(study: Study, devices: int) -> str:
     return f"Expected time on this machine: about {total} for {count} runs, without staging.{more}" if count else ""
 
 
-def _seconds(settings: RunSettings, devices: int) -> tuple[float, float]:
-    """Return the time of a trial and of a seed. No download is made for this: Python's library stands in."""
+def time_steps(settings: RunSettings, devices: int) -> "RunCost":
+    """Return the cost of training on one of `devices`. No download is made for this: Python's library stands in."""
     import torch
 
     from fz.runtime.devices import choose_accelerator, choose_precision, training_on
@@ -65,12 +70,16 @@ def _seconds(settings: RunSettings, devices: int) -> tuple[float, float]:
             torch.set_num_threads(max(threads // devices, 1))
             alone = replace(settings, trainer=replace(settings.trainer, devices=1, num_nodes=1, strategy="auto"))
             sample = stage_sample(data, Path(scratch))
-            cost = estimate_run(alone, sample, Path(scratch, "run"), device, precision, _STEP_SECONDS)
+            return estimate_run(alone, sample, Path(scratch, "run"), device, precision, _STEP_SECONDS)
         finally:
             torch.set_num_threads(threads)
+
+
+def run_seconds(settings: RunSettings, cost: "RunCost") -> tuple[float, float]:
+    """Return the time of a trial and of a seed."""
     token_seconds, evaluation = _FORWARD_SHARE * cost.token_seconds, settings.evaluation
     char_seconds = token_seconds / cost.chars_per_token
-    scoring = char_seconds * (data.max_validation_chars or 0)
+    scoring = char_seconds * (settings.data.max_validation_chars or 0)
     trial = _START_SECONDS + cost.steps * cost.step_seconds + scoring
     validations = cost.steps // settings.trainer.val_check_interval * (settings.trainer.limit_val_batches != 0)
     generated = evaluation.prompts * (1 + evaluation.both_constraints) * evaluation.max_new_tokens

@@ -6,6 +6,8 @@ It is a study file itself, which needs no other, and the study's folder keeps it
 import glob
 import os
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,8 @@ from fz.codec.codec import codec_flags
 from fz.data.sources.source import Source
 from fz.errors import FzError
 from fz.eval.settings import named_file
-from fz.migrate import STUDY_VERSION, check_version, current_config, study_definition
+from fz.migrate import STUDY_VERSION, current_config, current_study, study_definition
+from fz.models.settings import ModelSettings
 from fz.runtime.config_files import find_config, flatten, nest, read_config
 from fz.runtime.storage import copy_file, read_json, write_text
 from fz.runtime.terminal import note
@@ -29,7 +32,7 @@ FILE_NAME = "study.yaml"
 _DEFAULTS = {"control": "baseline", "margin_pct": 0.5, "primary": Study.primary}
 _KEYS = (
     *("base", "sources", "codecs", "seeds", "budget", "settings", "tune", "scales", "comparisons"),
-    *(*_DEFAULTS, "extends", "name", "format_version"),
+    *(*_DEFAULTS, "extends", "name", "plan", "format_version"),
 )
 _DEFAULT_SETTINGS = {"evaluation.both_constraints": True, "evaluation.robustness": True}
 _LEFT_TO_RUNS = (
@@ -54,16 +57,21 @@ def load_study(
     control: str | None = None,
     budget: StudyBudget | None = None,
     settings: Mapping[str, Any] | None = None,
+    plan: Mapping[str, Any] | None = None,
 ) -> Study:
     """Return the study in the file, or the shipped study, `config`; without one, the study in `run_dir`.
 
     The keyword arguments replace the file's entries, except that `settings` adds to them. A name in `sources`
-    or `codecs` that the file defines means that definition.
+    or `codecs` that the file defines means that definition. The entries of a `plan` lie between the two.
     """
     file, given = _read_file(find_config(config, "studies")) if config else _in_folder(run_dir), read_settings(settings)
     if not isinstance(file["name"], str) or Path(file["name"]).name != file["name"]:
         raise FzError(f"A study's `name` is that of its folder under runs/, so it cannot be {file['name']!r}.")
-    whole = {"format_version": STUDY_VERSION, "name": file["name"]} | _DEFAULTS | _with_arms(file, codecs)
+    if plan:
+        file |= {key: plan[key] for key in ("budget", "seeds", "tune")} | {"plan": deepcopy(plan)}
+        given = laid_over(plan["settings"], given)
+    file = _with_arms(_untuned(file, given), codecs)
+    whole = {"format_version": STUDY_VERSION, "name": file["name"]} | _DEFAULTS | file
     whole["sources"] = [_whole_source(file, entry, given) for entry in entries_of(file, "sources", sources)]
     whole["seeds"], whole["control"] = entries_of(file, "seeds", seeds), control or whole["control"]
     if "scales" in file:
@@ -81,6 +89,11 @@ def store_definition(study: Study) -> None:
         copy_file(path, kept := path.with_name("study.given.yaml"))
         note(f"{path} now holds the study's whole definition. The file that was there is kept as {kept.name}.")
     write_text(path, yaml.safe_dump(dict(study.definition), sort_keys=False, allow_unicode=True))
+
+
+def stored_plan(folder: Path) -> dict[str, Any] | None:
+    """Return what `--hours` chose for the study in a folder."""
+    return read_config(path).get("plan") if (path := folder / FILE_NAME).is_file() else None
 
 
 def _in_folder(folder: Path | None) -> dict[str, Any]:
@@ -104,7 +117,7 @@ def _read_file(path: Path, extending: tuple[Path, ...] = ()) -> dict[str, Any]:
     file = {"name": path.stem} | read_config(path)
     check_keys(file, _KEYS, f"the study file {path}")
     if "format_version" in file:
-        check_version(file, STUDY_VERSION, f"The study file {path}")
+        file = current_study(file, f"The study file {path}")
 
     def beside(name: Any) -> Any:
         if isinstance(name, list):
@@ -150,7 +163,7 @@ def _whole_source(file: Mapping[str, Any], entry: Any, given: dict[str, Any]) ->
             "Add one, as in `base: quickstart`, or a list of them."
         )
     defaults = RunSettings().as_config()
-    defaults["model"]["dropout"] = None  # init_from may decide it
+    defaults["model"] = asdict(ModelSettings())  # as yet unsettled by the architecture and init_from
     configs = [read_config(find_config(base)) if isinstance(base, str) else base for base in bases]
     configs = [current_config(own, "A base config") if "format_version" in own else own for own in configs]
     base = laid_over(*map(flatten, [defaults, *configs]), dict.fromkeys(_LEFT_TO_RUNS))
@@ -165,7 +178,14 @@ def _whole_scale(scale: Any, given: dict[str, Any], budget: StudyBudget | None) 
         raise FzError(f"A scale looks like `{{name: large, budget: {{flops: 4.0e+13}}}}`, not {scale!r}.")
     if budget and "budget" in scale:
         raise FzError(f"The scale {scale.get('name')} has a budget of its own. Change that, and leave out --budget.")
-    return scale | {"settings": laid_over(read_settings(scale.get("settings")), given)}
+    return _untuned(scale, given) | {"settings": laid_over(read_settings(scale.get("settings")), given)}
+
+
+def _untuned(entry: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a study or a scale that does not tune what the command has fixed."""
+    if not isinstance(entry.get("tune"), dict) or not given.keys() & (tuned := flatten(entry["tune"])):
+        return entry
+    return entry | {"tune": {name: values for name, values in tuned.items() if name not in given} or None}
 
 
 def _with_absolute_places(value: Any, key: str = "") -> Any:

@@ -10,11 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
+from pathlib import Path
 
 import yaml
 
 from fz.errors import FzError
-from fz.runtime.child_process import Exit, StopRelay, run_command
+from fz.runtime.child_process import Exit, StopRelay, num_cores, run_command
 from fz.runtime.formatting import duration
 from fz.runtime.locks import Lock
 from fz.runtime.run_files import RunFiles
@@ -86,7 +87,7 @@ def train(study: Study, runs: Sequence[StudyRun], devices: int = 1) -> Outcome:
     if devices == 1 and not alone:
         trainer.work()
         return trainer.outcome
-    if any(str(own.settings.trainer.devices) not in ("auto", "1") for own in study.conditions) or layout.num_nodes > 1:
+    if _states_devices(study):
         cause = "Each task of a launcher trains a run of its own, on" if alone else "--devices gives each run"
         raise FzError(f"{cause} one device. Take trainer.devices out of the study's settings.")
     if alone and devices > 1:
@@ -101,6 +102,25 @@ def train(study: Study, runs: Sequence[StudyRun], devices: int = 1) -> Outcome:
     if relay.received and trainer.outcome.stop_status is None:
         trainer.outcome.stop_status = 128 + relay.received
     return trainer.outcome
+
+
+def all_devices(study: Study) -> int:
+    """Return how many runs this machine trains best at once: one on each GPU, or on each core while there are runs."""
+    from lightning.pytorch.accelerators import CUDAAccelerator
+
+    from fz.runtime.devices import choose_accelerator
+    from fz.runtime.launch import variables_to_work_alone
+
+    stated = study.conditions[0].settings.trainer.accelerator
+    if _states_devices(study) or variables_to_work_alone(stated):
+        return 1
+    counts = {"cuda": CUDAAccelerator.auto_device_count(), "cpu": num_cores()}
+    return min(counts.get(choose_accelerator(stated, gpus=()), 1), len(study.first_runs))
+
+
+def _states_devices(study: Study) -> bool:
+    layouts = [condition.settings.trainer for condition in study.conditions]
+    return any(str(own.devices) not in ("auto", "1") or own.num_nodes > 1 for own in layouts)
 
 
 class _Trainer:
@@ -195,7 +215,7 @@ def claim(run: StudyRun, *, wait: bool) -> Iterator[bool]:
     """Keep other jobs off `run`, and yield whether that worked. A dead job's claim lapses, so no wait is for ever."""
     lock = Lock(run.folder.with_name(f".{run.folder.name}.study-lock"), run.name)
     try:
-        yield _acquire(lock, run, wait=wait) and _is_idle(run, wait=wait)
+        yield _acquire(lock, run.study_folder, wait=wait) and _is_idle(run, wait=wait)
     finally:
         lock.release()
 
@@ -206,16 +226,27 @@ def _is_idle(run: StudyRun, *, wait: bool) -> bool:
         return True
     lock = Lock(run.folder / ".lock", run.name)
     try:
-        return _acquire(lock, run, wait=wait)
+        return _acquire(lock, run.study_folder, wait=wait)
     finally:
         lock.release()
 
 
-def _acquire(lock: Lock, run: StudyRun, *, wait: bool) -> bool:
+@contextmanager
+def planning(folder: Path) -> Iterator[None]:
+    """Let one job at a time plan the study in a folder."""
+    lock = Lock(folder / ".plan-lock", f"the plan of {folder}")
+    try:
+        _acquire(lock, folder, wait=True)
+        yield
+    finally:
+        lock.release()
+
+
+def _acquire(lock: Lock, folder: Path, *, wait: bool) -> bool:
     try:
         return lock.acquire(wait=wait)
     except OSError as error:
-        raise FzError(f"Cannot write in {run.study_folder}: {error.strerror}. Choose another --run_dir.") from error
+        raise FzError(f"Cannot write in {folder}: {error.strerror}. Choose another --run_dir.") from error
 
 
 def rescore(study: Study) -> None:

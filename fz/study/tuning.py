@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 from fz.codec.codec import Codec
 from fz.errors import FzError
@@ -21,10 +22,14 @@ MAX_EXTENSIONS = 2
 
 @dataclass(frozen=True)
 class Search:
-    """The bits per byte at each value tried, infinite where training diverged, and the trials that must come next."""
+    """The bits per byte at each value tried, infinite where training diverged, and the trials that must come next.
+
+    It `is_exhausted` if the best size is one that the text's merges did not fill.
+    """
 
     scores: dict[float, float] = field(default_factory=dict)
     pending: list[StudyRun] = field(default_factory=list)
+    is_exhausted: bool = False
 
     @property
     def best(self) -> float | None:
@@ -34,7 +39,7 @@ class Search:
     @property
     def is_at_an_end(self) -> bool:
         """Whether the chosen value is the lowest or the highest tried, so that a better one may lie beyond."""
-        return len(self.scores) > 1 and self.best in (min(self.scores), max(self.scores))
+        return len(self.scores) > 1 and self.best in (min(self.scores), max(self.scores)) and not self.is_exhausted
 
 
 @dataclass(frozen=True)
@@ -86,6 +91,8 @@ def _search(
         tried, best = sorted(scores), _best(scores)
         if len(tried) < 2 or best not in (tried[0], tried[-1]):
             break
+        if sizes_of and best == tried[-1] and _evaluation(trial(best)).get("vocab_size", best) < best:
+            return Search(scores, is_exhausted=True)
         beyond = best * (best / (tried[1] if best == tried[0] else tried[-2]))
         if sizes_of and (beyond < smallest_vocab_size(sizes_of) or math.isinf(scores[best])):
             break
@@ -98,15 +105,18 @@ def _best(scores: dict[float, float]) -> float:
     return min(sorted(scores), key=scores.__getitem__)
 
 
+def _evaluation(trial: StudyRun) -> dict[str, Any]:
+    return read_json(RunFiles(trial.folder).evaluation, "evaluation")
+
+
 def _score(trial: StudyRun, texts: set[str]) -> float | None:
     """Return a trial's score if it has one, and add what it was scored on to `texts`."""
     state, _ = run_state(trial)
     if state != "finished":
         return math.inf if state == DIVERGED else None
-    path = RunFiles(trial.folder).evaluation
-    evaluation = read_json(path, "evaluation")
+    evaluation = _evaluation(trial)
     score = evaluation.get("bits_per_byte")
     if evaluation.get("split") != "tuning" or not isinstance(score, int | float) or not math.isfinite(score):
-        raise FzError(f"{path} holds no score on the tuning text. Delete {trial.folder}, and the study tries it again.")
+        raise FzError(f"{trial.folder} holds no score on the tuning text. Delete it, and the study tries it again.")
     texts.add(f"{evaluation.get('scoring_version')} {evaluation.get('text_digest')}")
     return score

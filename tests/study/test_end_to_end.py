@@ -18,6 +18,7 @@ from fz.data.staged.staging import stage
 from fz.study.definition import load_study
 
 BUDGET_CHARS = 8_000
+TIMED = dict.fromkeys(("seconds", "generated_chars_per_second"))
 BASE = {
     "data": {"vocab_size": 700, "context_length": 16, "global_batch_size": 2, "max_validation_chars": 600},
     "model": {"num_layers": 1, "width": 16, "num_heads": 2, "learning_rate": 0.01},
@@ -61,9 +62,7 @@ def test_a_killed_study_resumes_to_the_same_results_at_equal_characters(tmp_path
     assert "Resuming from step" in log
     assert "Training text/baseline" not in log
 
-    expected, resumed = (
-        [row | {"seconds": None} for row in read_rows(folder / "results.csv")] for folder in (whole, killed)
-    )
+    expected, resumed = ([row | TIMED for row in read_rows(folder / "results.csv")] for folder in (whole, killed))
     assert resumed == expected
     assert all(row["collapsed_pct"] and row["unconstrained_collapsed_pct"] for row in resumed)
 

@@ -10,7 +10,9 @@ from study.made_up_runs import attempts, finish, write_study
 from fz.errors import FzError
 from fz.runtime import child_process as child
 from fz.study import compare as comparing
+from fz.study.decision import settings_of
 from fz.study.definition import load_study
+from fz.study.findings import gather
 from fz.study.tuning import read_tuning
 
 RATES = [0.001, 0.002, 0.004]
@@ -19,8 +21,7 @@ RATES = [0.001, 0.002, 0.004]
 @pytest.fixture
 def compare(tmp_path, monkeypatch):
     monkeypatch.setattr(child, "COMMAND", (sys.executable, scripted_fit.__file__))
-    monkeypatch.setattr(comparing, "write_report", lambda findings: None)
-
+    monkeypatch.setattr(comparing, "write_report", lambda findings: [])
     monkeypatch.setattr(comparing, "expected_time", lambda study, devices: "")
 
     def run(rates=RATES, sizes=None, **options):
@@ -51,6 +52,8 @@ def test_each_arm_runs_its_seeds_at_its_own_best_rate(compare, tmp_path):
     ]
     (verdict,) = result.verdicts
     assert (verdict["tuned"], verdict["learning_rate"], verdict["control_learning_rate"]) == (True, 0.008, 0.002)
+
+    assert settings_of(gather(load_study(None, tmp_path)).primary[0].arm).model.learning_rate == 0.008
 
     compare(seeds=[1, 2, 3])
     assert set(attempts(tmp_path).values()) == {1}
@@ -152,3 +155,18 @@ def test_the_size_alone_can_be_tuned(compare, tmp_path):
     compare(None, sizes=[2000, 4000, 8000], codecs="baseline")
     assert len(attempts(tmp_path)) == 3 + 2
     assert given(tmp_path, "baseline/seed-1")["data"]["vocab_size"] == 4000
+
+
+def test_a_stated_size_is_not_tuned(compare, tmp_path):
+    compare(sizes=[2000, 4000], codecs="baseline", set="data.vocab_size=3000")
+    assert tried(tmp_path, "baseline") == RATES
+    assert given(tmp_path, "baseline/seed-1")["data"]["vocab_size"] == 3000
+
+
+@pytest.mark.parametrize(("learned", "further"), [(4000, [8000]), (3100, [])])
+def test_no_larger_size_is_tried_or_advised_once_the_merges_have_run_out(tmp_path, learned, further):
+    study = load_study(write_study(tmp_path, tune={"data.vocab_size": [2000, 4000]}), tmp_path)
+    finish(study.tasks[0], 2.0, vocab_size=2000)
+    finish(study.tasks[1], 1.9, vocab_size=learned)
+    sizes = read_tuning(study.runs[0]).sizes
+    assert ([trial.vocab_size for trial in sizes.pending], sizes.is_at_an_end) == (further, False)

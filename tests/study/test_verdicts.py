@@ -8,8 +8,10 @@ from study.made_up_runs import TRAINED_ON, finish, write_study
 
 from fz.study.definition import load_study
 from fz.study.findings import gather
+from fz.study.report.advice import advise
 from fz.study.report.data_files import verdict_entries, write_data_files
 from fz.study.report.prose import answer, evidence
+from fz.train.config import describe_run
 
 BASELINE = [1.998, 2.0, 2.002]
 
@@ -40,7 +42,7 @@ def for_paper(**scores):
 
 def test_verdicts_json_holds_the_change_its_interval_and_what_it_cost(findings, tmp_path):
     training = {"steps": 10, "chars_seen": 1000, "flops": 2e9}
-    write_data_files(findings(shifted(-0.02), more=for_paper(training=training)))
+    write_data_files(findings(shifted(-0.02), more=for_paper(training=training)), [])
     stored = json.loads((tmp_path / "verdicts.json").read_text())
     half_width_pct = 2.7764 * 0.1 * math.sqrt(2 / 3)  # Student's t with 4 degrees of freedom, and deviations of 0.1%
     expected = {
@@ -56,7 +58,7 @@ def test_verdicts_json_holds_the_change_its_interval_and_what_it_cost(findings, 
         "flops": 2e9,
         "control_flops": 1e9,
     }
-    assert stored["format_version"] == 2
+    assert stored["format_version"] == 3
     assert [{key: entry[key] for key in expected} for entry in stored["verdicts"]] == [expected]
 
 
@@ -192,3 +194,36 @@ def test_scales_give_the_trend_and_an_estimate_of_the_compute(findings, large, t
     assert [each.verdict for each in found.trends] == [trend]
     if large == -0.6:  # 1.6 lies 11/19 of the way from 1.875 to 1.4
         assert tuple(found.compute_ratio(found.primary[0])) == (pytest.approx(16 ** (11 / 19) / 16), False)
+
+
+@pytest.mark.parametrize(
+    ("paper", "chars_seen", "arm", "words"),
+    [
+        (shifted(-0.02), 500, "paper", "better than baseline: -1.00% in bits per byte (-1.23% to -0.77%)"),
+        (shifted(0.02), 2000, "baseline", "Each other arm is worse"),
+        (shifted(0.001), 2000, "paper", "paper is cheaper, at 50% of the FLOPs"),
+        (shifted(-0.001), 500, "baseline", "baseline is also no dearer"),
+        ([1.98, 2.04, 2.1], 2000, "baseline", "but it scores +2.00%"),
+        ([1.92, 1.96, 2.0], 2000, "paper", "seeds would settle it"),
+        ([1.5], 2000, None, "one seed is too few"),
+    ],
+)
+def test_the_decision_takes_the_better_arm_and_else_the_cheaper(findings, paper, chars_seen, arm, words):
+    (advice,) = advise(findings(paper, more=for_paper(training={"flops": 1e9, "chars_seen": chars_seen})))
+    assert advice.arm == arm
+    assert words in advice.reason
+
+
+def test_each_source_has_a_config_that_trains_its_choice_while_there_is_one(findings, tmp_path):
+    sources = ["python-stdlib", {"name": "again", "source": "python-stdlib"}]
+    found = findings(shifted(-0.02), sources=sources)
+    write_data_files(found, advise(found))
+    decision = json.loads((tmp_path / "verdicts.json").read_text())["decision"]
+    assert {source: (own["arm"], own["vocab_size"]) for source, own in decision.items()} == dict.fromkeys(
+        ["python-stdlib", "again"], ("paper", 4096)
+    )
+    for name in ("winner.yaml", "winner-again.yaml"):
+        run = describe_run(tmp_path / name)
+        assert (run.data.codec, run.budget.chars, run.data.tuning) == ("paper", 1000, False)
+    write_data_files(found, [])
+    assert not (tmp_path / "winner.yaml").exists()

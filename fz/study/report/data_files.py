@@ -1,12 +1,15 @@
-"""The files of a report that programs read: `verdicts.json` and `results.csv`."""
+"""The files of a report that programs read: `verdicts.json`, `results.csv` and `winner.yaml`."""
 
 import csv
 import io
 from typing import Any
 
+import yaml
+
 from fz.runtime.formatting import spreadsheet_text
 from fz.runtime.storage import write_json, write_text
 from fz.study.findings import Findings
+from fz.study.report.advice import WINNER, Advice
 from fz.study.results import (
     ADAPTATION,
     BREAKDOWN,
@@ -21,11 +24,11 @@ from fz.study.results import (
 )
 from fz.study.verdicts import Comparison, seeds_needed
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
-def write_data_files(findings: Findings) -> None:
-    """Write both files into the study's folder."""
+def write_data_files(findings: Findings, advice: list[Advice]) -> None:
+    """Write them into the study's folder."""
     trends = [
         {
             "source": trend.comparisons[0].condition.source,
@@ -37,9 +40,20 @@ def write_data_files(findings: Findings) -> None:
         }
         for trend in findings.trends
     ]
-    content = {"verdicts": verdict_entries(findings), "trends": trends, "warnings": findings.warnings}
+    content: dict[str, Any] = {"decision": decision_entries(advice), "verdicts": verdict_entries(findings)}
+    content |= {"trends": trends, "warnings": findings.warnings}
     write_json(findings.study.folder / "verdicts.json", {"format_version": FORMAT_VERSION, **content})
     write_text(findings.study.folder / "results.csv", _results_csv(findings.results))
+    if not any(own.settings for own in advice):
+        (findings.study.folder / WINNER).unlink(missing_ok=True)  # an earlier report's
+    for own in advice:
+        if own.settings:
+            write_text(findings.study.folder / own.file_name, yaml.safe_dump(own.settings.as_config(), sort_keys=False))
+
+
+def decision_entries(advice: list[Advice]) -> dict[str, dict[str, Any]]:
+    """Return the decision on each source. Without a verdict it has no `arm`."""
+    return {own.source: {"arm": own.arm, "vocab_size": own.vocab_size, "reason": own.reason} for own in advice}
 
 
 def verdict_entries(findings: Findings) -> list[dict[str, Any]]:

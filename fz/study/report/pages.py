@@ -13,6 +13,7 @@ from fz.runtime.formatting import markdown_block, markdown_text, visible
 from fz.runtime.storage import atomic_writer, write_text
 from fz.study.findings import Findings
 from fz.study.plan import Arm, Condition
+from fz.study.report.advice import Advice, advise
 from fz.study.report.data_files import write_data_files
 from fz.study.report.figures import Panel, render_png, task_panels, training_panels, trend_panels, verdict_panels
 from fz.study.report.prose import answer, chance_sentences, evidence, headline, trend_sentence, tuning_sentence, unit_of
@@ -49,14 +50,15 @@ class _Section:
     samples: list[tuple[str, dict[str, Sample]]]
 
 
-def write_report(findings: Findings) -> None:
-    """Write the report's files into the study's folder."""
-    study = findings.study
-    write_data_files(findings)
+def write_report(findings: Findings) -> list[Advice]:
+    """Write the report's files into the study's folder, and return the advice that it opens with."""
+    study, advice = findings.study, advise(findings)
+    write_data_files(findings, advice)
     verdicts = [(c.verdict, headline(c), " ".join(evidence(findings, c))) for c in findings.primary]
     context = {
         "study": study,
         "findings": findings,
+        "advice": advice,
         "answer": answer(findings),
         "picture": _picture(findings, "report.png", verdict_panels(findings)),
         "verdicts": [entry for entry in verdicts if entry[0] != NO_VERDICT],
@@ -80,6 +82,7 @@ def write_report(findings: Findings) -> None:
     for name in ("report.html", "report.md"):
         template = _environment(html=name.endswith(".html")).get_template(f"{name}.jinja")
         write_text(study.folder / name, template.render(context))
+    return advice
 
 
 def _environment(*, html: bool) -> Environment:

@@ -117,7 +117,7 @@ def evidence(findings: Findings, comparison: Comparison) -> list[str]:
     if comparison.verdict != NO_VERDICT and comparison.measure is PRIMARY:
         sentences.append(_compute_needed(findings, comparison))
     if comparison.verdict == LEVEL:
-        sentences.append(_outlook(comparison))
+        sentences.append(outlook(comparison))
     return [sentence for sentence in sentences if sentence]
 
 
@@ -211,7 +211,8 @@ def _compute_needed(findings: Findings, comparison: Comparison) -> str:
     return f"Going by the scales, {arm} matches {control} with about {needed.ratio:.0%} of the compute."
 
 
-def _outlook(comparison: Comparison) -> str:
+def outlook(comparison: Comparison) -> str:
+    """Say what would settle an open comparison."""
     if count := seeds_needed(comparison):
         return f"If these figures are the true ones, a new study with about {count} seeds would settle it."
     if is_limited_by_text(comparison):

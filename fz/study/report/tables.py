@@ -65,6 +65,19 @@ def tuning_table(label: str, searches: dict[str, Search]) -> Table:
     return Table(f"Bits per byte at each {label}", ["Arm", "Chosen", *(f"{v:,g}" for v in values)], rows, note)
 
 
+def cost_table(sides: Sequence[Side], chosen: Side) -> Table:
+    """Return what the chosen arm costs beside the others."""
+    columns = {
+        PRIMARY.label: (PRIMARY.key, 4),
+        "Characters a position": ("chars_per_token", 2),
+        "Characters generated a second": ("generated_chars_per_second", 0),
+    }
+    rows = [
+        [side.name + " (chosen)" * (side is chosen), *(_mean(side, *own) for own in columns.values())] for side in sides
+    ]
+    return Table("What it costs", ["Arm", *columns], rows, "The speed depends on what else the machine was doing.")
+
+
 def _adaptation_table(sides: Sequence[Side]) -> Table:
     sides, rows = [side for side in sides if side.mean("before_bits_per_byte")], []
     for side in sides:

@@ -1,0 +1,97 @@
+"""Turn a study's verdicts into advice: which arm to use on each source, why, and what it costs."""
+
+import math
+from dataclasses import dataclass, replace
+
+from fz.codec.codec import is_plain_bpe, operators_of
+from fz.study.findings import Findings
+from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Arm
+from fz.study.records import read_record
+from fz.study.scaling import compute_of
+from fz.study.verdicts import BETTER, EQUIVALENT, LEVEL, NO_VERDICT, Comparison, Side
+from fz.train.settings import RunSettings
+
+
+@dataclass(frozen=True)
+class Decision:
+    """The arm to use on one source, by its `comparisons` with the control. Without a verdict none is `chosen`.
+
+    `cheapest` spends the fewest FLOPs on a character, among the control and the arms that are not shown to be worse.
+    """
+
+    comparisons: list[Comparison]
+    chosen: Side | None = None
+    cheapest: Side | None = None
+
+    @property
+    def source(self) -> str:
+        """The source's name in the study."""
+        return self.comparisons[0].condition.source
+
+    @property
+    def control(self) -> Side:
+        """The runs that each arm was set against."""
+        return self.comparisons[0].control
+
+    def comparison_of(self, side: Side | None) -> Comparison | None:
+        """Return how an arm fared, unless it is the control."""
+        return next((own for own in self.comparisons if own.arm is side), None)
+
+
+def decide(findings: Findings) -> list[Decision]:
+    """Return a decision for each source, at the scale with the most compute among those that have a verdict."""
+    decisions: dict[str, list[Decision]] = {}
+    for condition in findings.study.conditions:
+        own = [c for c in findings.primary if c.condition is condition and c.control.name == findings.study.control]
+        if own:
+            decisions.setdefault(condition.source, []).append(_decide(own))
+    return [max(own, key=_compute) for own in decisions.values()]
+
+
+def _compute(decision: Decision) -> float:
+    judged = [own for own in decision.comparisons if own.verdict != NO_VERDICT]
+    return compute_of(judged[0]) if judged else -1.0
+
+
+def _decide(comparisons: list[Comparison]) -> Decision:
+    if all(own.verdict == NO_VERDICT for own in comparisons):
+        return Decision(comparisons)
+    if better := [own for own in comparisons if own.verdict == BETTER]:
+        return Decision(comparisons, min(better, key=_loss).arm)
+    control, level = comparisons[0].control, [own for own in comparisons if own.verdict in (LEVEL, EQUIVALENT)]
+    # A saving is no reason to take an arm whose score looks worse, even if that is not shown.
+    harmless = [own.arm for own in level if _loss(own) <= own.margin]
+    chosen, cheapest = (min([control, *arms], key=flops_per_char) for arms in (harmless, [own.arm for own in level]))
+    return Decision(comparisons, chosen, cheapest)
+
+
+def _loss(comparison: Comparison) -> float:
+    return (comparison.difference or 0.0) * (1 if comparison.measure.better == "lower" else -1)
+
+
+def flops_per_char(side: Side) -> float:
+    """Return what an arm's model spends on a character in training."""
+    return (side.mean("flops") or math.inf) / (side.mean("chars_seen") or 1)
+
+
+def settings_of(side: Side) -> RunSettings:
+    """Return the settings of an arm's first seed, with the size and the rate that its trials chose."""
+    run = side.results[0].run
+    recorded = read_record(run.beside(".json")).settings
+    size = recorded[VOCAB_SIZE] if run.sizes else None
+    return replace(run, learning_rate=recorded[LEARNING_RATE], vocab_size=size).describe()
+
+
+def where_served(arm: Arm) -> str:
+    """Say which programs run the export of an arm's model."""
+    if arm.codec is None:
+        return "wherever a model with that tokenizer does"
+    if arm.codec.prefixes:
+        return (
+            "in transformers with trust_remote_code, and in vLLM with fz's plugin unless word endings give it too "
+            "many ids; not in llama.cpp"
+        )
+    if operators_of(arm.codec) or arm.codec.split or arm.codec.split_case:
+        return "in transformers with trust_remote_code, and in vLLM with fz's plugin; not in llama.cpp"
+    is_exact = is_plain_bpe(arm.codec) or arm.codec.algorithm == "bytes"
+    return "in stock transformers and vLLM, and in llama.cpp" + " if fz export finds its ids exact" * (not is_exact)
