@@ -3,6 +3,7 @@ model:
   architecture: modern
   optimizer: muon
   embedding: composed
+  induction_init: true
   dropout: 0.0
   learning_rate: 0.002
   warmup_steps: 20

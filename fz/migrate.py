@@ -202,7 +202,12 @@ def current_study(stored: Mapping[str, Any], what: str) -> dict[str, Any]:
     if check_version(stored, STUDY_VERSION, what) == STUDY_VERSION:
         return dict(stored)
     with _unless_damaged(what):
-        sources = [own | {"base": _without_circuit(own["base"])} for own in stored["sources"]]
+        sources = [  # a user may have added some
+            own | {"base": _without_circuit(own["base"])}
+            if isinstance(own, dict) and isinstance(own.get("base"), dict)
+            else own
+            for own in stored["sources"]
+        ]
         return {**stored, "format_version": STUDY_VERSION, "sources": sources}
 
 

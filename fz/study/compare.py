@@ -19,7 +19,7 @@ from fz.study.config import check_trainable
 from fz.study.cost import expected_time, later_trials
 from fz.study.definition import load_study, store_definition, stored_plan
 from fz.study.findings import gather
-from fz.study.hours import Plan, make_plan, plan_sentence
+from fz.study.hours import Plan, make_plan, plan_basis, plan_sentence
 from fz.study.plan import Study, StudyBudget
 from fz.study.records import check_same_order, check_unchanged, run_state
 from fz.study.report.data_files import decision_entries, verdict_entries
@@ -68,10 +68,20 @@ def compare(config: str | os.PathLike[str] | None = None, **options: Any) -> Stu
     Without `config`, the study is the one that `run_dir` holds.
     A mistake raises `FzError`. A run that fails does not stop the others, and is named in the result's `failures`.
     """
+    from fz.runtime.signals import Stopped
+
     chosen = StudyOptions.from_keywords(options)
     study = chosen.study(config)
-    if chosen.hours:
-        study = _planned(chosen, config, study)
+    try:
+        return _work_on(_planned(chosen, config, study, chosen.hours) if chosen.hours else study, chosen)
+    except Stopped as stop:  # the steps that time this machine run in this process
+        if stop.number == signal.SIGINT:
+            raise KeyboardInterrupt from None
+        note(f"{signal.Signals(stop.number).name} stopped the estimate of the time.")
+        return StudyResult(study.folder, _listing(study), stop_status=128 + stop.number)
+
+
+def _work_on(study: Study, chosen: "StudyOptions") -> StudyResult:
     if chosen.report_only or chosen.rescore:
         if not study.folder.is_dir():
             raise FzError(f"There is no study in {study.folder}. Give its --run_dir, or run it first.")
@@ -79,7 +89,8 @@ def compare(config: str | os.PathLike[str] | None = None, **options: Any) -> Stu
             rescore(study)
         return _report(study)
 
-    devices = chosen.num_devices(study, is_planned="plan" in study.definition)
+    plan = study.definition.get("plan")
+    devices = chosen.devices or (min(plan["devices"], all_devices(study)) if plan else 1)
     runs = study.runs if chosen.index is None else [study.task_at(chosen.index)]
     check_unchanged(study)
     check_same_order(study)
@@ -88,9 +99,10 @@ def compare(config: str | os.PathLike[str] | None = None, **options: Any) -> Stu
         note(plan_sentence(study, devices))
     if chosen.dry_run:
         note(_scope(study))
-        status = _note_time(study, devices) if chosen.index is None and not chosen.hours else None
+        if chosen.index is None and not chosen.hours and (estimate := expected_time(study, devices)):
+            note(estimate)
         listed = [run for run in _listing(study) if chosen.index in (None, run.task)]
-        return StudyResult(study.folder, listed, stop_status=status)
+        return StudyResult(study.folder, listed)
 
     outcome = train(study, runs, devices)
     result = StudyResult(study.folder, _listing(study))
@@ -105,27 +117,26 @@ def compare(config: str | os.PathLike[str] | None = None, **options: Any) -> Stu
     return replace(result, failures=outcome.failures, stop_status=outcome.stop_status)
 
 
-def _planned(chosen: "StudyOptions", config: str | os.PathLike[str] | None, study: Study) -> Study:
+def _planned(chosen: "StudyOptions", config: str | os.PathLike[str] | None, study: Study, hours: float) -> Study:
     """Return the study under the plan that its folder holds, or else under a new one, which is then stored."""
-    load = partial(chosen.study, config)
-    with nullcontext() if chosen.dry_run else planning(study.folder):
-        if plan := stored_plan(study.folder):
-            if plan["hours"] != chosen.hours:
-                raise FzError(
-                    f"The study in {study.folder} was planned for --hours {plan['hours']:g}. "
-                    "Repeat that, or choose another --run_dir."
-                )
-            return load(plan)
-        if chosen.report_only or chosen.rescore:
-            return study
+    load, only_reads = partial(chosen.study, config), chosen.report_only or chosen.rescore
+    with nullcontext() if chosen.dry_run or only_reads else planning(study.folder):
+        plan = stored_plan(study.folder) or {}
+        others = [name for name, value in plan_basis(study, hours).items() if plan.get(name) != value]
+        if not others:
+            return load(plan) if config else study
         if any(study.folder.glob("*/*/*.json")):
+            how = f"with a plan for other {others[0]}" if plan else "without --hours"
+            raise FzError(f"The study in {study.folder} began {how}. Give --run_dir alone to go on, or another one.")
+        if only_reads:
+            return study
+        if chosen.index is not None:
             raise FzError(
-                f"The study in {study.folder} began without --hours. Leave that out, or choose another --run_dir."
+                "--hours plans for one machine, and not for a job array. Leave out --index, or give a budget."
             )
         check_trainable(study)
-        devices = chosen.num_devices(study, is_planned=True)
         note("Timing this machine.")
-        study = load(make_plan(load, chosen.hours or 0, devices, may_add_seeds=chosen.seeds is None))
+        study = load(make_plan(load, hours, chosen.devices or all_devices(study), may_add_seeds=chosen.seeds is None))
         if not chosen.dry_run:
             store_definition(study)
     return study
@@ -138,21 +149,6 @@ def _scope(study: Study) -> str:
         most = sum(MAX_EXTENSIONS * (bool(run.sizes) + bool(run.condition.rates)) + later_trials(run) for run in tuned)
         scope += f". Tuning adds up to {most} more, which have no index."
     return scope
-
-
-def _note_time(study: Study, devices: int) -> int | None:
-    """Say how long the study will take. Return the exit status if a signal cut the estimate short."""
-    from fz.runtime.signals import Stopped
-
-    try:
-        if estimate := expected_time(study, devices):
-            note(estimate)
-    except Stopped as stop:
-        if stop.number == signal.SIGINT:
-            raise KeyboardInterrupt from None
-        note(f"{signal.Signals(stop.number).name} stopped the estimate of the time.")
-        return 128 + stop.number
-    return None
 
 
 def _listing(study: Study) -> list[ListedRun]:
@@ -255,10 +251,6 @@ class StudyOptions:
                 **{f"evaluation.{key}": own for key, own in of_tasks if own is not None},
             },
         )
-
-    def num_devices(self, study: Study, *, is_planned: bool) -> int:
-        """Return how many runs train at once. A plan counts on the whole machine."""
-        return self.devices or (all_devices(study) if is_planned and self.index is None else 1)
 
     def _settings(self) -> Mapping[str, Any] | None:
         if isinstance(self.set, Mapping | None):

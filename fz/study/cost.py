@@ -52,8 +52,8 @@ def expected_time(study: Study, devices: int) -> str:
     return f"Expected time on this machine: about {total} for {count} runs, without staging.{more}" if count else ""
 
 
-def time_steps(settings: RunSettings, devices: int) -> "RunCost":
-    """Return the cost of training on one of `devices`. No download is made for this: Python's library stands in."""
+def time_steps(settings: RunSettings, devices: int, *, may_download: bool = False) -> "RunCost":
+    """Return the cost of training on one of `devices`. Unless it `may_download`, Python's library stands in."""
     import torch
 
     from fz.runtime.devices import choose_accelerator, choose_precision, training_on
@@ -61,7 +61,7 @@ def time_steps(settings: RunSettings, devices: int) -> "RunCost":
     from fz.train.trial import estimate_run, stage_sample
 
     data, threads = settings.data, torch.get_num_threads()
-    if not all(source.is_local() for source, _ in data.sources()):
+    if not may_download and not all(source.is_local() for source, _ in data.sources()):
         data = replace(data, **vars(Source(cache_dir=data.cache_dir)))
     device = torch.device(choose_accelerator(settings.trainer.accelerator))
     precision = choose_precision(settings.trainer.precision, device.type, (0,))
@@ -81,7 +81,7 @@ def run_seconds(settings: RunSettings, cost: "RunCost") -> tuple[float, float]:
     char_seconds = token_seconds / cost.chars_per_token
     scoring = char_seconds * (settings.data.max_validation_chars or 0)
     trial = _START_SECONDS + cost.steps * cost.step_seconds + scoring
-    validations = cost.steps // settings.trainer.val_check_interval * (settings.trainer.limit_val_batches != 0)
+    validations = cost.steps / settings.trainer.val_check_interval * (settings.trainer.limit_val_batches != 0)
     generated = evaluation.prompts * (1 + evaluation.both_constraints) * evaluation.max_new_tokens
     others = char_seconds * _TASK_CHARS * len(evaluation.task_names()) + token_seconds * _GENERATED_COST * generated
-    return trial, trial + scoring * (validations + 3 * evaluation.robustness) + others
+    return trial, trial + scoring * (validations + 3 * evaluation.robustness + 3 * bool(settings.init_from)) + others

@@ -1,41 +1,39 @@
 """Turn a study's verdicts into advice: which arm to use on each source, why, and what it costs."""
 
-import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from fz.codec.codec import is_plain_bpe, operators_of
 from fz.study.findings import Findings
-from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Arm
+from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Arm, Condition
 from fz.study.records import read_record
 from fz.study.scaling import compute_of
 from fz.study.verdicts import BETTER, EQUIVALENT, LEVEL, NO_VERDICT, Comparison, Side
 from fz.train.settings import RunSettings
+
+_DEARER = 0.97  # an arm that spends more than this share of the control's FLOPs saves nothing that counts
 
 
 @dataclass(frozen=True)
 class Decision:
     """The arm to use on one source, by its `comparisons` with the control. Without a verdict none is `chosen`.
 
-    `cheapest` spends the fewest FLOPs on a character, among the control and the arms that are not shown to be worse.
+    If no arm is better, `cheaper` are those that are not shown to be worse and spend less, the cheapest first.
     """
 
     comparisons: list[Comparison]
     chosen: Side | None = None
-    cheapest: Side | None = None
+    cheaper: Sequence[Comparison] = ()
 
     @property
-    def source(self) -> str:
-        """The source's name in the study."""
-        return self.comparisons[0].condition.source
+    def condition(self) -> Condition:
+        """The source, at the scale that decides."""
+        return self.comparisons[0].condition
 
     @property
     def control(self) -> Side:
         """The runs that each arm was set against."""
         return self.comparisons[0].control
-
-    def comparison_of(self, side: Side | None) -> Comparison | None:
-        """Return how an arm fared, unless it is the control."""
-        return next((own for own in self.comparisons if own.arm is side), None)
 
 
 def decide(findings: Findings) -> list[Decision]:
@@ -58,20 +56,23 @@ def _decide(comparisons: list[Comparison]) -> Decision:
         return Decision(comparisons)
     if better := [own for own in comparisons if own.verdict == BETTER]:
         return Decision(comparisons, min(better, key=_loss).arm)
-    control, level = comparisons[0].control, [own for own in comparisons if own.verdict in (LEVEL, EQUIVALENT)]
+    level = sorted((own for own in comparisons if own.verdict in (LEVEL, EQUIVALENT)), key=cost_share)
+    cheaper = [own for own in level if cost_share(own) <= _DEARER]
     # A saving is no reason to take an arm whose score looks worse, even if that is not shown.
-    harmless = [own.arm for own in level if _loss(own) <= own.margin]
-    chosen, cheapest = (min([control, *arms], key=flops_per_char) for arms in (harmless, [own.arm for own in level]))
-    return Decision(comparisons, chosen, cheapest)
+    chosen = next((own.arm for own in cheaper if _loss(own) <= own.margin), comparisons[0].control)
+    return Decision(comparisons, chosen, cheaper)
 
 
 def _loss(comparison: Comparison) -> float:
     return (comparison.difference or 0.0) * (1 if comparison.measure.better == "lower" else -1)
 
 
-def flops_per_char(side: Side) -> float:
-    """Return what an arm's model spends on a character in training."""
-    return (side.mean("flops") or math.inf) / (side.mean("chars_seen") or 1)
+def cost_share(comparison: Comparison) -> float:
+    """Return the FLOPs that an arm spends on a character in training, as a share of the control's."""
+    own, other = (
+        (side.mean("flops") or 1) / (side.mean("chars_seen") or 1) for side in (comparison.arm, comparison.control)
+    )
+    return own / other
 
 
 def settings_of(side: Side) -> RunSettings:
@@ -91,7 +92,9 @@ def where_served(arm: Arm) -> str:
             "in transformers with trust_remote_code, and in vLLM with fz's plugin unless word endings give it too "
             "many ids; not in llama.cpp"
         )
-    if operators_of(arm.codec) or arm.codec.split or arm.codec.split_case:
+    if operators_of(arm.codec) or arm.codec.split:
         return "in transformers with trust_remote_code, and in vLLM with fz's plugin; not in llama.cpp"
+    if arm.codec.split_case or arm.codec.algorithm == "unigram":
+        return "in stock transformers and vLLM; not in llama.cpp"
     is_exact = is_plain_bpe(arm.codec) or arm.codec.algorithm == "bytes"
     return "in stock transformers and vLLM, and in llama.cpp" + " if fz export finds its ids exact" * (not is_exact)

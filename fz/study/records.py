@@ -107,7 +107,7 @@ def check_unchanged(study: Study, *, evaluation_may_change: bool = False) -> Non
                 remedy = "choose another --run_dir" if of_training else "add --rescore to score the runs again"
                 raise FzError(
                     f"The study has changed since {path.with_suffix('')} was trained: {'; '.join(changes.values())}. "
-                    f"Its runs would not be comparable. Restore the settings, or {remedy}."
+                    f"Its runs would not be comparable. Restore the settings (--run_dir alone has them), or {remedy}."
                 )
 
 

@@ -105,7 +105,7 @@ def train(study: Study, runs: Sequence[StudyRun], devices: int = 1) -> Outcome:
 
 
 def all_devices(study: Study) -> int:
-    """Return how many runs this machine trains best at once: one on each GPU, or on each core while there are runs."""
+    """Return how many runs this machine trains best at once: one on each GPU, or on each core, up to two an arm."""
     from lightning.pytorch.accelerators import CUDAAccelerator
 
     from fz.runtime.devices import choose_accelerator
@@ -115,7 +115,7 @@ def all_devices(study: Study) -> int:
     if _states_devices(study) or variables_to_work_alone(stated):
         return 1
     counts = {"cuda": CUDAAccelerator.auto_device_count(), "cpu": num_cores()}
-    return min(counts.get(choose_accelerator(stated, gpus=()), 1), len(study.first_runs))
+    return min(counts.get(choose_accelerator(stated, gpus=()), 1), 2 * len(study.first_runs))
 
 
 def _states_devices(study: Study) -> bool:

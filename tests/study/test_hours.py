@@ -1,17 +1,17 @@
 """Planning for a time, on a made-up machine whose speed is known."""
 
-import sys
 from types import SimpleNamespace
 
 import pytest
 import yaml
-from study import scripted_fit
 from study.made_up_runs import write_study
 
 from fz.errors import FzError
-from fz.runtime import child_process as child
 from fz.study import compare as comparing
 from fz.study import hours
+from fz.study.definition import load_study
+from fz.study.records import write_record
+from fz.study.runner import Outcome
 from fz.train.step_cost import RunCost
 
 TUNE = {"model.learning_rate": [0.001, 0.002, 0.004], "data.vocab_size": [2000, 4000, 8000]}
@@ -20,19 +20,19 @@ TUNE = {"model.learning_rate": [0.001, 0.002, 0.004], "data.vocab_size": [2000, 
 @pytest.fixture
 def planned(tmp_path, monkeypatch):
     """Return the definition that a plan gives. A run takes 10 seconds beside training, and a token has 4 characters."""
-    monkeypatch.setattr(child, "COMMAND", (sys.executable, scripted_fit.__file__))
+    monkeypatch.setattr(comparing, "train", lambda *_: Outcome(stop_status=0))
     monkeypatch.setattr(hours, "time", SimpleNamespace(monotonic=lambda: 0))
     monkeypatch.setattr(hours, "run_seconds", lambda _, cost: (10 + cost.steps * cost.step_seconds,) * 2)
 
     def plan(amount, *, speed=1e11, chars=1e12, **options):
-        def time_steps(settings, devices):
+        def time_steps(settings, devices, may_download):
             (layers, width, _), data = settings.model.dimensions(), settings.data
             flops = 72 * layers * width**2 * data.context_length * data.global_batch_size
             return RunCost(flops / speed, settings.budget.flops / flops, {}, 0, 0, 4, 0, [])
 
         monkeypatch.setattr(hours, "time_steps", time_steps)
         monkeypatch.setattr(hours, "_training_chars", lambda *_: chars)
-        options = {"run_dir": tmp_path / "study", "devices": 1, "index": 0} | options
+        options = {"run_dir": tmp_path / "study", "devices": 1} | options
         comparing.compare(write_study(tmp_path, tune=TUNE), hours=amount, **options)
         return None if options.get("dry_run") else yaml.safe_load((tmp_path / "study" / "study.yaml").read_text())
 
@@ -50,7 +50,7 @@ def test_the_runs_fill_the_time(planned, capsys):
 def test_a_faster_machine_gets_a_larger_model_and_larger_vocabularies(planned):
     study = planned(24, speed=2e14)  # 8e17 FLOPs a run, and 10 tokens for each of 85 M weights take 4.3e17
     assert study["sources"][0]["settings"]["model.width"] == 768
-    assert study["tune"]["data.vocab_size"] == [12_500, 25_000, 50_000]
+    assert study["tune"]["data.vocab_size"] == [12_000, 24_000, 48_000]
 
 
 def test_no_run_repeats_text_and_the_spare_time_goes_to_seeds(planned, capsys):
@@ -73,15 +73,20 @@ def test_what_the_user_states_stays(planned):
 def test_a_resume_keeps_the_plan_and_a_dry_run_stores_none(planned, tmp_path):
     planned(1, dry_run=True)
     assert not (tmp_path / "study").exists()
-    assert planned(2) == planned(2, speed=1e12, index=1)
-    with pytest.raises(FzError, match="planned for --hours 2"):
+    assert planned(1)["budget"] != planned(2)["budget"]  # no run has begun
+    assert planned(2) == planned(2, speed=1e12)
+    write_record(load_study(None, tmp_path / "study").tasks[0])
+    with pytest.raises(FzError, match="plan for other hours"):
         planned(3)
+    with pytest.raises(FzError, match="plan for other sources"):
+        planned(2, sources="fineweb-edu")
 
 
 @pytest.mark.parametrize(
     ("amount", "options", "why"),
     [
-        (0.01, {}, r"at least --hours 0\.06"),  # 15 runs of 10 seconds and 50 steps of 0.036, over 88%
+        (0.01, {}, r"about --hours 0\.07"),  # 15 runs of 10 seconds and 50 steps of 0.036, over 88%, and a tenth more
+        (1, {"index": 0}, "job array"),
         (1, {"chars": 1e5}, "Add text"),
         (1, {"budget": {"flops": 1e12}}, "chooses the budget"),
         (0, {}, "positive number"),

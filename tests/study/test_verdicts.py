@@ -202,8 +202,9 @@ def test_scales_give_the_trend_and_an_estimate_of_the_compute(findings, large, t
         (shifted(-0.02), 500, "paper", "better than baseline: -1.00% in bits per byte (-1.23% to -0.77%)"),
         (shifted(0.02), 2000, "baseline", "Each other arm is worse"),
         (shifted(0.001), 2000, "paper", "paper is cheaper, at 50% of the FLOPs"),
-        (shifted(-0.001), 500, "baseline", "baseline is also no dearer"),
-        ([1.98, 2.04, 2.1], 2000, "baseline", "but it scores +2.00%"),
+        (shifted(-0.001), 500, "baseline", "None is cheaper either"),
+        (shifted(-0.001), 1020, "baseline", "None is cheaper either"),
+        ([1.98, 2.04, 2.1], 2000, "baseline", "A saving counts only if"),
         ([1.92, 1.96, 2.0], 2000, "paper", "seeds would settle it"),
         ([1.5], 2000, None, "one seed is too few"),
     ],
@@ -225,5 +226,6 @@ def test_each_source_has_a_config_that_trains_its_choice_while_there_is_one(find
     for name in ("winner.yaml", "winner-again.yaml"):
         run = describe_run(tmp_path / name)
         assert (run.data.codec, run.budget.chars, run.data.tuning) == ("paper", 1000, False)
-    write_data_files(found, [])
-    assert not (tmp_path / "winner.yaml").exists()
+    found = findings([], sources=sources, seeds=[1])
+    write_data_files(found, advise(found))
+    assert not list(tmp_path.glob("winner*"))

@@ -2,15 +2,13 @@
 
 from dataclasses import dataclass
 
-from fz.runtime.formatting import format_pct
-from fz.study.decision import Decision, decide, flops_per_char, settings_of, where_served
+from fz.runtime.formatting import format_pct, listed
+from fz.study.decision import Decision, cost_share, decide, settings_of, where_served
 from fz.study.findings import Findings
 from fz.study.report.prose import outlook, unit_of
 from fz.study.report.tables import Table, cost_table
-from fz.study.verdicts import BETTER, LEVEL, WORSE, Comparison, Side
+from fz.study.verdicts import BETTER, LEVEL, NO_VERDICT, WORSE, Comparison
 from fz.train.settings import RunSettings
-
-WINNER = "winner.yaml"
 
 
 @dataclass(frozen=True)
@@ -18,6 +16,7 @@ class Advice:
     """A decision in words. `settings` train the choice, and are kept in the study's folder as `file_name`."""
 
     source: str
+    file_name: str
     headline: str
     reason: str
     arm: str | None = None
@@ -25,27 +24,29 @@ class Advice:
     costs: Table | None = None
     serving: str = ""
     settings: RunSettings | None = None
-    file_name: str = ""
 
 
 def advise(findings: Findings) -> list[Advice]:
-    """Return the advice on each source. The first that has a choice gets `winner.yaml`, and others their own files."""
-    advice: list[Advice] = []
+    """Return the advice on each source. The first has `winner.yaml`, and the others files of their own."""
+    advice = []
     for decision in decide(findings):
-        source, chosen = decision.source, decision.chosen
+        source, chosen, where = decision.condition.source, decision.chosen, f"On {decision.condition.name},"
+        name = "winner.yaml" if source == findings.study.conditions[0].source else f"winner-{source}.yaml"
         if chosen is None:
             obstacles = "; ".join(dict.fromkeys(own.obstacle for own in decision.comparisons))
-            reason = f"No arm has a verdict: {obstacles}."
-            advice.append(Advice(source, f"On {source}, there is no decision yet.", reason))
+            advice.append(
+                Advice(source, name, f"{where} there is no decision yet.", f"No arm has a verdict: {obstacles}.")
+            )
             continue
         size = round(chosen.mean("vocab_size") or 0) or None
-        headline = f"On {source}, use {chosen.name}" + (f" with {size:,} entries." if size else ".")
-        reason = _why_cheap(decision, decision.cheapest) if decision.cheapest else _why_better(decision)
+        headline = f"{where} use {chosen.name}" + (f" with {size:,} entries." if size else ".")
+        reason = " ".join(_why_better(decision) or _why_cheap(decision))
+        if unjudged := [own.arm.name for own in decision.comparisons if own.verdict == NO_VERDICT]:
+            reason += f" That leaves out {listed(unjudged)}, for want of a verdict."
         reason += " Some runs are missing, so this is provisional." * bool(findings.missing)
         costs = cost_table([decision.control, *(own.arm for own in decision.comparisons if own.arm.results)], chosen)
         serving = f"Its export runs {where_served(chosen.results[0].run.arm)}."
-        name = f"winner-{source}.yaml" if any(own.settings for own in advice) else WINNER
-        advice.append(Advice(source, headline, reason, chosen.name, size, costs, serving, settings_of(chosen), name))
+        advice.append(Advice(source, name, headline, reason, chosen.name, size, costs, serving, settings_of(chosen)))
     return advice
 
 
@@ -55,23 +56,24 @@ def _change(comparison: Comparison) -> str:
     return f"{change} in {unit_of(comparison.measure)} ({low} to {high})"
 
 
-def _why_better(decision: Decision) -> str:
+def _why_better(decision: Decision) -> list[str]:
     better = [own for own in decision.comparisons if own.verdict == BETTER]
-    best = next(own for own in better if own.arm is decision.chosen)
-    others = f" Of the {len(better)} arms that are, it has the best mean." if better[1:] else ""
-    return f"It is better than {decision.control.name}: {_change(best)}.{others}"
+    reason = [f"It is better than {own.control.name}: {_change(own)}." for own in better if own.arm is decision.chosen]
+    return reason + [f"Of the {len(better)} arms that are, it has the best mean."] * (len(better) > 1)
 
 
-def _why_cheap(decision: Decision, cheapest: Side) -> str:
-    control = decision.control
+def _why_cheap(decision: Decision) -> list[str]:
+    control = decision.control.name
     if all(own.verdict == WORSE for own in decision.comparisons):
-        return f"Each other arm is worse than {control.name}."
-    sentences = [f"No arm is shown to be better than {control.name}."]
-    if comparison := decision.comparison_of(cheapest):
-        share = flops_per_char(cheapest) / flops_per_char(control)
-        doubt = "" if cheapest is decision.chosen else f", but it scores {_change(comparison)}"
-        sentences.append(f"{cheapest.name} is cheaper, at {share:.0%} of the FLOPs for a character{doubt}.")
-    else:
-        sentences.append(f"{control.name} is also no dearer than any that is not shown to be worse.")
-    sentences += [f"For {own.arm.name}: {outlook(own)}" for own in decision.comparisons if own.verdict == LEVEL]
-    return " ".join(sentences)
+        return [f"Each other arm is worse than {control}."]
+    costs = [
+        f"{own.arm.name} is cheaper, at {cost_share(own):.0%} of the FLOPs for a character, and scores {_change(own)}."
+        for own in decision.cheaper
+    ]
+    if decision.cheaper and decision.cheaper[0].arm is not decision.chosen:
+        costs.append("A saving counts only if the mean score is worse by no more than the margin.")
+    return [
+        f"No arm is shown to be better than {control}.",
+        *(costs or ["None is cheaper either, unless it is shown to be worse."]),
+        *(f"For {own.arm.name}: {outlook(own)}" for own in decision.comparisons if own.verdict == LEVEL),
+    ]

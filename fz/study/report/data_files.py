@@ -9,7 +9,7 @@ import yaml
 from fz.runtime.formatting import spreadsheet_text
 from fz.runtime.storage import write_json, write_text
 from fz.study.findings import Findings
-from fz.study.report.advice import WINNER, Advice
+from fz.study.report.advice import Advice
 from fz.study.results import (
     ADAPTATION,
     BREAKDOWN,
@@ -44,11 +44,12 @@ def write_data_files(findings: Findings, advice: list[Advice]) -> None:
     content |= {"trends": trends, "warnings": findings.warnings}
     write_json(findings.study.folder / "verdicts.json", {"format_version": FORMAT_VERSION, **content})
     write_text(findings.study.folder / "results.csv", _results_csv(findings.results))
-    if not any(own.settings for own in advice):
-        (findings.study.folder / WINNER).unlink(missing_ok=True)  # an earlier report's
     for own in advice:
+        path = findings.study.folder / own.file_name
         if own.settings:
-            write_text(findings.study.folder / own.file_name, yaml.safe_dump(own.settings.as_config(), sort_keys=False))
+            write_text(path, yaml.safe_dump(own.settings.as_config(), sort_keys=False))
+        else:
+            path.unlink(missing_ok=True)  # an earlier report's
 
 
 def decision_entries(advice: list[Advice]) -> dict[str, dict[str, Any]]:
