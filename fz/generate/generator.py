@@ -1,5 +1,6 @@
 """Continue prompts in batches, with a key-value cache, and record why each continuation stopped."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -43,12 +44,13 @@ class Generator:
     """Continues prompts with one model and one set of `Decoding` settings.
 
     With `stops`, even none, it answers as lm-eval expects: a prompt is no new document, and only those texts stop it.
+    `seconds` adds up the time of generating, without that of encoding and healing the prompts.
     """
 
     def __init__(
         self, model: Any, tokenizer: TokenizerProtocol, decoding: Decoding, *, stops: Sequence[str] | None = None
     ) -> None:
-        self._stops = stops
+        self._stops, self.seconds = stops, 0.0
         self._model, self._tokenizer, self._decoding = as_model(model, tokenizer), tokenizer, decoding
         masked = decoding.masked(tokenizer.codec)
         rules = tokenizer.constraint(masked)
@@ -71,7 +73,9 @@ class Generator:
         with self._model.evaluating():
             rows = [self._start(prompt, first_index + index, on_token) for index, prompt in enumerate(prompts)]
             if active := [row for row in rows if row.stop_reason is None]:
+                started = time.perf_counter()
                 self._run(active, on_token)
+                self.seconds += time.perf_counter() - started
         return [self._finish(row) for row in rows]
 
     def _start(self, text: str, index: int, on_token: OnToken | None) -> _Row:

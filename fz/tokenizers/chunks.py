@@ -22,7 +22,7 @@ _KINDS = _LETTER, _DIGIT, _SYMBOL, _SPACE, _TAB, _LINE_END, _E2, _OTHER = range(
 _NEXT_KINDS = _VISIBLE, _80, _UNKNOWN, _ = range(4)
 _WIDE_SPACE_LEADS = b"\xc2\xe1\xe2\xe3"
 PACKED_ID = np.dtype("<u4")  # ids are passed around as bytes, which join faster than lists do
-_MAX_ENTRIES = 1 << 17
+_MAX_ENTRIES = 1 << 19  # an inflected language has that many forms of words
 _MAX_CHUNK_BYTES = 96
 _MAX_BYTES = 1 << 23
 _FEW_CHUNKS = 256  # up to here, the table costs more than it saves

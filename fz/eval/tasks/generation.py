@@ -2,7 +2,6 @@
 
 import json
 import re
-import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
@@ -52,11 +51,11 @@ class GenerationTask(Task):
         result = Evaluation(facts=facts | {"settings": applied, "length_independent": []}, files={GENERATIONS: ""})
         if not prompts:
             return result
-        stage, started = f"Generating ({generator.constraint})", time.perf_counter()
+        stage = f"Generating ({generator.constraint})"
         generations = in_batches(stage, prompts, "prompts", settings.batch_size, generator.generate)
-        if self._is_timed:
+        if self._is_timed and generator.seconds:
             num_chars = sum(len(generation.text) for generation in generations)
-            result.facts["generated_chars_per_second"] = num_chars / (time.perf_counter() - started)
+            result.facts["generated_chars_per_second"] = num_chars / generator.seconds
         for metric_class in METRICS:
             if metric_class.needs_python <= python and metric_class.needs_limit_in_chars <= bool(
                 settings.max_new_chars

@@ -75,7 +75,8 @@ def cost_table(sides: Sequence[Side], chosen: Side) -> Table:
     rows = [
         [side.name + " (chosen)" * (side is chosen), *(_mean(side, *own) for own in columns.values())] for side in sides
     ]
-    return Table("What it costs", ["Arm", *columns], rows, "The speed depends on what else the machine was doing.")
+    note = "The speed leaves out the healing of a prompt's end, and depends on what else the machine was doing."
+    return Table("What it costs", ["Arm", *columns], rows, note)
 
 
 def _adaptation_table(sides: Sequence[Side]) -> Table:
