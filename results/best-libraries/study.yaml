@@ -1,5 +1,5 @@
-format_version: 1
-name: best-libraries
+format_version: 2
+name: best
 control: baseline
 margin_pct: 0.5
 primary: bits_per_byte
@@ -29,17 +29,21 @@ sources:
       subset: null
       tuning: false
       validation_fraction: 0.05
-      vocab_size: 16000
+      vocab_size: 8000
     evaluation:
       batch_size: 64
       both_constraints: true
       constraint: grammar
+      context_length: null
       heal: null
+      limit: null
       mask_operators: null
       max_new_chars: null
       max_new_tokens: 48
+      num_fewshot: null
       prompts: 32
       python: null
+      retention: python-stdlib
       robustness: true
       seed: 1
       stride: null
@@ -47,7 +51,7 @@ sources:
       temperature: 0.9
       top_k: null
       top_p: 0.9
-    format_version: 3
+    format_version: 4
     init_from: null
     model:
       architecture: modern
@@ -57,6 +61,7 @@ sources:
       embedding: composed
       gradient_checkpointing: false
       gradient_clip: 1.0
+      induction_init: true
       learning_rate: 0.002
       num_heads: 2
       num_layers: 3
@@ -77,9 +82,9 @@ sources:
       num_nodes: 1
       precision: null
       strategy: auto
-      val_check_interval: 300
+      val_check_interval: 400
   settings:
-    data.validation_fraction: 0.1
+    data.validation_fraction: 0.15
     data.max_validation_chars: 1000000
     trainer.val_check_interval: 600
     checkpoint.every_steps: 300
@@ -109,46 +114,7 @@ codecs:
     wide_alphabet: true
     prefixes: 0.0
     prefix_words: 32
-    rules: []
-    split: null
-    algorithm: bpe
-- name: phrases
-  codec:
-    capitalize: false
-    serialize: false
-    repeat: false
-    split_operators: true
-    word_case: false
-    split_case: false
-    fuse_top: 0
-    fuse_shorter: false
-    choose_operators: false
-    join_marks: true
-    phrases: 0.15
-    phrase_tokens: 5
-    wide_alphabet: true
-    prefixes: 0.0
-    prefix_words: 32
-    rules: []
-    split: null
-    algorithm: bpe
-- name: dense
-  codec:
-    capitalize: true
-    serialize: true
-    repeat: true
-    split_operators: true
-    word_case: true
-    split_case: true
-    fuse_top: 2000
-    fuse_shorter: true
-    choose_operators: true
-    join_marks: true
-    phrases: 0.15
-    phrase_tokens: 5
-    wide_alphabet: true
-    prefixes: 0.0
-    prefix_words: 32
+    endings: null
     rules: []
     split: null
     algorithm: bpe
@@ -169,6 +135,7 @@ codecs:
     wide_alphabet: true
     prefixes: 0.1
     prefix_words: 32
+    endings: null
     rules: []
     split: null
     algorithm: bpe
@@ -187,6 +154,3 @@ tune:
   - 0.001
   - 0.002
   - 0.004
-comparisons:
-- arm: compound
-  control: dense

@@ -78,7 +78,7 @@ def test_a_record_keeps_hub_names_and_loses_paths():
     scores = {"source": "/home/a/notes.csv + org/corpus", "by_source": {"/home/a/notes.csv": 1.5}}
     record = export_record(LoadedModel(None, None, {"config": config, "evaluation": scores}))
     assert record["config"] == {
-        "format_version": 3,
+        "format_version": 4,
         "init_from": "old",
         "data": {"source": [{"source": "notes.csv", "cache_dir": None}, sources[1]], "tokenizer": "bpe"},
     }

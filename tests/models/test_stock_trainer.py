@@ -43,7 +43,7 @@ def test_it_trains_as_fz_fit_does_and_every_command_takes_its_checkpoint(recipe,
     logits = model.eval()(inputs)
     assert logits.shape == (4, 48, data.tokenizer.vocab_size)
     assert torch.equal(loaded.eval()(inputs), logits)
-    assert (replace(loaded.settings, dropout=None), loaded.tokenizer.encode("Héllo")) == (
+    assert (replace(loaded.settings, dropout=None, induction_init=True), loaded.tokenizer.encode("Héllo")) == (
         model.settings,
         data.tokenizer.encode("Héllo"),
     )

@@ -29,8 +29,8 @@ class Noise:
     num_seeds: int = 3
 
 
-# As in results/best-*, for baseline, compound, phrases and dense. The document noise is compound's, which is the
-# largest, and the numbers of documents give the effective numbers there, 124 and 81.
+# As `best` had without the induction circuit, for baseline, compound, phrases and dense. The document noise is
+# compound's, which is the largest, and the numbers of documents give the effective numbers there, 124 and 81.
 BEST_ON_ENGLISH = Noise((0.06, 0.09, 0.12, 0.12), document_pct=1, num_documents=200)
 BEST_ON_LIBRARIES = Noise((1.4, 0.4, 2.5, 3.5), document_pct=5.5, num_documents=130)
 

@@ -1,27 +1,15 @@
 """The verdicts in the manual are those of the studies in results/."""
 
-import json
 import re
 from pathlib import Path
 
 import pytest
 
+from benchmarks.verdicts import ROWS, verdicts
 from fz.study.definition import load_study
 
 ROOT = Path(__file__).parents[2]
-ROWS = {
-    "best-english": "English",
-    "large-english": "English, larger model",
-    "best-czech": "Czech",
-    "best-libraries": "Code",
-    "large-libraries": "Code, larger model",
-    "plain-libraries": "Code, plain embeddings",
-}
 OTHERS = {"endings-czech": "results.md", "adapt-czech": "adapting.md"}
-
-
-def verdicts(name):
-    return json.loads((ROOT / "results" / name / "verdicts.json").read_text())["verdicts"]
 
 
 def cell(entry):

@@ -55,7 +55,7 @@ def test_the_learning_rate_can_stay_level_before_it_decays():
 
 @pytest.mark.parametrize("architecture", ["gpt2", "modern"])
 def test_weights_that_are_made_a_layer_at_a_time_are_spread_as_those_of_transformers(architecture, tokenizers):
-    settings = ModelSettings(architecture=architecture, num_layers=2, width=128, num_heads=2)
+    settings = ModelSettings(architecture=architecture, num_layers=2, width=128, num_heads=2, induction_init=False)
     own = untrained_model(settings, tokenizers["compound"], 48)
     stock = stock_model(plain_config(own))
     for first, second in zip(*([*model.parameters(), *model.buffers()] for model in (own, stock)), strict=True):

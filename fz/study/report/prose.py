@@ -167,7 +167,8 @@ def _scores(comparison: Comparison, difference: float) -> str:
     low, high = (format_pct(comparison.in_pct(end)) for end in comparison.interval)
     p = format_p(comparison.corrected_p)
     items = arm.results[0].items.get(key)
-    basis = f"{len(arm.results[0].losses):,} documents" if items is None else f"{len(items):,} items"
+    clusters = "groups" if comparison.condition.settings.data.group else "documents"
+    basis = f"{len(arm.results[0].losses):,} {clusters}" if items is None else f"{len(items):,} items"
     covered = f" on {basis}" if comparison.uncertainty.text else ", text held fixed"
     return (
         f"{text}, 95% interval {low} to {high}, corrected p {p if p.startswith('<') else f'= {p}'}, "
