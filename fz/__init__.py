@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from fz.study.compare import compare
     from fz.train.fit import fit
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = ["FzError", "__version__", "compare", "evaluate", "fit"]
 __getattr__ = on_first_use(
     __name__, {"compare": "fz.study.compare", "evaluate": "fz.eval.evaluate", "fit": "fz.train.fit"}

@@ -1,6 +1,10 @@
 # Which tokenizer is best on this text, with each at its own best vocabulary size and learning rate, at equal compute?
 # On your own text: fz compare --config best --sources my.jsonl --run_dir runs/mine
-base: starter  # the modern recipe; all arms get its kind of embedding, so no codec is credited with that gain
+base:
+  - starter  # the modern recipe; all arms get its kind of embedding, so no codec is credited with that gain
+  # On code, plain BPE gains up to this length. A shorter window would credit longer tokens with seeing further back.
+  - data: {context_length: 256, global_batch_size: 4}
+    trainer: {devices: 1}  # a step this small is not worth sharing; --devices N trains N runs at once
 sources: [python-stdlib]
 codecs: [baseline, phrases, dense, compound]
 seeds: [1, 2, 3]
@@ -15,6 +19,7 @@ settings:
   trainer.val_check_interval: 600
   checkpoint.every_steps: 300
   evaluation.tasks: [last-word, typos]
+  evaluation.both_constraints: true
   evaluation.robustness: false
   evaluation.prompts: 64
   evaluation.heal: true

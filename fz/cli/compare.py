@@ -21,7 +21,7 @@ def compare(argv: list[str]) -> int:
 def _parser() -> Parser:
     parser = Parser("compare", compare.__doc__)
     add = parser.add_argument
-    add("--config", help="A study file, or one of best, adapt, smoke, ablation and paper.")
+    add("--config", help="A study file, or one of best, adapt, claims, ablation, paper and smoke.")
     add(
         "--run_dir",
         help="Where the runs and the report go; runs/STUDY unless given. Alone, it goes on with the study there.",

@@ -285,6 +285,11 @@ def is_plain_bpe(codec: Codec) -> bool:
     return bool(codec.phrases) and not codec._operators and not codec.split
 
 
+def needs_own_code(codec: Codec) -> bool:
+    """Tell whether no stock tokenizer can follow `codec`: none has operators, or reads a user's split as fz does."""
+    return bool(codec._operators or codec.split)
+
+
 def decoder_of(codec: Codec) -> StreamDecoder:
     """Return what reads the streams of `codec`."""
     return codec._decoder

@@ -72,18 +72,23 @@ class Moments(NamedTuple):
         return Estimate(value, (max(value - half_width, floor), min(value + half_width, ceiling)))
 
 
-def clustered_error(values: np.ndarray, clusters: np.ndarray) -> tuple[float, float] | None:
-    """Return the standard error of the mean of `values`, and its degrees of freedom. One cluster gives none.
+def ratio_error(tops: np.ndarray, bottoms: np.ndarray) -> tuple[float, float] | None:
+    """Return the standard error of the ratio of two sums over clusters, and its degrees of freedom. One gives none.
 
-    It is the jackknife's: each cluster is left out in turn. Where a few clusters hold most of the items they count as
+    It is the jackknife's: each cluster is left out in turn. Where a few clusters hold most of `bottoms` they count as
     few, by Kish's effective number.
     """
-    which = np.unique(clusters, return_inverse=True)[1]
-    sums, sizes = np.bincount(which, values), np.bincount(which)
-    if len(sizes) < 2:
+    if np.count_nonzero(bottoms) < 2:
         return None
-    means = (sums.sum() - sums) / (sizes.sum() - sizes)
-    return math.sqrt((len(means) - 1) * means.var()), max(float(sizes.sum() ** 2 / np.square(sizes).sum()) - 1, 1.0)
+    ratios = (tops.sum() - tops) / (bottoms.sum() - bottoms)
+    effective_count = bottoms.sum() ** 2 / np.square(bottoms).sum()
+    return math.sqrt((len(ratios) - 1) * ratios.var()), max(float(effective_count) - 1, 1.0)
+
+
+def clustered_error(values: np.ndarray, clusters: np.ndarray) -> tuple[float, float] | None:
+    """Return `ratio_error` for the mean of `values`."""
+    which = np.unique(clusters, return_inverse=True)[1]
+    return ratio_error(np.bincount(which, values), np.bincount(which))
 
 
 def clustered_estimate(values: np.ndarray, clusters: np.ndarray, *, is_share: bool) -> Estimate:

@@ -30,15 +30,15 @@ def export(origin: str, folder: Path) -> None:
         raise FzError(f"{folder} exists and is not an empty folder. Remove it, or choose another.")
     loaded = open_model(origin, hugging_face=False)
     folder = folder.resolve()
-    draft = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.draft")
+    partial = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.partial")
     try:
-        draft.mkdir(parents=True)
-        _write(loaded, draft, folder.name)
-        draft.replace(folder)
+        partial.mkdir(parents=True)
+        _write(loaded, partial, folder.name)
+        partial.replace(folder)
     except OSError as error:
         raise FzError(f"Cannot write {folder}: {error.strerror}. Free some space or choose another place.") from error
     finally:
-        shutil.rmtree(draft, ignore_errors=True)
+        shutil.rmtree(partial, ignore_errors=True)
 
 
 def _write(loaded: LoadedModel, folder: Path, name: str) -> None:

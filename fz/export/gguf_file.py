@@ -13,7 +13,7 @@ from typing import Any, cast
 import numpy as np
 from transformers.convert_slow_tokenizer import bytes_to_unicode
 
-from fz.codec.codec import is_plain_bpe, operators_of
+from fz.codec.codec import is_plain_bpe, needs_own_code
 from fz.errors import FzError
 from fz.export.folder import generation_config
 from fz.export.tokenizer.encoding import exported_names
@@ -73,7 +73,7 @@ def export_gguf(origin: str, path: Path) -> None:
 def why_not_exact(tokenizer: CodecTokenizer) -> str:
     """Return why llama.cpp would give other ids for some text, or nothing."""
     codec, names = tokenizer.codec, tokenizer.names[FIRST_TEXT_ID:]
-    if operators_of(codec) or codec.split or codec.split_case:
+    if needs_own_code(codec) or codec.split_case:
         return "it has no operators, nor this split"
     if codec.algorithm == "unigram":
         return "its unigram model does not fall back to bytes"

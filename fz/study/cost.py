@@ -41,8 +41,7 @@ def expected_time(study: Study, devices: int) -> str:
                 continue
             tuning = read_tuning(first) if first.is_tuned else None
             trials = len(tuning.pending) + later_trials(first) * bool(tuning.sizes.pending) if tuning else 0
-            size = (tuning and tuning.size) or (first.sizes[len(first.sizes) // 2] if first.sizes else None)
-            settings = replace(first, vocab_size=size).describe()
+            settings = replace(first, vocab_size=(tuning and tuning.size) or first.middle_size).describe()
             of_trial, of_seed = run_seconds(settings, time_steps(settings, devices))
             seconds, count = seconds + trials * of_trial + len(left) * of_seed, count + trials + len(left)
     except FzError as error:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from fz.codec.codec import is_plain_bpe, operators_of
+from fz.codec.codec import is_plain_bpe, needs_own_code
 from fz.study.findings import Findings
 from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Arm, Condition
 from fz.study.records import read_record
@@ -92,7 +92,7 @@ def where_served(arm: Arm) -> str:
             "in transformers with trust_remote_code, and in vLLM with fz's plugin unless word endings give it too "
             "many ids; not in llama.cpp"
         )
-    if operators_of(arm.codec) or arm.codec.split:
+    if needs_own_code(arm.codec):
         return "in transformers with trust_remote_code, and in vLLM with fz's plugin; not in llama.cpp"
     if arm.codec.split_case or arm.codec.algorithm == "unigram":
         return "in stock transformers and vLLM; not in llama.cpp"

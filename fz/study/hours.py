@@ -24,7 +24,7 @@ _TEXT_SHARE = 0.85  # at another size of vocabulary an arm reads more than at th
 _TOKENS_A_WEIGHT = 10
 _SHAPE = (*DIMENSIONS, "data.context_length", "data.global_batch_size")
 _MODELS = (  # in the order of `_SHAPE`
-    (3, 128, 2, 128, 8),
+    (3, 128, 2, 256, 4),
     (4, 192, 3, 256, 8),
     (4, 256, 4, 256, 16),
     (6, 384, 6, 512, 16),
@@ -66,7 +66,8 @@ def make_plan(load: Callable[[Plan | None], Study], hours: float, devices: int, 
         raise FzError(
             "This study file holds the choices of an earlier plan. Give --config the study that it came from."
         )
-    chars_in_a_pass = {run.condition.name: _training_chars(run) for run in study.first_runs}
+    one_of_each = {run.condition.name: run for run in sorted(study.first_runs, key=lambda run: run.is_tuned)}
+    chars_in_a_pass = {name: _training_chars(run) for name, run in one_of_each.items()}
     deadline, seeds = time.monotonic() + _AIM * 3600 * hours, list(study.seeds)
     stated = {name for source in study.definition["sources"] for name in source["settings"]}
     has_model = study.conditions[0].init_from or stated & {"model.size", *DIMENSIONS}
@@ -133,7 +134,7 @@ def _training_chars(run: StudyRun) -> float:
 def _demand(study: Study, devices: int, chars_in_a_pass: Mapping[str, float]) -> _Demand:
     fixed, slopes, fewest, most = np.zeros(2), np.zeros(2), 0.0, math.inf
     for run in study.first_runs:
-        settings = replace(run, vocab_size=run.sizes[len(run.sizes) // 2] if run.sizes else None).describe()
+        settings = replace(run, vocab_size=run.middle_size).describe()
         cost, flops = time_steps(settings, devices, may_download=True), run.condition.budget.amount
         counts = np.array([_num_trials(run), 1])
         idle, busy = (counts * run_seconds(settings, replace(cost, steps=steps)) for steps in (0, cost.steps))

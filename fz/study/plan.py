@@ -163,6 +163,11 @@ class StudyRun:
         return self.condition.sizes if codec and codec.algorithm != "bytes" and not self.arm.vocab_size else ()
 
     @property
+    def middle_size(self) -> int | None:
+        """The size that stands for those, until one is chosen."""
+        return self.sizes[len(self.sizes) // 2] if self.sizes else None
+
+    @property
     def is_tuned(self) -> bool:
         """Whether its arm has trials."""
         return bool(self.condition.rates or self.sizes)

@@ -92,21 +92,6 @@ def paired_spread(sample: Sequence[float], reference: Sequence[float]) -> Spread
     return None if _is_rounding(error, [*sample, *reference]) else Spread(error, len(sample) - 1)
 
 
-def document_spread(sample: np.ndarray, reference: np.ndarray) -> Spread | None:
-    """Return the spread of the ratio of two arms' total losses, given their losses on the same documents.
-
-    It is the jackknife's: each document is left out in turn. Where a few documents hold most of the text they count
-    as few, by Kish's effective number.
-    """
-    count = np.count_nonzero(reference)
-    if count < 2:
-        return None
-    ratios = (sample.sum() - sample) / (reference.sum() - reference)
-    error = math.sqrt((len(ratios) - 1) * ratios.var())
-    effective_count = reference.sum() ** 2 / np.square(reference).sum()
-    return Spread(error, max(float(effective_count) - 1, 1.0))
-
-
 def holm(p_values: Sequence[float]) -> list[float]:
     """Return the p-values of one family of tests, in the order given, corrected by Holm's method."""
     corrected = [1.0] * len(p_values)

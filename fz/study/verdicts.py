@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from fz.eval.results import Figure
-from fz.eval.statistics import clustered_error
+from fz.eval.statistics import clustered_error, ratio_error
 from fz.study.plan import Condition
 from fz.study.results import OF_GENERATION, PRIMARY, Result
 from fz.study.statistics import (
@@ -23,7 +23,6 @@ from fz.study.statistics import (
     Spread,
     Summary,
     Uncertainty,
-    document_spread,
     holm,
     holm_risks,
     paired_spread,
@@ -185,8 +184,8 @@ def _over_items(arm: Side, control: Side, measure: Figure) -> Spread | None:
 
 def _over_seeds_and_text(arm: Side, control: Side, unpaired: Spread, control_mean: float) -> Uncertainty:
     documents = list(arm.results[0].losses)
-    of_ratio = document_spread(_mean_losses(arm, documents), _mean_losses(control, documents))
-    text = Spread(of_ratio.error * control_mean, of_ratio.freedom) if of_ratio else None
+    of_ratio = ratio_error(_mean_losses(arm, documents), _mean_losses(control, documents))
+    text = Spread(of_ratio[0] * control_mean, of_ratio[1]) if of_ratio else None
     return Uncertainty(_over_seeds(arm, control, PRIMARY, unpaired), text)
 
 

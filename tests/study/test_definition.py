@@ -95,6 +95,14 @@ def test_ablation_has_the_tuning_and_settings_of_best():
     assert ablation.condition.settings == best.condition.settings
 
 
+def test_claims_trains_as_best_does_and_generates_as_the_paper_does():
+    best, claims = (load_study(name).conditions[0] for name in ("best", "claims"))
+    assert replace(claims.settings, evaluation=best.settings.evaluation) == best.settings
+    assert (claims.rates, claims.sizes, claims.budget) == (best.rates, best.sizes, best.budget)
+    evaluation = claims.settings.evaluation
+    assert (evaluation.prompts, evaluation.temperature, evaluation.both_constraints) == (1000, 0, True)
+
+
 def test_a_folder_keeps_the_whole_definition_with_its_overrides(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "text.txt").write_text("Once upon a time")

@@ -15,7 +15,8 @@ from study.simulated_studies import (
     size,
 )
 
-from fz.study.statistics import Spread, Uncertainty, document_spread, holm, holm_risks, paired_spread, unpaired_spread
+from fz.eval.statistics import ratio_error
+from fz.study.statistics import Spread, Uncertainty, holm, holm_risks, paired_spread, unpaired_spread
 from fz.study.verdicts import seeds_needed
 
 
@@ -59,12 +60,12 @@ def test_the_narrower_way_counts_at_half_the_risk_and_the_text_adds_in_squares()
 
 def test_documents_of_one_size_give_the_standard_error_of_their_ratios():
     ratios = np.array([0.9, 1.0, 0.95, 1.1, 0.85])
-    assert document_spread(7 * ratios, np.full(5, 7.0)) == pytest.approx((stats.sem(ratios), 4))
+    assert ratio_error(7 * ratios, np.full(5, 7.0)) == pytest.approx((stats.sem(ratios), 4))
 
 
 def test_small_documents_beside_two_large_ones_add_little_freedom():
     reference = np.array([1000.0, 1000.0, *[1.0] * 50])
-    assert document_spread(0.9 * reference, reference).freedom == pytest.approx(2050**2 / 2_000_050 - 1)
+    assert ratio_error(0.9 * reference, reference)[1] == pytest.approx(2050**2 / 2_000_050 - 1)
 
 
 def test_holm_steps_down_and_keeps_the_order():

@@ -310,7 +310,8 @@ def count_left_out(row: Any, text: str, shape: Shape, tally: Tally) -> None:
     for path, value in _running_texts(row, (), text) if isinstance(row, dict | list) else ():
         is_in_shape = any(not column.path or column.path[0] == path[0] for column in shape)
         budget -= len(text)
-        is_in_document = value in text if budget > 0 else is_in_shape
+        may_search = budget > 0
+        is_in_document = (value in text) if may_search else is_in_shape
         if is_in_document:
             continue
         # A tool call is written anew, so a search does not find its text.

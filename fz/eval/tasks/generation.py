@@ -57,9 +57,8 @@ class GenerationTask(Task):
             num_chars = sum(len(generation.text) for generation in generations)
             result.facts["generated_chars_per_second"] = num_chars / generator.seconds
         for metric_class in METRICS:
-            if metric_class.needs_python <= python and metric_class.needs_limit_in_chars <= bool(
-                settings.max_new_chars
-            ):
+            has_its_limit = settings.max_new_chars or not metric_class.needs_limit_in_chars
+            if has_its_limit and (python or not metric_class.needs_python):
                 metric = metric_class(sync_on_compute=False)
                 metric.update(generations)
                 result |= metric.evaluation()

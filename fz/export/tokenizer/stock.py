@@ -10,7 +10,7 @@ import regex
 import tokenizers
 from tokenizers import Regex, decoders, models, normalizers, pre_tokenizers
 
-from fz.codec.codec import is_plain_bpe, operators_of
+from fz.codec.codec import is_plain_bpe, needs_own_code
 from fz.codec.instructions import MAX_PIECE_CHARS
 from fz.codec.split import split_pattern
 from fz.export.tokenizer.batches import special_token_template
@@ -29,12 +29,8 @@ _NAMED_CLASS = re.compile(r"\\p\{\w+\}|\\s")
 
 
 def has_stock_form(tokenizer: TokenizerProtocol) -> bool:
-    """Tell whether `tokenizers` alone can give these ids.
-
-    It has no operators, nor two tokens of one name. Its engine may read a user's split in another way.
-    """
-    codec = tokenizer.codec
-    return not operators_of(codec) and not codec.split and set(SPECIAL_NAMES).isdisjoint(tokenizer.spellings())
+    """Tell whether `tokenizers` alone can give these ids. It cannot have two tokens of one name."""
+    return not needs_own_code(tokenizer.codec) and set(SPECIAL_NAMES).isdisjoint(tokenizer.spellings())
 
 
 def write_stock_files(path: Path, config_path: Path, tokenizer: CodecTokenizer, wrapper: Any) -> None:
