@@ -210,7 +210,16 @@ def test_a_prefix_of_a_split_is_a_sample_cut_at_a_line_end():
 
 @pytest.mark.parametrize(
     ("pattern", "expected"),
-    [("def f{0}(x):\n    return x\n", True), ("Story {0} ends.", False), ("word{0}", False), ("[{0}]", False)],
+    [
+        ("def f{0}(x):\n    return x\n", True),
+        pytest.param(
+            'def f{0}(x):\n    """\n' + "    It is explained at length.\n" * 600 + '    """\n', True, id="long"
+        ),
+        pytest.param("Story {0} goes on.\n" * 900, False, id="long story"),
+        ("Story {0} ends.", False),
+        ("word{0}", False),
+        ("[{0}]", False),
+    ],
 )
 def test_python_is_recognised_by_its_content(pattern, expected):
     assert staged([pattern.format(number) for number in range(9)]).is_python is expected

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 from study.made_up_runs import FIXTURES, finish, write_study
 

@@ -9,7 +9,7 @@ from typing import IO, NamedTuple
 from fz.data.sources.source import Source
 from fz.errors import FzError
 
-READING_VERSION = 4  # raise it when the same files and settings come to give other documents, or another index
+READING_VERSION = 5  # raise it when the same files and settings come to give other documents, or another index
 _COMPRESSED_SUFFIXES = (".gz", ".gzip", ".zst", ".zstd", ".xz", ".bz2")
 MAX_ROW_CHARS = 50_000_000  # a row is held in memory whole, whereas a text file is streamed
 MAX_NESTING = 200

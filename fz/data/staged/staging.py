@@ -37,8 +37,6 @@ from fz.runtime.locks import Lock
 from fz.runtime.storage import digest, read_json, write_json
 from fz.runtime.terminal import Progress, note
 
-_LANGUAGE_SAMPLES = 40
-
 
 def stage(source: Source, *, workers: int = 1) -> Corpus:
     """Return the corpus for `source`, and read it into the cache first if it is new or has changed.
@@ -216,8 +214,7 @@ def _write_index(source: Source, opened: OpenSource, folder: Path) -> dict[str, 
     index, has_own_validation = Index(folder, writer.files), 0 < num_training < writer.num_documents
     splits = write_splits(index, folder, source.validation_fraction, num_training if has_own_validation else None)
     num_groups = count_groups(index, folder, source)
-    samples = map(index.text, range(0, writer.num_segments, max(writer.num_segments // _LANGUAGE_SAMPLES, 1)))
-    is_python = 2 * writer.python_chars > writer.num_chars or is_mostly_python(samples)
+    is_python = 2 * writer.python_chars > writer.num_chars or is_mostly_python(index)
     groups = [] if index.groups is None else [hashlib.sha256(index.groups.data).hexdigest()]
     return {
         "name": _label(source),
