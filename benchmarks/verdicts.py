@@ -40,7 +40,7 @@ def main() -> None:
         axes.errorbar(changes, rows, xerr=half_widths, fmt="o", markersize=4, color=color, label=arm)
     axes.set_yticks(range(len(ROWS)), ROWS.values())
     axes.set_xlabel(
-        "Change in bits per byte against plain BPE, %, with 95% intervals\nLeft is better. † Without the circuit."
+        "Change in bits per byte against plain BPE, %, with 95% intervals\nLeft is better. † An earlier recipe."
     )
     axes.set_ylim(len(ROWS) - 0.5, -0.5)
     axes.spines[["top", "right"]].set_visible(False)

@@ -12,10 +12,10 @@ sources:
     data:
       cache_dir: null
       column: null
-      context_length: 128
+      context_length: 256
       encoding: null
       file_seed: null
-      global_batch_size: 8
+      global_batch_size: 4
       group: null
       max_chars: null
       max_documents: null
@@ -32,7 +32,7 @@ sources:
       vocab_size: 8000
     evaluation:
       batch_size: 64
-      both_constraints: true
+      both_constraints: false
       constraint: grammar
       context_length: null
       heal: null
@@ -44,7 +44,7 @@ sources:
       prompts: 32
       python: null
       retention: python-stdlib
-      robustness: true
+      robustness: false
       seed: 1
       stride: null
       tasks: null
@@ -73,7 +73,7 @@ sources:
     trainer:
       accelerator: auto
       callbacks: null
-      devices: auto
+      devices: 1
       enable_progress_bar: null
       limit_val_batches: null
       log_every_n_steps: 20
@@ -91,6 +91,7 @@ sources:
     evaluation.tasks:
     - last-word
     - typos
+    evaluation.both_constraints: true
     evaluation.robustness: false
     evaluation.prompts: 64
     evaluation.heal: true
@@ -111,6 +112,48 @@ codecs:
     join_marks: true
     phrases: 0.0
     phrase_tokens: 7
+    wide_alphabet: true
+    prefixes: 0.0
+    prefix_words: 32
+    endings: null
+    rules: []
+    split: null
+    algorithm: bpe
+- name: phrases
+  codec:
+    capitalize: false
+    serialize: false
+    repeat: false
+    split_operators: true
+    word_case: false
+    split_case: false
+    fuse_top: 0
+    fuse_shorter: false
+    choose_operators: false
+    join_marks: true
+    phrases: 0.15
+    phrase_tokens: 5
+    wide_alphabet: true
+    prefixes: 0.0
+    prefix_words: 32
+    endings: null
+    rules: []
+    split: null
+    algorithm: bpe
+- name: dense
+  codec:
+    capitalize: true
+    serialize: true
+    repeat: true
+    split_operators: true
+    word_case: true
+    split_case: true
+    fuse_top: 2000
+    fuse_shorter: true
+    choose_operators: true
+    join_marks: true
+    phrases: 0.15
+    phrase_tokens: 5
     wide_alphabet: true
     prefixes: 0.0
     prefix_words: 32

@@ -1,7 +1,9 @@
 """The verdicts in the manual are those of the studies in results/."""
 
+import csv
 import re
 from pathlib import Path
+from statistics import mean
 
 import pytest
 
@@ -9,7 +11,8 @@ from benchmarks.verdicts import ROWS, verdicts
 from fz.study.definition import load_study
 
 ROOT = Path(__file__).parents[2]
-OTHERS = {"endings-czech": "results.md", "adapt-czech": "adapting.md"}
+OTHERS = {"endings-czech": "results.md", "adapt-czech": "adapting.md", "ablation-libraries": "results.md"}
+CLAIMS = "claims-libraries"
 
 
 def cell(entry):
@@ -19,7 +22,7 @@ def cell(entry):
 
 
 def test_the_page_gives_each_verdict_against_plain_bpe():
-    assert {path.name for path in (ROOT / "results").iterdir()} == {*ROWS, *OTHERS}
+    assert {path.name for path in (ROOT / "results").iterdir()} == {*ROWS, *OTHERS, CLAIMS}
     page = (ROOT / "docs" / "results.md").read_text()
     for name, other in OTHERS.items():
         assert all(cell(entry) in (ROOT / "docs" / other).read_text() for entry in verdicts(name))
@@ -30,13 +33,39 @@ def test_the_page_gives_each_verdict_against_plain_bpe():
         assert f"| {' | '.join(row)} |" in page
 
 
+@pytest.mark.parametrize(
+    ("label", "key"),
+    [
+        ("Collapsed in the text, %", "text_collapsed_pct"),
+        ("Out of tokens, %", "token_limited_pct"),
+        ("Characters before a collapse", "chars_pre_text_collapse"),
+        ("Repetition, %", "repetition_pct"),
+        ("Repetition in 32 words, %", "repetition_matched_pct"),
+        ("Empty, %", "empty_pct"),
+        ("Malformed, %", "malformed_pct"),
+        ("Syntax success, %", "text_syntax_success_pct"),
+    ],
+)
+def test_the_table_of_generations_has_the_means_of_the_runs(label, key):
+    runs = list(csv.DictReader((ROOT / "results" / CLAIMS / "results.csv").read_text().splitlines()))
+
+    def both(arm):
+        means = (
+            mean(float(run[name]) for run in runs if run["codec"] == arm) for name in (key, f"unconstrained_{key}")
+        )
+        return "{:.1f} / {:.1f}".format(*means)
+
+    row = " | ".join([label, *map(both, ("baseline", "paper", "compound"))])
+    assert f"| {row} |" in (ROOT / "docs" / "results.md").read_text()
+
+
 def test_the_readme_repeats_only_figures_of_that_page():
     figures = re.findall(r"\S+%\S* \(\S+ to \S+\)", (ROOT / "README.md").read_text())
     assert figures
     assert [figure for figure in figures if figure not in (ROOT / "docs" / "results.md").read_text()] == []
 
 
-@pytest.mark.parametrize("name", [*ROWS, *OTHERS])
+@pytest.mark.parametrize("name", [*ROWS, *OTHERS, CLAIMS])
 def test_a_definition_has_the_comparisons_of_its_verdicts(name):
     pairs = [(entry["arm"], entry["control"]) for entry in verdicts(name)]
     assert load_study(None, ROOT / "results" / name).pairs == pairs
