@@ -84,7 +84,6 @@ sources:
       strategy: auto
       val_check_interval: 400
   settings:
-    data.validation_fraction: 0.15
     data.max_validation_chars: 1000000
     trainer.val_check_interval: 600
     checkpoint.every_steps: 300
@@ -100,6 +99,7 @@ sources:
     data.vocab_size: 4000
     model.learning_rate: 0.002
     data.group: project
+    data.validation_fraction: 0.35
 codecs:
 - name: baseline
   codec:
