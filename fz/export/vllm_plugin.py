@@ -37,10 +37,15 @@ def register() -> None:
     _decode_replies_whole()
 
 
-def _configure(config: Any) -> None:
+def fits_vllm(num_ids: int) -> bool:
+    """Tell whether vLLM's 32-bit ids can hold those of a compound tokenizer."""
     from fz.export.tokenizer.compound import FIRST_POSITION_ID
 
-    if FIRST_POSITION_ID + math.prod(size for size, _, _ in config.model_config.hf_config.part_layout) > _MOST_IDS:
+    return FIRST_POSITION_ID + num_ids <= _MOST_IDS
+
+
+def _configure(config: Any) -> None:
+    if not fits_vllm(math.prod(size for size, _, _ in config.model_config.hf_config.part_layout)):
         raise ValueError(
             "This compound model has more than 2³¹ ids, which vLLM cannot hold. Use `transformers serve`, or train it "
             "with the codec '{preset: compound, endings: 0}'."

@@ -4,11 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from fz.codec.codec import is_plain_bpe, needs_own_code
+from fz.errors import FzError
+from fz.export.vllm_plugin import fits_vllm
 from fz.study.findings import Findings
-from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Arm, Condition
+from fz.study.plan import LEARNING_RATE, VOCAB_SIZE, Condition, StudyRun
 from fz.study.records import read_record
 from fz.study.scaling import compute_of
 from fz.study.verdicts import BETTER, EQUIVALENT, LEVEL, NO_VERDICT, Comparison, Side
+from fz.tokenizers.bpe import Tokenizer
 from fz.train.settings import RunSettings
 
 _DEARER = 0.97  # an arm that spends more than this share of the control's FLOPs saves nothing that counts
@@ -83,17 +86,23 @@ def settings_of(side: Side) -> RunSettings:
     return replace(run, learning_rate=recorded[LEARNING_RATE], vocab_size=size).describe()
 
 
-def where_served(arm: Arm) -> str:
-    """Say which programs run the export of an arm's model."""
+def where_served(run: StudyRun) -> str:
+    """Say which programs run the export of a run's model."""
+    arm, with_plugin = run.arm, "in transformers with trust_remote_code, and in vLLM with fz's plugin"
     if arm.codec is None:
         return "wherever a model with that tokenizer does"
     if arm.codec.prefixes:
-        return (
-            "in transformers with trust_remote_code, and in vLLM with fz's plugin unless word endings give it too "
-            "many ids; not in llama.cpp"
-        )
+        try:
+            num_ids = Tokenizer.load(run.folder).num_ids
+        except FzError:  # a report is still due
+            return f"{with_plugin} unless word endings give it too many ids; not in llama.cpp"
+        if not fits_vllm(num_ids):
+            return (
+                "in transformers with trust_remote_code; not in llama.cpp, and not in vLLM, for which it has too many "
+                "ids. To have fewer, compare the arm {name: no-endings, codec: compound, endings: 0}"
+            )
     if needs_own_code(arm.codec):
-        return "in transformers with trust_remote_code, and in vLLM with fz's plugin; not in llama.cpp"
+        return f"{with_plugin}; not in llama.cpp"
     if arm.codec.split_case or arm.codec.algorithm == "unigram":
         return "in stock transformers and vLLM; not in llama.cpp"
     is_exact = is_plain_bpe(arm.codec) or arm.codec.algorithm == "bytes"

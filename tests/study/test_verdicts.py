@@ -6,11 +6,14 @@ import math
 import pytest
 from study.made_up_runs import TRAINED_ON, finish, write_study
 
+from fz.codec import Codec
 from fz.study.definition import load_study
 from fz.study.findings import gather
 from fz.study.report.advice import advise
 from fz.study.report.data_files import verdict_entries, write_data_files
 from fz.study.report.prose import answer, evidence
+from fz.tokenizers.compound import CompoundTokenizer
+from fz.tokenizers.vocabulary import Vocabulary
 from fz.train.config import describe_run
 
 BASELINE = [1.998, 2.0, 2.002]
@@ -229,3 +232,28 @@ def test_each_source_has_a_config_that_trains_its_choice_while_there_is_one(find
     found = findings([], sources=sources, seeds=[1])
     write_data_files(found, advise(found))
     assert not list(tmp_path.glob("winner*"))
+
+
+def compound_with(num_endings):
+    """With the empty prefix and ending: 1,000 prefixes × 1,000 bases × 3 cases × (1 + num_endings) ids."""
+    letters = "".join(map(chr, range(0x4E00, 0x4E00 + 1000 - 258)))
+    pairs = tuple(first + second for first in letters[:2] for second in letters)
+    vocabulary = Vocabulary(letters, (), frozenset(), prefixes=pairs[:999], endings=pairs[:num_endings])
+    return CompoundTokenizer(Codec.preset("compound"), vocabulary)
+
+
+@pytest.mark.parametrize(
+    ("codec", "num_endings", "words"),
+    [
+        ("phrases", None, "in stock transformers and vLLM, and in llama.cpp."),
+        ("paper", None, "in vLLM with fz's plugin; not in llama.cpp."),
+        ("compound", 713, "in vLLM with fz's plugin; not in llama.cpp."),  # 2,142 M ids; 2³¹ − 2²² is 2,143.3 M
+        ("compound", 714, "not in vLLM, for which it has too many ids."),
+        ("compound", None, "unless word endings give it too many ids"),  # the tokenizer is gone
+    ],
+)
+def test_the_decision_says_where_its_own_tokenizer_can_be_served(findings, codec, num_endings, words):
+    found = findings(shifted(-0.02), codecs=["baseline", codec])
+    if num_endings:
+        compound_with(num_endings).save(found.primary[0].arm.results[0].run.folder / "tokenizer")
+    assert words in advise(found)[0].serving

@@ -45,7 +45,7 @@ def advise(findings: Findings) -> list[Advice]:
             reason += f" That leaves out {listed(unjudged)}, for want of a verdict."
         reason += " Some runs are missing, so this is provisional." * bool(findings.missing)
         costs = cost_table([decision.control, *(own.arm for own in decision.comparisons if own.arm.results)], chosen)
-        serving = f"Its export runs {where_served(chosen.results[0].run.arm)}."
+        serving = f"Its export runs {where_served(chosen.results[0].run)}."
         advice.append(Advice(source, name, headline, reason, chosen.name, size, costs, serving, settings_of(chosen)))
     return advice
 
