@@ -13,7 +13,7 @@ ROWS = {
     "best-libraries": "Code",
     "other-packages": "Code, other packages",
     "large-libraries": "Code, larger model †",
-    "best-english": "English †",
+    "best-english": "English",
     "large-english": "English, larger model †",
     "best-czech": "Czech †",
 }
