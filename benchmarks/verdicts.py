@@ -15,7 +15,7 @@ ROWS = {
     "large-libraries": "Code, larger model †",
     "best-english": "English",
     "large-english": "English, larger model †",
-    "best-czech": "Czech †",
+    "best-czech": "Czech",
 }
 COLORS = {"phrases": "#0072b2", "dense": "#d55e00", "compound": "#009e73"}
 
