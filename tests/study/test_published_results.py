@@ -12,7 +12,16 @@ from fz.study.definition import load_study
 
 ROOT = Path(__file__).parents[2]
 OTHERS = {"endings-czech": "results.md", "adapt-czech": "adapting.md", "ablation-libraries": "results.md"}
-CLAIMS = "claims-libraries"
+CLAIMS = {"claims-libraries": "Code", "claims-english": "English", "claims-czech": "Czech"}
+OF_GENERATIONS = (
+    "text_collapsed_pct",
+    "token_limited_pct",
+    "repetition_pct",
+    "repetition_matched_pct",
+    "empty_pct",
+    "malformed_pct",
+    "text_syntax_success_pct",
+)
 
 
 def cell(entry):
@@ -22,7 +31,7 @@ def cell(entry):
 
 
 def test_the_page_gives_each_verdict_against_plain_bpe():
-    assert {path.name for path in (ROOT / "results").iterdir()} == {*ROWS, *OTHERS, CLAIMS}
+    assert {path.name for path in (ROOT / "results").iterdir()} == {*ROWS, *OTHERS, *CLAIMS}
     page = (ROOT / "docs" / "results.md").read_text()
     for name, other in OTHERS.items():
         assert all(cell(entry) in (ROOT / "docs" / other).read_text() for entry in verdicts(name))
@@ -33,30 +42,27 @@ def test_the_page_gives_each_verdict_against_plain_bpe():
         assert f"| {' | '.join(row)} |" in page
 
 
-@pytest.mark.parametrize(
-    ("label", "key"),
-    [
-        ("Collapsed in the text, %", "text_collapsed_pct"),
-        ("Out of tokens, %", "token_limited_pct"),
-        ("Characters before a collapse", "chars_pre_text_collapse"),
-        ("Repetition, %", "repetition_pct"),
-        ("Repetition in 32 words, %", "repetition_matched_pct"),
-        ("Empty, %", "empty_pct"),
-        ("Malformed, %", "malformed_pct"),
-        ("Syntax success, %", "text_syntax_success_pct"),
-    ],
-)
-def test_the_table_of_generations_has_the_means_of_the_runs(label, key):
-    runs = list(csv.DictReader((ROOT / "results" / CLAIMS / "results.csv").read_text().splitlines()))
+@pytest.mark.parametrize("name", CLAIMS)
+@pytest.mark.parametrize("arm", ["baseline", "paper", "compound"])
+def test_the_table_of_generations_has_the_means_of_the_runs(name, arm):
+    rows = csv.DictReader((ROOT / "results" / name / "results.csv").read_text().splitlines())
+    runs = [run for run in rows if run["codec"] == arm]
 
-    def both(arm):
-        means = (
-            mean(float(run[name]) for run in runs if run["codec"] == arm) for name in (key, f"unconstrained_{key}")
-        )
-        return "{:.1f} / {:.1f}".format(*means)
+    def both(key):
+        if not runs[0].get(key):
+            return "\N{EN DASH}"
+        means = (mean(float(run[own]) for run in runs) for own in (key, f"unconstrained_{key}"))
+        return "/".join(dict.fromkeys(f"{own:.1f}" for own in means))
 
-    row = " | ".join([label, *map(both, ("baseline", "paper", "compound"))])
+    perplexity = mean(float(run["char_ppl"]) for run in runs)
+    row = " | ".join([f"{CLAIMS[name]}, `{arm}`", f"{perplexity:.3f}", *map(both, OF_GENERATIONS)])
     assert f"| {row} |" in (ROOT / "docs" / "results.md").read_text()
+
+
+@pytest.mark.parametrize("name", ["claims-english", "claims-czech"])
+def test_the_page_gives_the_papers_codec_on_prose(name):
+    (entry,) = (entry for entry in verdicts(name) if entry["arm"] == "paper")
+    assert cell(entry) in (ROOT / "docs" / "results.md").read_text()
 
 
 def test_the_readme_repeats_only_figures_of_that_page():
@@ -65,7 +71,7 @@ def test_the_readme_repeats_only_figures_of_that_page():
     assert [figure for figure in figures if figure not in (ROOT / "docs" / "results.md").read_text()] == []
 
 
-@pytest.mark.parametrize("name", [*ROWS, *OTHERS, CLAIMS])
+@pytest.mark.parametrize("name", [*ROWS, *OTHERS, *CLAIMS])
 def test_a_definition_has_the_comparisons_of_its_verdicts(name):
     pairs = [(entry["arm"], entry["control"]) for entry in verdicts(name)]
     assert load_study(None, ROOT / "results" / name).pairs == pairs
