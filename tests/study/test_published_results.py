@@ -15,6 +15,7 @@ OTHERS = {"endings-czech": "results.md", "adapt-czech": "adapting.md", "ablation
 CLAIMS = {"claims-libraries": "Code", "claims-english": "English", "claims-czech": "Czech"}
 OF_GENERATIONS = (
     "text_collapsed_pct",
+    "chars_pre_text_collapse",
     "token_limited_pct",
     "repetition_pct",
     "repetition_matched_pct",
