@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 ROOT = Path(__file__).parents[1]
 ROWS = {
     "best-libraries": "Code",
+    "hours-libraries": "Code, longer runs",
     "other-packages": "Code, other packages",
     "large-libraries": "Code, larger model †",
     "best-english": "English",
