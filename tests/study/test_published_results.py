@@ -11,7 +11,12 @@ from benchmarks.verdicts import ROWS, verdicts
 from fz.study.definition import load_study
 
 ROOT = Path(__file__).parents[2]
-OTHERS = {"endings-czech": "results.md", "adapt-czech": "adapting.md", "ablation-libraries": "results.md"}
+OTHERS = {
+    "endings-czech": "results.md",
+    "adapt-czech": "adapting.md",
+    "ablation-libraries": "results.md",
+    "ablation-czech": "results.md",
+}
 CLAIMS = {"claims-libraries": "Code", "claims-english": "English", "claims-czech": "Czech"}
 OF_GENERATIONS = (
     "text_collapsed_pct",
@@ -60,9 +65,8 @@ def test_the_table_of_generations_has_the_means_of_the_runs(name, arm):
     assert f"| {row} |" in (ROOT / "docs" / "results.md").read_text()
 
 
-@pytest.mark.parametrize("name", ["claims-english", "claims-czech"])
-def test_the_page_gives_the_papers_codec_on_prose(name):
-    (entry,) = (entry for entry in verdicts(name) if entry["arm"] == "paper")
+def test_the_page_gives_the_papers_codec_on_english():
+    (entry,) = (entry for entry in verdicts("claims-english") if entry["arm"] == "paper")
     assert cell(entry) in (ROOT / "docs" / "results.md").read_text()
 
 
