@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from dataclasses import asdict, dataclass
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -150,9 +150,6 @@ class _Writer:
     def write(self, corpus: Corpus) -> dict[str, Any]:
         tokenizer, folder = self._tokenizer, self._folder
         tokenizer.save(folder / "tokenizer")
-        self._lengths = token_bytes(tokenizer, corpus)
-        with atomic_writer(folder / "token_bytes.npy") as file:
-            np.save(file, self._lengths)
         ids = {"sep_id": tokenizer.sep_id, "start_id": tokenizer.start_id, "vocab_size": tokenizer.vocab_size}
         meta = (
             {key: value for key, value in self._done.items() if not isinstance(value, dict)}
@@ -160,6 +157,8 @@ class _Writer:
             | {"num_ids": tokenizer.num_ids, "parts": [part._asdict() for part in tokenizer.layout]}
         )
         with ProcessPoolExecutor(self._workers, initializer=_start_worker, initargs=(tokenizer,)) as pool:
+            in_turn = cache(partial(token_bytes, tokenizer, corpus))
+            self._lengths = pool.submit(_measure, corpus).result if self._workers > 1 else in_turn
             for name, split in (("train", corpus.train), ("validation", corpus.validation)):
                 counts = self._write_split(name, split, pool if self._workers > 1 else None)
                 files = [self._path(name, shard).name for shard in range(counts.shard + 1)]
@@ -167,6 +166,8 @@ class _Writer:
                 meta[name] = {key: value for key, value in totals.items() if key != "num_batches"} | {"files": files}
                 if not self._is_flat:
                     _write_index(self._path(name, 0), self._dtype, tokenizer.sep_id, counts.num_documents)
+        with atomic_writer(folder / "token_bytes.npy") as file:
+            np.save(file, self._lengths())
         paths = sorted(path for path in folder.rglob("[!.]*") if path.is_file())
         checksums = {path.relative_to(folder).as_posix(): _checksum(path) for path in paths}
         write_json(folder / _META, meta := _verified(folder, meta) | {"crc32": checksums})
@@ -196,7 +197,7 @@ class _Writer:
                 counts.shard_tokens += len(batch.ids)
                 counts.num_chars += batch.num_chars
                 counts.num_bytes += batch.num_bytes
-                counts.sum_of_token_bytes += self._lengths[self._tokenizer.entries(batch.ids)].sum().item()
+                counts.sum_of_token_bytes += self._lengths()[self._tokenizer.entries(batch.ids)].sum().item()
                 if counts.num_batches % _BATCHES_PER_SAVE == 0:
                     self._save(name, counts)
                 progress.update(counts.num_chars)
@@ -245,6 +246,10 @@ def _start_worker(tokenizer: TokenizerProtocol) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     end_with_parent()
     _workers_tokenizer.append(tokenizer)
+
+
+def _measure(corpus: Corpus) -> np.ndarray:
+    return token_bytes(_workers_tokenizer[0], corpus)
 
 
 def _encode(batch: list[_Stretch], tokenizer: TokenizerProtocol | None = None) -> _Encoded:
