@@ -38,7 +38,7 @@ MODELS = {  # the model's settings, and the data's
 }
 _SMALL = {"num_layers": 1, "width": 32, "num_heads": 2}, {"vocab_size": 640, "context_length": 32, "max_chars": 200_000}
 CODECS, SECONDS = ("compound", "baseline"), 570
-WARM_STEPS, STEPS = 10, 40  # compiling falls within the first, which are not timed
+WARM_STEPS, STEPS = 10, 110  # compiling falls within the first, which are not timed
 
 
 def main() -> None:
@@ -121,7 +121,7 @@ class _Session:
         return (model | _SMALL[0], data | _SMALL[1]) if self._rehearses else (model, data)
 
     def _fit(self, model: dict, data: dict, **others: object) -> dict[str, float]:
-        sections = {"model": model, "data": {"num_workers": 4 * (not self._rehearses)} | data}
+        sections = {"model": model, "data": {"num_workers": 4} | data}
         settings = others | {f"{name}.{key}": value for name, own in sections.items() for key, value in own.items()}
         settings |= {"trainer.accelerator": self._device.type, "trainer.log_every_n_steps": WARM_STEPS}
         with tempfile.TemporaryDirectory() as folder:

@@ -93,13 +93,17 @@ class StepLoader:
                     **(options if num_workers else {}),
                 )
             )
-        while True:  # a DataLoader takes its workers in turn, so each round is one step
-            windows, moves = map(np.concatenate, zip(*islice(shares, max(num_workers, 1)), strict=True))
-            ids = torch.from_numpy(windows)
-            inputs, targets = ids[:, :-1].contiguous(), ids[:, 1:].contiguous()
-            if self._pin_memory:
-                inputs, targets = inputs.pin_memory(), targets.pin_memory()
-            yield Batch(inputs=inputs, targets=targets, num_chars=int(moves[:, 1].sum()), moves=moves)
+        try:
+            while True:  # a DataLoader takes its workers in turn, so each round is one step
+                windows, moves = map(np.concatenate, zip(*islice(shares, max(num_workers, 1)), strict=True))
+                ids = torch.from_numpy(windows)
+                inputs, targets = ids[:, :-1].contiguous(), ids[:, 1:].contiguous()
+                if self._pin_memory:
+                    inputs, targets = inputs.pin_memory(), targets.pin_memory()
+                yield Batch(inputs=inputs, targets=targets, num_chars=int(moves[:, 1].sum()), moves=moves)
+        finally:
+            if num_workers:  # torch would wait until `shares` is freed. A traceback keeps it, and so does Python 3.12.3
+                shares._shutdown_workers()  # type: ignore[attr-defined]
 
 
 def _as_is(share: Any) -> Any:

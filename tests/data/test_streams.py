@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 import os
 import random
 import re
@@ -190,6 +191,23 @@ def test_workers_start_without_a_warning_after_the_tokenizer_was_used(start_meth
     loader.close()
     assert torch.equal(found, expected)
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_the_workers_end_with_the_loader_though_its_frame_lives_on(fails, corpus_file):
+    """They ignore SIGTERM, so Python would wait at exit for ever."""
+    data, others = module(corpus_file, num_workers=2), set(multiprocessing.active_children())
+    batches = iter(data.train_dataloader())
+    next(batches)
+    kept = dict(batches.gi_frame.f_locals)  # as by a traceback, or by Python 3.12.3 in a closed generator
+    assert len(set(multiprocessing.active_children()) - others) == 2
+    if fails:
+        with pytest.raises(MemoryError):
+            batches.throw(MemoryError)
+    data.teardown()
+    left = set(multiprocessing.active_children()) - others
+    kept.clear()
+    assert not left
 
 
 def test_the_tokenizer_never_sees_validation_text(tmp_path):
