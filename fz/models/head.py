@@ -7,6 +7,7 @@ which passes a small MLP. So an id's probability is the product of its parts', a
 
 import math
 from collections.abc import Sequence
+from itertools import islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ class FactoredHead(torch.nn.Module):
         shares = head_step_widths(len(layout))
         self.steps = torch.nn.ModuleList(_Step(width, max(int(width * share), 1)) for share in shares)
 
-    def parts(self, ids: torch.Tensor) -> list[torch.Tensor]:
+    def parts(self, ids: torch.Tensor | np.ndarray) -> list[Any]:
         """Return each part of each id."""
         return [ids // stride % size for size, stride, _ in self.layout]
 
@@ -92,14 +93,22 @@ class PartPrediction:
 
     def log_probabilities(self, position: int, ids: np.ndarray) -> np.ndarray:
         """Ids that begin with the same parts share the next one's logits. An open id has only its first parts."""
-        head, tables, states = self._head, self._tables, self._hidden[position][None]
-        wanted = torch.as_tensor(ids, dtype=torch.int64, device=states.device)
-        parts, counts = head.parts(wanted), wanted // head.num_ids
-        totals = F.linear(states[0], tables[0]).log_softmax(-1)[parts[0]]
-        rows = torch.zeros_like(wanted)  # of `states`
-        for at, step in enumerate(head.steps):
-            goes_on, size = (counts == 0) | (counts > at + 1), len(tables[at])
-            distinct, rows[goes_on] = (rows * size + parts[at])[goes_on].unique(return_inverse=True)
-            states = step(states[distinct // size], tables[at][distinct % size])
-            totals[goes_on] += F.linear(states, tables[at + 1]).log_softmax(-1)[rows[goes_on], parts[at + 1][goes_on]]
+        tables, states = self._tables, self._hidden[position][None]
+        indices = self._indices(ids.astype(np.int64))
+        sent = iter(torch.as_tensor(np.concatenate(indices), device=states.device).split(list(map(len, indices))))
+        totals = F.linear(states[0], tables[0]).log_softmax(-1)[next(sent)]
+        for step, (table, next_table) in zip(self._head.steps, pairwise(tables), strict=True):
+            earlier, entries, going_on, rows, wanted = islice(sent, 5)
+            states = step(states[earlier], table[entries])
+            totals[going_on] += F.linear(states, next_table).log_softmax(-1)[rows, wanted]
         return totals.cpu().numpy()
+
+    def _indices(self, ids: np.ndarray) -> list[np.ndarray]:
+        """Return the first parts, and then what each step looks up. On a GPU, each mask would make the host wait."""
+        parts, counts = self._head.parts(ids), ids // self._head.num_ids
+        indices, rows = [parts[0]], np.zeros_like(ids)  # each id's row of the states
+        for at, size in enumerate(map(len, self._tables[:-1])):
+            going_on = np.flatnonzero((counts == 0) | (counts > at + 1))
+            distinct, rows[going_on] = np.unique((rows * size + parts[at])[going_on], return_inverse=True)
+            indices += [*np.divmod(distinct, size), going_on, rows[going_on], parts[at + 1][going_on]]
+        return indices

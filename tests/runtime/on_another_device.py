@@ -11,9 +11,13 @@ from elsewhere import DEVICE, Factories, Literals, waits
 from lightning.pytorch import Callback
 from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
+from samples import python_documents
 
 import fz
-from fz.models.network import Network
+from fz.codec import Tokenizer
+from fz.models.architectures import untrained_model
+from fz.models.network import Network, network_of
+from fz.models.settings import ModelSettings
 
 STEPS = 5
 SETTINGS = {
@@ -81,6 +85,21 @@ def with_planted_tensor():
             return str(error)
 
 
+def scoring_parts():
+    """Ask a `compound` model about whole and open ids, as a task does for each way to spell a text."""
+    tokenizer = Tokenizer.train(python_documents(5), codec="compound", vocab_size=700)
+    model = untrained_model(ModelSettings(num_layers=1, width=8, num_heads=2), tokenizer, 16)
+    network, ids = network_of(model.eval(), tokenizer), tokenizer.candidates(" se", shorter=True)
+    with torch.no_grad():
+        on_cpu = network.predict([[1]]).log_probabilities(0, ids)
+        with Factories(), Literals():
+            model.to(DEVICE)
+            prediction = network.predict([[1]])
+            waits.clear()
+            found = prediction.log_probabilities(0, ids)
+    return {"cpu": on_cpu.tolist(), "elsewhere": found.tolist(), "waits": waits.total()}
+
+
 report = {}
 for name, recipe in {"gpt2": {}, "modern": MODERN | {"evaluation__constraint": "grammar"}}.items():
     fit_elsewhere(f"{name}-elsewhere", trainer__max_time="00:00:00:00", **recipe)  # so that the next one resumes
@@ -94,5 +113,6 @@ report["timed"] = fit_elsewhere(
     model__gradient_checkpointing=True,
     **sampling,
 )
+report["parts"] = scoring_parts()
 report["planted"] = with_planted_tensor()
 print(json.dumps(report))

@@ -40,5 +40,11 @@ def test_a_budget_of_seconds_waits_once_a_step(report):
     assert len(report["timed"]["texts"]) == 2
 
 
+def test_scoring_ids_by_their_parts_waits_only_to_send_and_to_fetch(report):
+    assert report["parts"]["waits"] == 2
+    assert len(report["parts"]["cpu"]) > 3
+    assert report["parts"]["elsewhere"] == pytest.approx(report["parts"]["cpu"], abs=1e-4)
+
+
 def test_a_tensor_left_on_the_cpu_is_caught(report):
     assert "two devices" in report["planted"]
