@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 name: endings-czech
 control: no-endings
 margin_pct: 0.5
@@ -12,10 +12,10 @@ sources:
     data:
       cache_dir: null
       column: null
-      context_length: 128
+      context_length: 256
       encoding: null
       file_seed: null
-      global_batch_size: 8
+      global_batch_size: 4
       group: null
       max_chars: null
       max_documents: null
@@ -32,8 +32,9 @@ sources:
       vocab_size: 8000
     evaluation:
       batch_size: 64
-      both_constraints: true
+      both_constraints: false
       constraint: grammar
+      context_length: null
       heal: null
       limit: null
       mask_operators: null
@@ -42,14 +43,15 @@ sources:
       num_fewshot: null
       prompts: 32
       python: null
-      robustness: true
+      retention: python-stdlib
+      robustness: false
       seed: 1
       stride: null
       tasks: null
       temperature: 0.9
       top_k: null
       top_p: 0.9
-    format_version: 3
+    format_version: 4
     init_from: null
     model:
       architecture: modern
@@ -59,6 +61,7 @@ sources:
       embedding: composed
       gradient_checkpointing: false
       gradient_clip: 1.0
+      induction_init: true
       learning_rate: 0.002
       num_heads: 2
       num_layers: 3
@@ -70,7 +73,7 @@ sources:
     trainer:
       accelerator: auto
       callbacks: null
-      devices: auto
+      devices: 1
       enable_progress_bar: null
       limit_val_batches: null
       log_every_n_steps: 20
@@ -81,14 +84,20 @@ sources:
       strategy: auto
       val_check_interval: 400
   settings:
-    model.learning_rate: 0.002
-    data.validation_fraction: 0.1
+    data.validation_fraction: 0.15
     data.max_validation_chars: 1000000
-    trainer.val_check_interval: 100000
+    trainer.val_check_interval: 600
     checkpoint.every_steps: 300
+    evaluation.tasks:
+    - last-word
+    - typos
+    evaluation.both_constraints: true
     evaluation.robustness: false
-    evaluation.both_constraints: false
-    evaluation.prompts: 0
+    evaluation.prompts: 64
+    evaluation.heal: true
+    evaluation.max_new_chars: 100
+    evaluation.max_new_tokens: 128
+    data.group: novel
 codecs:
 - name: no-endings
   codec:
@@ -111,7 +120,6 @@ codecs:
     rules: []
     split: null
     algorithm: bpe
-  vocab_size: 4000
 - name: compound
   codec:
     capitalize: false
@@ -133,10 +141,18 @@ codecs:
     rules: []
     split: null
     algorithm: bpe
-  vocab_size: 16000
 seeds:
 - 1
 - 2
 - 3
 budget:
   flops: 10000000000000.0
+tune:
+  data.vocab_size:
+  - 2000
+  - 4000
+  - 8000
+  model.learning_rate:
+  - 0.001
+  - 0.002
+  - 0.004
