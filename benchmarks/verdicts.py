@@ -15,10 +15,10 @@ ROWS = {
     "other-packages": "Code, other packages",
     "large-libraries": "Code, larger model †",
     "best-english": "English",
-    "large-english": "English, larger model †",
+    "large-english": "English, larger model",
     "best-czech": "Czech",
 }
-DRAWN = {name: label for name, label in ROWS.items() if "†" not in label}  # those under today's defaults
+DRAWN = {name: label for name, label in ROWS.items() if "†" not in label}  # those that are finished
 COLORS = {"phrases": "#0072b2", "dense": "#d55e00", "compound": "#009e73"}
 
 

@@ -1,4 +1,4 @@
-format_version: 1
+format_version: 2
 name: large-english
 control: baseline
 margin_pct: 0.5
@@ -12,10 +12,10 @@ sources:
     data:
       cache_dir: null
       column: null
-      context_length: 128
+      context_length: 256
       encoding: null
       file_seed: null
-      global_batch_size: 8
+      global_batch_size: 4
       group: null
       max_chars: null
       max_documents: null
@@ -29,25 +29,29 @@ sources:
       subset: null
       tuning: false
       validation_fraction: 0.05
-      vocab_size: 16000
+      vocab_size: 8000
     evaluation:
       batch_size: 64
-      both_constraints: true
+      both_constraints: false
       constraint: grammar
+      context_length: null
       heal: null
+      limit: null
       mask_operators: null
       max_new_chars: null
       max_new_tokens: 48
+      num_fewshot: null
       prompts: 32
       python: null
-      robustness: true
+      retention: python-stdlib
+      robustness: false
       seed: 1
       stride: null
       tasks: null
       temperature: 0.9
       top_k: null
       top_p: 0.9
-    format_version: 3
+    format_version: 4
     init_from: null
     model:
       architecture: modern
@@ -57,6 +61,7 @@ sources:
       embedding: composed
       gradient_checkpointing: false
       gradient_clip: 1.0
+      induction_init: true
       learning_rate: 0.002
       num_heads: 2
       num_layers: 3
@@ -68,7 +73,7 @@ sources:
     trainer:
       accelerator: auto
       callbacks: null
-      devices: auto
+      devices: 1
       enable_progress_bar: null
       limit_val_batches: null
       log_every_n_steps: 20
@@ -77,15 +82,16 @@ sources:
       num_nodes: 1
       precision: null
       strategy: auto
-      val_check_interval: 300
+      val_check_interval: 400
   settings:
-    data.validation_fraction: 0.1
+    data.validation_fraction: 0.15
     data.max_validation_chars: 1000000
     trainer.val_check_interval: 600
     checkpoint.every_steps: 300
     evaluation.tasks:
     - last-word
     - typos
+    evaluation.both_constraints: true
     evaluation.robustness: false
     evaluation.prompts: 64
     evaluation.heal: true
@@ -94,6 +100,7 @@ sources:
     model.num_layers: 4
     model.width: 256
     model.num_heads: 4
+    data.group: novel
 codecs:
 - name: baseline
   codec:
@@ -112,6 +119,7 @@ codecs:
     wide_alphabet: true
     prefixes: 0.0
     prefix_words: 32
+    endings: null
     rules: []
     split: null
     algorithm: bpe
@@ -132,6 +140,7 @@ codecs:
     wide_alphabet: true
     prefixes: 0.1
     prefix_words: 32
+    endings: null
     rules: []
     split: null
     algorithm: bpe
