@@ -58,6 +58,7 @@ def test_private_names_of_libraries_are_used_in_two_files_only():
     own = {"_replace", "_fields", "_asdict", "_make", "_exit"}  # public in spite of their underscore
     own |= {f"_foreach_{name}_" for name in ("lerp", "mul", "sub")}  # which torch documents
     own |= {"_base", "_init_weights"}  # the tests of a window's memory and of the first weights fail if these change
+    own |= {"_shutdown_workers"}  # as does the test that the workers end with the loader
     trees = {path: ast.parse(path.read_text()) for path in Path(fz.__file__).parent.rglob("*.py")}
     for node in (node for tree in trees.values() for node in ast.walk(tree)):
         if isinstance(node, ast.FunctionDef):
