@@ -13,12 +13,11 @@ ROWS = {
     "best-libraries": "Code",
     "hours-libraries": "Code, longer runs",
     "other-packages": "Code, other packages",
-    "large-libraries": "Code, larger model †",
+    "large-libraries": "Code, larger model",
     "best-english": "English",
     "large-english": "English, larger model",
     "best-czech": "Czech",
 }
-DRAWN = {name: label for name, label in ROWS.items() if "†" not in label}  # those that are finished
 COLORS = {"phrases": "#0072b2", "dense": "#d55e00", "compound": "#009e73"}
 
 
@@ -34,15 +33,15 @@ def main() -> None:
     for at, (arm, color) in enumerate(COLORS.items()):
         points = [
             (own["change_pct"], row + (at - 1) / 6, own["interval_pct"][1] - own["change_pct"])
-            for row, name in enumerate(DRAWN)
+            for row, name in enumerate(ROWS)
             for own in verdicts(name)
             if (own["arm"], own["control"]) == (arm, "baseline")
         ]
         changes, rows, half_widths = zip(*points, strict=True)
         axes.errorbar(changes, rows, xerr=half_widths, fmt="o", markersize=4, color=color, label=arm)
-    axes.set_yticks(range(len(DRAWN)), DRAWN.values())
+    axes.set_yticks(range(len(ROWS)), ROWS.values())
     axes.set_xlabel("Change in bits per byte against plain BPE, %, with 95% intervals\nLeft is better.")
-    axes.set_ylim(len(DRAWN) - 0.5, -0.5)
+    axes.set_ylim(len(ROWS) - 0.5, -0.5)
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(frameon=False, loc="outside upper right", ncols=len(COLORS))
     figure.savefig(ROOT / "docs" / "figures" / "verdicts.png", dpi=130, metadata={"Software": None})

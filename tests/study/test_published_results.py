@@ -36,25 +36,13 @@ def cell(entry):
     return f"{mark}{entry['change_pct']:+.1f}%{mark} ({low:+.1f} to {high:+.1f})".replace("-", "\N{MINUS SIGN}")
 
 
-def unfinished_cell(name, arm):
-    rows = list(csv.DictReader((ROOT / "results" / name / "last-validation.csv").read_text().splitlines()))
-    own, control = (
-        mean(float(row["bits_per_byte"]) for row in rows if row["codec"] == codec) for codec in (arm, "baseline")
-    )
-    return f"{own / control - 1:+.1%}, unfinished".replace("-", "\N{MINUS SIGN}")
-
-
 def test_the_page_gives_each_verdict_against_plain_bpe():
     assert {path.name for path in (ROOT / "results").iterdir()} == {*ROWS, *OTHERS, *CLAIMS}
     page = (ROOT / "docs" / "results.md").read_text()
     for name, other in OTHERS.items():
         assert all(cell(entry) in (ROOT / "docs" / other).read_text() for entry in verdicts(name))
     for name, text in ROWS.items():
-        cells = {
-            entry["arm"]: cell(entry) if entry["num_seeds"] else unfinished_cell(name, entry["arm"])
-            for entry in verdicts(name)
-            if entry["control"] == "baseline"
-        }
+        cells = {entry["arm"]: cell(entry) for entry in verdicts(name) if entry["control"] == "baseline"}
         row = [text, f"{verdicts(name)[0]['control_bits_per_byte']:.3f}"]
         row += [cells.get(arm, "not run") for arm in ("phrases", "dense", "compound")]
         assert f"| {' | '.join(row)} |" in page
