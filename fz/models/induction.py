@@ -32,8 +32,9 @@ class InductionCircuit:
     def add_to(self, module: Any) -> None:
         """Add its share to the embeddings, or to an attention, whose weights have just been drawn."""
         config, layer = self._config, getattr(module, "layer_idx", None)
-        if isinstance(module, torch.nn.Embedding):  # as long as the sum of a position's parts
-            module.weight += config.initializer_range * math.sqrt(config.hidden_size / self._num_parts) * self._constant
+        if isinstance(module, torch.nn.Embedding):
+            # A sum of parts grows fivefold in 20 steps. It would drown a constant only as long as it is at the start.
+            module.weight += config.initializer_range * math.sqrt(config.hidden_size) * self._num_parts * self._constant
         elif layer == 0:
             self._look_back(module)
             _route(module, self._token, self._before)

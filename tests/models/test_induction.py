@@ -5,8 +5,9 @@ from types import SimpleNamespace
 import pytest
 import torch
 import torch.nn.functional as F
+from samples import python_documents
 
-from fz.models.architectures import untrained_model
+from fz.models.architectures import shared_vectors, untrained_model
 from fz.models.network import network_of
 from fz.models.optimizers import make_optimizer, set_learning_rate
 from fz.models.settings import ModelSettings
@@ -14,21 +15,39 @@ from fz.models.settings import ModelSettings
 FLAT, PARTS = [(512, 1, 0)], [(8, 192, 64), (64, 1, 0), (3, 64, 72)]
 
 
-def start(layout=FLAT, **settings):
+def start(layout=FLAT, tokenizer=None, **settings):
     sizes = [size for size, _, _ in layout]
-    tokenizer = SimpleNamespace(sep_id=1, pad_id=0, vocab_size=sum(sizes), layout=layout, part_sizes=sizes)
+    tokenizer = tokenizer or SimpleNamespace(sep_id=1, pad_id=0, vocab_size=sum(sizes), layout=layout, part_sizes=sizes)
     settings = {"architecture": "modern", "num_layers": 2, "width": 128, "num_heads": 2, "dropout": 0.0} | settings
     torch.manual_seed(0)
     return network_of(untrained_model(ModelSettings(**settings), tokenizer, 64), tokenizer)
 
 
+def attention_one_back(network, ids):
+    model = network.model
+    model.set_attn_implementation("eager")
+    with network.evaluating():
+        vectors = model.head.embed(ids, model.tables()) if hasattr(model, "head") else model.get_input_embeddings()(ids)
+        weights = model.base_model(inputs_embeds=vectors, output_attentions=True).attentions[0][:, 0]
+    return weights.diagonal(-1, 1, 2).mean()
+
+
 @pytest.mark.parametrize(("width", "num_heads", "layout"), [(128, 2, FLAT), (64, 4, FLAT), (256, 2, PARTS)])
 def test_the_first_head_looks_one_position_back(width, num_heads, layout):
-    model, ids = start(layout, width=width, num_heads=num_heads).model, torch.randint(512, (4, 64))
-    model.set_attn_implementation("eager")
-    vectors = model.head.embed(ids, model.tables()) if layout is PARTS else model.get_input_embeddings()(ids)
-    weights = model.base_model(inputs_embeds=vectors, output_attentions=True).attentions[0][:, 0]
-    assert weights.diagonal(-1, 1, 2).mean() > 0.8
+    assert attention_one_back(start(layout, width=width, num_heads=num_heads), torch.randint(512, (4, 64))) > 0.8
+
+
+def test_it_still_does_when_training_has_lengthened_the_parts_of_a_compound(tokenizers):
+    tokenizer, settings = tokenizers["compound"], ModelSettings(optimizer="muon")
+    text, network = torch.tensor(tokenizer.encode("".join(python_documents(30)))), start(tokenizer=tokenizer)
+    network.shared = shared_vectors(network.model, tokenizer)
+    optimizer = make_optimizer(network.for_training(settings).model, network.shared, settings, scales_gradients=False)
+    set_learning_rate(optimizer, 0.004)
+    for ids in text[torch.randint(len(text) - 65, (10, 4, 1)) + torch.arange(65)]:
+        optimizer.zero_grad()
+        network.loss(ids[:, :-1], ids[:, 1:]).backward()
+        optimizer.step()
+    assert attention_one_back(network, ids) > 0.9
 
 
 def test_only_with_it_does_a_short_run_learn_to_copy():
