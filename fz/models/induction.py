@@ -33,7 +33,7 @@ class InductionCircuit:
         """Add its share to the embeddings, or to an attention, whose weights have just been drawn."""
         config, layer = self._config, getattr(module, "layer_idx", None)
         if isinstance(module, torch.nn.Embedding):
-            # A sum of parts grows fivefold in 20 steps. It would drown a constant only as long as it is at the start.
+            # A sum of parts can grow fivefold in 20 steps, and would drown a constant of its own first length.
             module.weight += config.initializer_range * math.sqrt(config.hidden_size) * self._num_parts * self._constant
         elif layer == 0:
             self._look_back(module)
