@@ -16,6 +16,7 @@ from fz.generate.continuation import Generation, text_cycle
 
 MATCHED_WORDS = 32
 _NGRAM_SIZES = (2, 3, 4)
+_CUT_SHORT = "a loop ends a generation, so an arm that loops sooner can seem to repeat less"
 _find_content = re.compile(rf"[^\s{RESERVED_CLASS}]").search
 
 
@@ -125,7 +126,7 @@ class CollapseRate(GenerationMetric):
 class RepetitionRate(GenerationMetric):
     """`repetition_pct`: the mean share of duplicate word n-grams."""
 
-    figures = (Figure("repetition_pct", "Repetition %", 1, "lower"),)
+    figures = (Figure("repetition_pct", "Repetition %", 1, untested=_CUT_SHORT),)
 
     def measure(self, generation: Generation) -> list[float]:
         return [100 * repetition_rate(generation.text)]
@@ -134,7 +135,7 @@ class RepetitionRate(GenerationMetric):
 class MatchedRepetitionRate(GenerationMetric):
     """`repetition_matched_pct`: repetition over the first 32 words, and how many generations have that many."""
 
-    figures = (Figure("repetition_matched_pct", "Repetition in 32 words %", 1, "lower"),)
+    figures = (Figure("repetition_matched_pct", "Repetition in 32 words %", 1, untested=_CUT_SHORT),)
 
     def measure(self, generation: Generation) -> list[float] | None:
         return None if (rate := matched_repetition_rate(generation.text)) is None else [100 * rate]

@@ -164,14 +164,25 @@ def test_a_seed_whose_arms_all_had_another_order_counts(findings):
 )
 def test_generation_gets_a_verdict_only_where_token_length_cannot_decide_it(findings, of_paper, verdict):
     def more(run):
-        figures = dict.fromkeys(["repetition_pct", "collapsed_pct"], run.seed + 50 * (run.arm.name == "paper"))
-        facts = {"settings": {"max_new_chars": 99, "heal": False}, "length_independent": ["repetition_pct"]}
+        figures = dict.fromkeys(["empty_pct", "collapsed_pct"], run.seed + 50 * (run.arm.name == "paper"))
+        facts = {"settings": {"max_new_chars": 99, "heal": False}, "length_independent": ["empty_pct"]}
         return figures | facts | for_paper(**of_paper)(run)
 
     found = findings(shifted(-0.5), more=more)
     verdicts = {comparison.measure.key: comparison.verdict for comparison in found.secondary}
-    assert verdicts == {"token_loss": "none", "char_ppl": "none", "collapsed_pct": "none", "repetition_pct": verdict}
+    assert verdicts == {"token_loss": "none", "char_ppl": "none", "collapsed_pct": "none", "empty_pct": verdict}
     assert found.primary[0].verdict == "better"
+
+
+def test_an_arm_that_loops_sooner_is_not_called_better_for_repeating_less(findings):
+    def more(run):
+        loops = 30 * (run.arm.name == "paper")
+        figures = dict.fromkeys(["repetition_pct", "repetition_matched_pct"], 50 - loops + run.seed)
+        figures["text_collapsed_pct"] = 60 + loops + run.seed
+        return figures | {"settings": {"max_new_chars": 99}, "length_independent": list(figures)}
+
+    found = findings(shifted(-0.5), more=more).secondary
+    assert {own.measure.key: own.verdict for own in found if own.verdict != "none"} == {"text_collapsed_pct": "worse"}
 
 
 def test_places_that_do_not_add_up_mark_the_run_as_damaged(findings):
